@@ -1,0 +1,3 @@
+from icelib.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,111 @@
+"""The ensemble Kalman analysis: plain array code that knows nothing of ice."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import helmert
+from scipy.stats import ortho_group
+
+
+def gaspari_cohn(distance: np.ndarray, half_width: float) -> np.ndarray:
+    """A Gaussian-like taper that reaches zero at twice the half-width."""
+    z = np.abs(distance) / half_width
+    near = 1 - 5 * z**2 / 3 + 5 * z**3 / 8 + z**4 / 2 - z**5 / 4
+    far = 4 - 5 * z + 5 * z**2 / 3 + 5 * z**3 / 8 - z**4 / 2 + z**5 / 12 - 2 / (3 * np.maximum(z, 1))
+    return np.where(z <= 1, near, np.where(z < 2, far, 0.0))
+
+
+class Localisation(NamedTuple):
+    """Where the states and the observations are, and how far an observation reaches."""
+
+    states: np.ndarray
+    observations: np.ndarray
+    half_width: float
+    period: float | None = None  # of a circular domain
+
+    def domains(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Groups of states that share one analysis, with their observations and those observations' weights."""
+        group = np.floor(self.states / (self.half_width / 2))
+        for label in np.unique(group):
+            states = np.flatnonzero(group == label)
+            offsets = self.observations - self.states[states].mean()
+            if self.period:
+                offsets = (offsets + self.period / 2) % self.period - self.period / 2
+            weights = gaspari_cohn(offsets, self.half_width)
+            near = np.flatnonzero(weights > 1e-3)
+            if len(near):
+                yield states, near, weights[near]
+
+
+def _stochastic(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+    """Kalman increments, solved in ensemble space or in observation space, whichever is smaller."""
+    members, count = responses.shape
+    if members <= count:
+        system = responses @ responses.T + (members - 1) * np.eye(members)
+        if anomalies.shape[1] < members:
+            return innovations @ (responses.T @ np.linalg.solve(system, anomalies))
+        return np.linalg.solve(system, responses @ innovations.T).T @ anomalies
+    system = responses.T @ responses + (members - 1) * np.eye(count)
+    return innovations @ np.linalg.solve(system, responses.T @ anomalies)
+
+
+def _square_root(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+    """Increments of the symmetric ensemble transform, which draws no random numbers."""
+    scale = np.sqrt(len(anomalies) - 1)
+    left, values, right = np.linalg.svd(responses / scale, full_matrices=False)
+    projected = left.T @ anomalies
+    shift = (right @ innovations.mean(axis=0) * values / (1 + values**2) / scale) @ projected
+    return shift + (left * (1 / np.sqrt(1 + values**2) - 1)) @ projected
+
+
+def analyse(
+    states: np.ndarray,
+    predicted: np.ndarray,
+    observed: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    localisation: Localisation | None = None,
+    inflation: float = 1.0,
+    square_root: bool = False,
+) -> np.ndarray:
+    """Update an ensemble with observations whose errors are independent with unit variance.
+
+    Parameters
+    ----------
+    states, predicted
+        (member, state) and (member, observation).
+    observed
+        The observations; NaN is missing.
+    localisation
+        If given, each part of the state sees only nearby observations, weighted by `gaspari_cohn`.
+    inflation
+        Factor on the spread after the update.
+    square_root
+        Transform and rotate the ensemble instead of perturbing the observations. It suits very small ensembles.
+    """
+    present = np.isfinite(observed)
+    predicted = predicted[:, present].astype(float)
+    anomalies = states - states.mean(axis=0, dtype=float)
+    responses, innovations = predicted - predicted.mean(axis=0), observed[present] - predicted
+    if not square_root:
+        perturbations = rng.standard_normal(predicted.shape)
+        innovations += perturbations - perturbations.mean(axis=0)
+    increments = _square_root if square_root else _stochastic
+    updated = states.astype(float)
+    if localisation is None:
+        updated += increments(anomalies, responses, innovations)
+    else:
+        # Transposed, so that picking a domain's observations copies whole rows.
+        responses, innovations = responses.T.copy(), innovations.T.copy()
+        for local, near, weights in localisation._replace(observations=localisation.observations[present]).domains():
+            taper = np.sqrt(weights)[:, None]
+            updated[:, local] += increments(
+                anomalies[:, local], (responses[near] * taper).T, (innovations[near] * taper).T
+            )
+    mean = updated.mean(axis=0)
+    anomalies = updated - mean
+    if square_root:
+        contrasts = helmert(len(states))
+        anomalies = contrasts.T @ ortho_group.rvs(len(contrasts), random_state=rng) @ contrasts @ anomalies
+    return mean + inflation * anomalies

@@ -1,0 +1,135 @@
+"""What Thwaites needs: each product's files, address, size and terms."""
+
+import base64
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote
+
+from icelib.io.downloads import data_folder, download
+from icelib.parallel import progress
+
+PUBLIC_FOLDERS = {
+    "thwaites-grids": "https://raw.githubusercontent.com/dngoldberg/thwaites_trans_cal/77eb4ef2e3d4716e9a5fcf18d4b5543cb2d76d15/input_tc/",
+    "boundaries": "https://raw.githubusercontent.com/hockenden97/Inverting_ice_surface/518591aadcb9dc89f89f7bacc9840de59af1a04c/",
+}
+PUBLIC_TERMS = {
+    "thwaites-grids": "32 MB; no login; no licence stated: credit dngoldberg/thwaites_trans_cal and its products, and do not redistribute",
+    "boundaries": "1.5 MB; no login; MEaSUREs Antarctic Boundaries v2, doi:10.5067/AXE4121732AD, free with citation",
+}
+YEARS = range(2010, 2021)
+_BUCKET = "https://its-live-data.s3.amazonaws.com/"
+
+
+class Product(NamedTuple):
+    patterns: tuple[str, ...]  # of file names in the data folder's official/
+    addresses: tuple[str, ...]  # empty if a login is needed
+    terms: str
+    windowed: bool = True  # read in parts rather than downloaded
+
+
+def _velocity(year: int) -> Product:
+    name = f"ITS_LIVE_velocity_120m_RGI19A_{year:04d}_v02.nc"
+    patterns = (
+        f"ITS_LIVE_velocity_120m_RGI19A_{year:04d}_[vV]02*.nc",
+        f"NSIDC-0776_RGI19A_{year or '2014-2022'}_V02*.nc",
+    )
+    address = f"{_BUCKET}velocity_mosaic/v2/{'annual' if year else 'static'}/{name}"
+    return Product(patterns, (address,), "about 8 GB; no login; free with citation, doi:10.5067/JQ6337239C96")
+
+
+def _bedmap(name: str) -> str:
+    entry = f"synth:91523ff9-d621-46b3-87f7-ffb6efcd1847:{base64.b64encode(f'/{name}'.encode()).decode()}"
+    return f"https://ramadda.data.bas.ac.uk/repository/entry/get/{name}?entryid={quote(entry, safe='')}"
+
+
+OFFICIAL = {
+    "velocity": _velocity(0),
+    **{f"velocity_{year}": _velocity(year) for year in YEARS},
+    "height": Product(
+        ("ANT_G1920*GroundedIceHeight*.nc",),
+        (f"{_BUCKET}height_change/Antarctica/Grounded/ANT_G1920V01_GroundedIceHeight.nc",),
+        "2.2 GB; no login; free with citation, doi:10.5067/L3LSVDZS15ZV",
+    ),
+    "melt": Product(
+        ("ANT_G1920V01_IceShelfMelt.nc", "NSIDC-0792_*.nc"),
+        (f"{_BUCKET}height_change/Antarctica/Floating/ANT_G1920V01_IceShelfMelt.nc",),
+        "2.4 GB; no login; free with citation, doi:10.5067/SE3XH9RXQWAM",
+    ),
+    "accumulation": Product(
+        ("SMB_RACMO2*yearly_ANT27*.nc", "smb_monthlyS_ANT27*.nc"),
+        (
+            "https://www.projects.science.uu.nl/iceclimate/publications/data/2018/vwessem2018_tc/RACMO_Yearly/"
+            "SMB_RACMO2.3p2_yearly_ANT27_1979_2016.nc",
+        ),
+        "size unverified (the monthly file is 30 MB); no login; licence unverified, cite doi:10.5194/tc-12-1479-2018",
+        windowed=False,
+    ),
+    "picks": Product(
+        ("*_BM[123]_points.shp", "*_BM[123].csv"),
+        tuple(_bedmap(f"BAS_{year}_Thwaites_AIR_BM3.csv") for year in (2018, 2019)),
+        "part of 6.7 GB; no login; CC BY 4.0, doi:10.5285/91523ff9-d621-46b3-87f7-ffb6efcd1847",
+        windowed=False,
+    ),
+    "bedmachine": Product(
+        ("*BedMachineAntarctica*.nc",), (), "1.2 GB; Earthdata login; free with citation, doi:10.5067/POJQI54A45HX"
+    ),
+    "grounding_line": Product(
+        ("InSAR_GL_Antarctica_v02*.shp", "InSAR_GL_Antarctica_v02*.gpkg"),
+        (),
+        "optional, as BedMachine's mask can serve; size unverified; Earthdata login; doi:10.5067/IKBWW4RYHF1Q",
+    ),
+}
+
+
+def _checksums(folder: str) -> dict[str, str]:
+    rows = (line.split() for line in files("icelib.io").joinpath("checksums.txt").read_text().splitlines())
+    return {name: checksum for name, checksum in rows if name.startswith(f"{folder}/")}
+
+
+def has_public(folder: str) -> bool:
+    return all((data_folder() / name).is_file() for name in _checksums(folder))
+
+
+def fetch_public(folder: str) -> Path:
+    """One of `PUBLIC_FOLDERS`, with every file checked, and downloaded if need be."""
+    checksums = _checksums(folder)
+    with progress(len(checksums), None if has_public(folder) else f"Downloading {folder}") as bar:
+        for name, checksum in checksums.items():
+            download(PUBLIC_FOLDERS[folder] + name.split("/", 1)[1], data_folder() / name, checksum)
+            bar.update()
+    return data_folder() / folder
+
+
+def present(name: str, folder: Path) -> list[Path]:
+    """A product's files in a folder or below it, of the first kind found."""
+    return next(filter(None, (sorted(folder.rglob(pattern)) for pattern in OFFICIAL[name].patterns)), [])
+
+
+def locate(name: str, folder: Path, *, online: bool = True) -> list[Path] | list[str]:
+    """A product's local files, or else its public addresses; small ones are downloaded."""
+    product, found = OFFICIAL[name], present(name, folder)
+    if found:
+        return found
+    if not (product.addresses and online):
+        raise FileNotFoundError(
+            f"Download {product.patterns[0]} ({product.terms}) into {folder}; `icelib data` lists the rest."
+        )
+    if product.windowed:
+        return list(product.addresses)
+    return [download(address, folder / address.split("?")[0].rsplit("/", 1)[1]) for address in product.addresses]
+
+
+def inventory() -> str:
+    """What each source needs, and what is present."""
+    root = data_folder()
+    lines = [f"Data folder: {root} (set ICELIB_DATA to change it)", "", "--source sample"]
+    for folder, terms in PUBLIC_TERMS.items():
+        lines += [f"  {'present' if has_public(folder) else 'will download':14}{folder}/", f"  {'':14}{terms}"]
+    lines += ["", f"--source official, in {root / 'official'}"]
+    for name, product in OFFICIAL.items():
+        route = "missing" if not product.addresses else "read remotely" if product.windowed else "will download"
+        lines += [f"  {'present' if present(name, root / 'official') else route:14}{product.patterns[0]}"]
+        if not name.startswith("velocity_") or name == f"velocity_{YEARS[-1]}":
+            lines += [f"  {'':14}{product.terms}"]
+    return "\n".join([*lines, "", "--source synthetic needs nothing."])

@@ -1,0 +1,130 @@
+"""Find a grid's axes, projection and times among the many ways that files record them."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import cftime
+import numpy as np
+import pyproj
+import xarray as xr
+
+from icelib.io.units import factor_to
+
+_AXIS_NAMES = {
+    "x": ("x", "xc", "x0", "x1", "easting", "eastings", "rlon", "lon", "long", "longitude"),
+    "y": ("y", "yc", "y0", "y1", "northing", "northings", "rlat", "lat", "latitude"),
+}
+_STANDARD_NAMES = {
+    "x": ("projection_x_coordinate", "grid_longitude", "longitude"),
+    "y": ("projection_y_coordinate", "grid_latitude", "latitude"),
+}
+_CRS_KEYS = ("crs_wkt", "spatial_ref", "spatial_epsg", "epsg_code", "epsg", "crs", "srs", "esri_pe_string")
+_PROJ_KEYS = (
+    "proj4",
+    "proj4text",
+    "spatial_proj4",
+    "proj4_params",
+    "proj4string",
+    "proj4_string",
+    "proj",
+    "projection",
+)
+
+
+def find_axis(data: xr.Dataset, variable: xr.DataArray, axis: str, source: str) -> xr.DataArray:
+    """The one-dimensional coordinate of `variable` that runs along ``"x"`` or ``"y"``."""
+    for name in sorted(map(str, data.variables), key=lambda name: name not in variable.dims):
+        candidate = data[name]
+        if candidate.ndim == 1 and candidate.dims[0] in variable.dims:
+            attributes = {key: str(value).lower() for key, value in candidate.attrs.items()}
+            direction = re.fullmatch(
+                r"degrees?_?(e|east)" if axis == "x" else r"degrees?_?(n|north)", attributes.get("units", "")
+            )
+            named = name.lower() in _AXIS_NAMES[axis] or attributes.get("standard_name") in _STANDARD_NAMES[axis]
+            if named or direction or attributes.get("axis") == axis:
+                return candidate
+    raise ValueError(
+        f"{source} has no one-dimensional {axis} coordinate among {', '.join(map(str, variable.dims))}; "
+        "add x and y (or lon and lat) axes."
+    )
+
+
+def _recorded(attributes: Mapping[Any, Any]) -> Iterator[Any]:
+    lowered = {str(key).lower(): value for key, value in attributes.items()}
+    for value in (lowered[key] for key in (*_CRS_KEYS, *_PROJ_KEYS) if key in lowered):
+        text = str(np.ravel(value)[0]).strip()
+        code = re.fullmatch(r"(?:\+init=)?(?:epsg:+\s*)?(\d+)(?:\.0*)?", text, re.IGNORECASE)
+        if "ob_tran" in text:  # RACMO's string has a command-line flag and no ellipsoid
+            text = text[text.index("+") :] + " +ellps=WGS84" * ("+ellps" not in text and "+datum" not in text)
+        yield f"EPSG:{code[1]}" if code else text
+
+
+def find_crs(data: xr.Dataset, variable: xr.DataArray, x: xr.DataArray) -> pyproj.CRS | None:
+    """The grid's projection. A code or WKT outranks CF parameters, which some products give slightly wrong."""
+    if str(x.name).lower() in ("lon", "long", "longitude") or (
+        re.search("degrees?_?e", str(x.attrs.get("units")).lower()) and str(x.name).lower() != "rlon"
+    ):
+        return pyproj.CRS("EPSG:4326")
+    named = str(variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping")).split(":")[0]
+    names = [named] if named in data.variables else [name for name in data.variables if data[name].size == 1]
+    mappings = [data[name].attrs for name in names]
+    for attributes in (*mappings, variable.attrs, data.attrs):
+        for text in _recorded(attributes):
+            try:
+                crs = pyproj.CRS(text)
+            except pyproj.exceptions.CRSError:
+                continue
+            # PROJ also matches prose against the names in its database, which is a guess.
+            if re.search(r"[:+\[]", text):
+                return crs
+    for attributes in mappings:
+        if "grid_mapping_name" in attributes:
+            try:
+                return pyproj.CRS.from_cf(dict(attributes))
+            except (pyproj.exceptions.CRSError, KeyError) as error:
+                raise ValueError(f"The grid mapping of {variable.name} is incomplete ({error}); pass crs=.") from error
+    return None
+
+
+def axis_values(axis: xr.DataArray, crs: pyproj.CRS | None, source: str) -> np.ndarray:
+    """An axis in the units of its projection, checked to run one way."""
+    values, label = axis.values.astype(float), str(axis.attrs.get("units", ""))
+    if crs is None and ("degree" in label or str(axis.name).startswith("rl")):
+        raise ValueError(f"{source} has axes in degrees but records no projection or pole; pass crs=.")
+    if crs is not None and crs.is_geographic:
+        if np.abs(values).max() > 720:
+            raise ValueError(f"{source} records a lon/lat system, but {axis.name} is not in degrees; pass crs=.")
+        values = np.unwrap(values, period=360)
+    elif label.strip():
+        values = values * factor_to(label, "m", f"Axis {axis.name} of {source}")
+        values /= 1.0 if crs is None else crs.axis_info[0].unit_conversion_factor
+    steps = np.diff(values)
+    if len(values) < 2 or not ((steps > 0).all() or (steps < 0).all()):
+        raise ValueError(f"Axis {axis.name} of {source} must have two or more values that run one way; sort it.")
+    return values
+
+
+def decimal_years(data: xr.Dataset, time: xr.DataArray, source: str) -> np.ndarray:
+    """Times in any CF calendar as years with a fraction; the middle of their bounds if they have any."""
+    values, units = time.values, str(time.attrs.get("units", ""))
+    if time.attrs.get("bounds") in data.variables:
+        values = data[time.attrs["bounds"]].values.mean(axis=-1)
+    origin = re.fullmatch(r"\s*(years?|months?) since (\d+)(?:-(\d+))?.*", units)
+    if origin:
+        months = values * (12 if origin[1].startswith("year") else 1) + int(origin[3] or 1) - 1
+        return int(origin[2]) + months / 12
+    if "since" not in units:
+        if not ((values > 1000) & (values < 3000)).all():
+            raise ValueError(
+                f"The times of {source} are in {units!r}; give them units such as 'days since 2000-01-01'."
+            )
+        return values.astype(float)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            dates = cftime.num2date(values, units, str(time.attrs.get("calendar", "standard")).lower())
+    except ValueError as error:
+        raise ValueError(f"The times of {source} cannot be read ({error}); mend their units or calendar.") from error
+    starts = [date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0) for date in dates]
+    return np.array([d.year + (d - s) / (s.replace(year=s.year + 1) - s) for d, s in zip(dates, starts, strict=True)])

@@ -1,0 +1,80 @@
+"""The data folder, checked downloads, and reading remote files in parts."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pooch
+
+TIMEOUT = 30  # seconds of silence
+
+
+def data_folder() -> Path:
+    """ICELIB_DATA, or else the user's cache."""
+    return Path(os.environ.get("ICELIB_DATA") or pooch.os_cache("icelib")).expanduser()
+
+
+def is_remote(source: str | Path) -> bool:
+    return str(source).startswith(("http://", "https://"))
+
+
+def _refuse_web_page(start: bytes, address: str) -> None:
+    if start.lstrip().lower().startswith((b"<!doctype html", b"<html", b"<head", b"<?xml")):
+        raise OSError(f"{address} sent a web page, probably a login, in place of data; download the file in a browser.")
+
+
+def download(address: str, path: Path, checksum: str | None = None) -> Path:
+    """Fetch a file unless it is there and sound. Nothing that fails a check is kept."""
+    import requests
+
+    def fetch(url: str, output: str, _: Any) -> None:
+        pooch.HTTPDownloader(timeout=TIMEOUT, progressbar=False)(url, output, None)
+        with open(output, "rb") as file:
+            _refuse_web_page(file.read(512), url)
+
+    mend = f"Try again, or put the file at {path}."
+    try:
+        return Path(pooch.retrieve(address, checksum, path.name, path.parent, downloader=fetch))
+    except requests.HTTPError as error:
+        raise OSError(f"{address} answered {error.response.status_code} ({error.response.reason}). {mend}") from error
+    except requests.exceptions.ChunkedEncodingError as error:
+        raise OSError(f"The connection to {address} was cut. {mend}") from error
+    except requests.RequestException as error:
+        raise OSError(f"Cannot reach {address}; check the network. {mend}") from error
+    except ValueError as error:
+        raise OSError(f"The file from {address} has the wrong checksum, and was not kept. {mend}") from error
+
+
+def open_remote(address: str) -> Any:
+    """A seekable file whose parts are fetched as they are read."""
+    import aiohttp
+    import fsspec
+
+    timeout = aiohttp.ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT)
+    system = fsspec.filesystem("http", client_kwargs={"timeout": timeout, "trust_env": True})
+    try:
+        file = system.open(address, block_size=1 << 18, cache_type="blockcache")
+    except FileNotFoundError as error:
+        status = getattr(error.__cause__, "status", None)
+        answer = f"{address} answered {status}" if status else f"Cannot reach {address}"
+        raise OSError(f"{answer}; check the address and the network, or download the file.") from error
+    _refuse_web_page(file.read(512), address)
+    file.seek(0)
+    return file
+
+
+@contextmanager
+def reading(source: str) -> Iterator[None]:
+    """Turn whatever a format's library raises into an error that names the file."""
+    try:
+        yield
+    except Exception as error:
+        if source in str(error) and type(error) in (OSError, ValueError) and not getattr(error, "errno", None):
+            raise
+        if is_remote(source):
+            raise OSError(
+                f"Reading {source} failed: the connection was cut, or it cannot be read in parts. Download it."
+            ) from error
+        raise ValueError(f"{source} is damaged, or is not NetCDF or GeoTIFF ({error}); download it again.") from error

@@ -1,0 +1,202 @@
+"""Sample grids and scattered points along a flowline, reading only the windows that it crosses."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+from scipy.spatial import KDTree
+
+from icelib.io.downloads import reading
+from icelib.io.lines import crs_of, transform
+from icelib.io.tables import MISSING_NUMBERS
+from icelib.io.units import convert
+from icelib.variables import labelled
+
+METHODS = ("bilinear", "four_nearest", "nearest")
+TILE = 256  # cells on a side of the largest window read at once
+METRES_PER_DEGREE = 111_195.0
+
+
+def grid_crs(grid: xr.DataArray, otherwise: Any) -> pyproj.CRS:
+    return pyproj.CRS(grid.spatial_ref.attrs["crs_wkt"] if "spatial_ref" in grid.coords else otherwise)
+
+
+def _position(axis: np.ndarray, values: np.ndarray, circular: bool) -> tuple[np.ndarray, bool]:
+    """Fractional indices, NaN more than half a cell outside; and whether the axis closes on itself."""
+    sign = np.sign(axis[1] - axis[0])
+    axis, values = sign * axis, sign * values
+    first, last = axis[0] - (axis[1] - axis[0]) / 2, axis[-1] + (axis[-1] - axis[-2]) / 2
+    if circular and last - first > 359.99:
+        edges = np.append(axis, max(axis[0] + 360, axis[-1] + 1e-9))
+        return np.interp((values - axis[0]) % 360 + axis[0], edges, np.arange(len(edges))), True
+    values = (values - first) % 360 + first if circular else values
+    return np.where((first <= values) & (values <= last), np.interp(values, axis, np.arange(len(axis))), np.nan), False
+
+
+def _gather(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Decoded (..., point, neighbour) values at (point, neighbour) cells."""
+    others = [dimension for dimension in grid.dims if dimension not in ("x", "y")]
+    values = np.empty((*(grid.sizes[dimension] for dimension in others), *rows.shape))
+    tiles = rows[:, 0] // TILE * grid.sizes["x"] + columns[:, 0] // TILE
+    for tile in np.unique(tiles):
+        row, column = rows[tiles == tile], columns[tiles == tile]
+        with reading(grid.attrs.get("source", "the grid")):
+            window = grid.variable.isel(
+                y=slice(row.min(), row.max() + 1), x=slice(column.min(), column.max() + 1)
+            ).compute()
+        values[..., tiles == tile, :] = window.transpose(..., "y", "x").values[
+            ..., row - row.min(), column - column.min()
+        ]
+    low, high = grid.attrs.get("valid_min", -np.inf), grid.attrs.get("valid_max", np.inf)
+    outside = (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
+    values[outside | np.isin(values, MISSING_NUMBERS) | (np.abs(values) > 1e19)] = np.nan
+    return values * grid.attrs.get("scale_factor", 1) + grid.attrs.get("add_offset", 0)
+
+
+def sample(
+    grid: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any, method: str = "bilinear", radius: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(..., point) values in the grid's own units at points given in `crs`, and which points lie on the grid."""
+    projection = grid_crs(grid, crs)
+    grid_x, grid_y = transform(x, y, crs, projection)
+    across, closed = _position(grid.x.values, grid_x, projection.is_geographic)
+    down, _ = _position(grid.y.values, grid_y, False)
+    inside = np.isfinite(across + down)
+    across, down = np.nan_to_num(across)[inside, None], np.nan_to_num(down)[inside, None]
+    unit = METRES_PER_DEGREE if projection.is_geographic else projection.axis_info[0].unit_conversion_factor
+    cell = unit * max(abs(float(grid[axis][1] - grid[axis][0])) for axis in "xy")
+    radius = cell if radius is None else radius
+    reach = min(int(np.ceil(radius / cell)) + 1, 12) if method == "four_nearest" else 1
+    step_down, step_across = np.mgrid[1 - reach : reach + 1, 1 - reach : reach + 1].reshape(2, -1)
+    rows, columns = down.astype(int) + step_down, across.astype(int) + step_across
+    weights = (1 - np.abs(rows - down)) * (1 - np.abs(columns - across))
+    columns = columns % grid.sizes["x"] if closed else columns
+    exists = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
+    rows, columns = rows.clip(0, grid.sizes["y"] - 1), columns.clip(0, grid.sizes["x"] - 1)
+    values = _gather(grid, rows, columns)
+    if method == "four_nearest":
+        cell_x, cell_y = transform(grid.x.values[columns], grid.y.values[rows], projection, crs)
+        gaps = np.hypot(cell_x - x[inside, None], cell_y - y[inside, None])
+        gaps = np.where(exists & (gaps <= radius * (1 + 1e-9)) & np.isfinite(values), gaps, np.inf)
+        weights = np.isfinite(gaps) & (gaps.argsort(axis=-1, kind="stable").argsort(axis=-1) < 4)
+    elif method == "nearest":
+        weights = np.arange(4) == weights.argmax(axis=1)[:, None]
+    total = weights.sum(axis=-1)
+    result = np.full((*values.shape[:-2], len(inside)), np.nan)
+    result[..., inside] = np.where(weights > 1e-12, values * weights, 0).sum(axis=-1) / np.where(
+        total > 0, total, np.nan
+    )
+    return result, inside
+
+
+def map_position(flowline: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    if "x" not in flowline.variables or "y" not in flowline.variables:
+        raise ValueError("The flowline has no x and y; add its map coordinates.")
+    return np.asarray(flowline.x.values, float), np.asarray(flowline.y.values, float)
+
+
+def regrid(
+    grid: xr.DataArray, flowline: xr.Dataset, *, method: str = "bilinear", radius: float | None = None
+) -> xr.DataArray:
+    """Sample a grid along a flowline.
+
+    Parameters
+    ----------
+    grid
+        From `open_grid`.
+    flowline
+        With `x` and `y`, in the projection of its `crs` attribute, or else EPSG:3031.
+    method
+        ``"bilinear"``; ``"four_nearest"``, the paper's mean of the nearest four values within
+        `radius`; or ``"nearest"``, for masks.
+    radius
+        In metres; by default one cell.
+
+    Returns
+    -------
+    xarray.DataArray
+        Along `distance`, after `time` if the grid has it. Lengths are in m and rates in m/yr; gaps are NaN.
+
+    Raises
+    ------
+    ValueError
+        If the line misses the grid. If it leaves the grid, or finds only gaps, that is a warning.
+    """
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}; choose one of {', '.join(METHODS)}.")
+    if not {"x", "y"} <= set(grid.dims) & set(grid.coords):
+        raise ValueError("The grid needs x and y axes; open it with open_grid.")
+    x, y = map_position(flowline)
+    values, inside = sample(grid, x, y, crs_of(flowline), method, radius)
+    source = grid.attrs.get("source", "the grid")
+    if not inside.any():
+        raise ValueError(
+            f"The flowline does not overlap {source}, which spans x {grid.x.min().item():g} to {grid.x.max().item():g} and "
+            f"y {grid.y.min().item():g} to {grid.y.max().item():g}; check the projection and units of both."
+        )
+    if not inside.all():
+        warnings.warn(
+            f"The flowline leaves {source}: {np.sum(~inside)} of its {len(inside)} nodes are outside.", stacklevel=2
+        )
+    elif np.isnan(values).all():
+        warnings.warn(f"{source} has no data along the flowline.", stacklevel=2)
+    label = str(grid.attrs.get("units", ""))
+    factor, units = convert(label) or (1.0, label)
+    if convert(label) is None and label.strip().lower() not in ("", "1", "none", "-", "count"):
+        warnings.warn(
+            f"The units of {source}, {label!r}, are not a length or a rate, and are left as they are.", stacklevel=2
+        )
+    others = [dimension for dimension in grid.dims if dimension not in ("x", "y")]
+    coordinates = {dimension: grid[dimension].values for dimension in others} | {"distance": flowline.distance.values}
+    attributes = {key: grid.attrs[key] for key in ("long_name", "source", "datum") if key in grid.attrs}
+    result = xr.DataArray(
+        values * factor, coordinates, (*others, "distance"), grid.name, attributes | {"units": units or "1"}
+    )
+    result.distance.attrs.update(units="m", long_name="distance along the flowline")
+    return result
+
+
+def surroundings(grid: xr.DataArray, flowline: xr.Dataset, margin: float = 50e3) -> xr.DataArray:
+    """A grid in the flowline's projection, cut to `margin` (m) around it, thinned to 600 cells a side, and loaded."""
+    window = {}
+    for axis, values in zip("xy", map_position(flowline), strict=True):
+        cells = np.flatnonzero((grid[axis] >= values.min() - margin) & (grid[axis] <= values.max() + margin))
+        window[axis] = slice(cells[0], cells[-1] + 1, len(cells) // 600 + 1)
+    with reading(grid.attrs.get("source", "the grid")):
+        return grid.isel(window).compute()
+
+
+def annual(series: xr.DataArray) -> xr.DataArray:
+    """Means of a regridded series over each calendar year, by (year, distance)."""
+    return series.assign_coords(year=np.floor(series.time + 1e-6).astype(int)).groupby("year").mean(keep_attrs=True)
+
+
+def place_picks(points: pd.DataFrame, flowline: xr.Dataset, radius: float = 200.0) -> xr.Dataset:
+    """Bed picks on a flowline: at each node, the mean of the nearest four points that belong to it.
+
+    `points` has `x`, `y`, `bed` and `error` (m) in the flowline's projection. A point belongs only to
+    its nearest node, and only within `radius` (m), so that no measurement counts twice.
+    """
+    nodes = np.column_stack(map_position(flowline))
+    gap, node = KDTree(nodes).query(points[["x", "y"]].to_numpy(), distance_upper_bound=radius)
+    near = points.assign(gap=gap, node=node)[np.isfinite(gap)]
+    if near.empty:
+        raise ValueError(
+            f"None of the {len(points):,} bed points is within {radius:g} m of the flowline; widen the radius."
+        )
+    means = (
+        near.sort_values("gap")
+        .groupby("node")
+        .head(4)
+        .groupby("node")[["bed", "error"]]
+        .mean()
+        .reindex(range(len(nodes)))
+    )
+    picks = xr.Dataset(
+        {"bed": ("distance", means.bed), "bed_error": ("distance", means.error)}, {"distance": flowline.distance.values}
+    )
+    picks.bed.attrs.update(points.attrs)
+    return labelled(picks)

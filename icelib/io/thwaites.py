@@ -1,0 +1,129 @@
+"""The Thwaites flowline, from the sample grids or from the paper's own products."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pyproj
+import xarray as xr
+
+from icelib.io import catalogue, products
+from icelib.io.datums import above_geoid
+from icelib.io.lines import ANTARCTIC
+from icelib.io.sampling import place_picks, regrid
+from icelib.io.tracing import flow_band_width, trace
+from icelib.io.vectors import grounding_position, read_outlines
+from icelib.variables import labelled
+
+START = (-1380734.0, -409698.0)  # the paper's, in EPSG:3031
+SAMPLE_PICKS = 30
+PAPER_MELT = 33.0  # m/yr; the sample grids have no melt
+
+
+def sample_grid(folder: Path, name: str, units: str) -> xr.DataArray:
+    """One of the sample's raw 1.5 km grids, in the form that `open_grid` gives."""
+    values = np.fromfile(folder / f"{name}.bin", ">f8").reshape(300, 260)[:292, :255].astype(float)
+    coordinates = {
+        "y": -663000.0 + 1500 * np.arange(292),
+        "x": -1643000.0 + 1500 * np.arange(255),
+        "spatial_ref": ((), 0, {"crs_wkt": pyproj.CRS(ANTARCTIC).to_wkt()}),
+    }
+    attributes = {"units": units, "source": f"{name}.bin"}
+    return xr.DataArray(np.where(values == -999999, np.nan, values), coordinates, ("y", "x"), attrs=attributes)
+
+
+def sample_velocity(folder: Path) -> tuple[xr.DataArray, xr.DataArray]:
+    return sample_grid(folder, "velobsSnapu", "m/yr"), sample_grid(folder, "velobsSnapv", "m/yr")
+
+
+def _finished(line: xr.Dataset, variables: dict[str, xr.DataArray], **attributes: str) -> xr.Dataset:
+    aligned = xr.merge(
+        [line, *({name: values.drop_attrs()} for name, values in variables.items())], join="outer", compat="override"
+    )
+    return labelled(aligned.transpose("year", "distance")).assign_attrs(
+        line.attrs | {"datum": "geoid, ice equivalent"} | attributes
+    )
+
+
+def from_sample(folder: Path, nodes: int = 2001) -> xr.Dataset:
+    """The flowline from the sample grids: speeds for 2005 to 2017, and surfaces for 2007, 2012 and 2017."""
+    vx, vy = sample_velocity(folder)
+    line = trace(vx, vy, START, nodes=nodes)
+
+    def along(name: str, units: str = "m") -> xr.DataArray:
+        return regrid(sample_grid(folder, name, units), line)
+
+    def series(pattern: str, years: range, units: str) -> xr.DataArray:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*no data along")  # as in several early years
+            rows = [along(pattern.format(12 * (year - 2004)), units) for year in years]
+        return xr.concat(rows, "year").assign_coords(year=years)
+
+    east, north, error = (
+        series(f"velocity_constraints/velobsMoug{{:010d}}{part}", range(2005, 2018), "m/yr")
+        for part in ("u", "v", "err")
+    )
+    bed = along("topog")
+    floating = along("BedMachineThickRema") * 917 / 1027 + bed <= 0
+    picked = np.zeros(nodes, bool)
+    picked[np.random.default_rng(0).choice(nodes, min(SAMPLE_PICKS, nodes), replace=False)] = True
+    variables = {
+        "surface": series("surface_constraints/full_CPOM_surf{:010d}", range(2007, 2018, 5), "m"),
+        "speed": (east**2 + north**2) ** 0.5,
+        "speed_error": error,
+        "accumulation": along("RACMOant", "m/yr"),
+        "basal_melt": xr.full_like(bed, PAPER_MELT),
+        "width": flow_band_width(vx, vy, line),
+        "grounded": (floating.cumsum() == 0).astype(float),
+        "bed": bed.where(picked),
+        "bed_reference": bed,
+    }
+    sources = "dngoldberg/thwaites_trans_cal: MEaSUREs velocity, Bamber and CPOM surface, BedMachine v3, RACMO"
+    return _finished(
+        line, variables, title="Thwaites", source=sources, bed_picks="BedMachine samples, a stand-in for radar"
+    )
+
+
+def from_products(
+    folder: Path, nodes: int = 2001, *, surface_datum: str | None = None, online: bool = True
+) -> xr.Dataset:
+    """The flowline from the paper's products, found in `folder` or read from their public addresses.
+
+    `surface_datum` is that of the ITS_LIVE height, which its documents leave open.
+    """
+    # BedMachine comes first because it needs a login: its absence should stop the run before any long read.
+    names = ["bedmachine", *(name for name in catalogue.OFFICIAL if name not in ("bedmachine", "grounding_line"))]
+    found = {name: catalogue.locate(name, folder, online=online) for name in names}
+    vx, vy = products.velocity_grids(found["velocity"][-1])
+    line = trace(vx, vy, START, nodes=nodes)
+    land = products.topography(found["bedmachine"][-1], line)
+    height = products.grounded_height(found["height"][-1], line, catalogue.YEARS)
+    yearly = [products.velocity(found[f"velocity_{year}"][-1], line) for year in catalogue.YEARS]
+    speeds = xr.concat(yearly, "year").assign_coords(year=catalogue.YEARS)
+    picks = place_picks(products.bedmap_points(found["picks"], line), line)
+    grounded = (~land.grounded).cumsum() == 0
+    if outlines := catalogue.present("grounding_line", folder):
+        found["grounding_line"] = outlines
+        grounded = line.distance.reset_coords(drop=True) <= grounding_position(line, read_outlines(outlines[-1]))
+    variables = {
+        "surface": above_geoid(height.surface, geoid=land.geoid, firn=land.firn, datum=surface_datum),
+        "surface_error": height.surface_error,
+        "speed": speeds.speed,
+        "speed_error": speeds.speed_error,
+        "accumulation": products.racmo(found["accumulation"][0], line),
+        "basal_melt": products.shelf_melt(found["melt"][-1], line),
+        "width": flow_band_width(vx, vy, line),
+        "grounded": grounded.astype(float),
+        "bed": above_geoid(picks.bed, geoid=land.geoid),
+        "bed_error": picks.bed_error,
+        "bed_reference": above_geoid(land.bed, geoid=land.geoid),
+    }
+    sources = ", ".join(Path(source).name for sources in found.values() for source in sources)
+    return _finished(
+        line,
+        variables,
+        title="Thwaites",
+        source=sources,
+        bed_picks="Bedmap radar",
+        surface_datum=surface_datum or "unknown",
+    )

@@ -1,0 +1,51 @@
+"""Unit labels as people write them, converted to metres and years."""
+
+import re
+import unicodedata
+
+DAYS_PER_YEAR = 365.25
+ICE_DENSITY = 917.0
+
+_LENGTHS = {
+    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
+    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1e3),
+    **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 1e-2),
+    **dict.fromkeys(("mm", "millimeter", "millimeters", "millimetre", "millimetres"), 1e-3),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+}
+_PER_YEAR = {
+    **dict.fromkeys(("a", "y", "yr", "yrs", "year", "years", "annum"), 1.0),
+    **dict.fromkeys(("month", "months", "mon"), 12.0),
+    **dict.fromkeys(("d", "day", "days"), DAYS_PER_YEAR),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), DAYS_PER_YEAR * 24),
+    **dict.fromkeys(("s", "sec", "second", "seconds"), DAYS_PER_YEAR * 86400),
+}
+
+
+def convert(label: str) -> tuple[float, str] | None:
+    """The factor to metres of ice and years, and ``"m"`` or ``"m yr-1"``; None for any other label."""
+    text = unicodedata.normalize("NFKC", label).lower().replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r"[\^*{}()·_.]", " ", text)
+    text, water = re.subn(r"\bw ?e\b|\bw ?eq\b|water equivalent", " ", text)
+    text = re.sub(r"(of )?ice( eq\w*)?|\bi ?e\b|\ba ?s ?l\b", " ", text)
+    text, mass = re.subn(r"kg ?(m *-2|/ ?m *2)", "mm ", text)
+    match = re.fullmatch(r"\s*([a-z]+)\s*(?:(?:/|\bper\b)\s*([a-z]+)|\s([a-z]+)\s*-\s*1)?\s*", text)
+    if not match or match[1] not in _LENGTHS:
+        return None
+    factor, time = _LENGTHS[match[1]] * (1000 / ICE_DENSITY if water or mass else 1), match[2] or match[3]
+    if time is None:
+        return factor, "m"
+    return (factor * _PER_YEAR[time], "m yr-1") if time in _PER_YEAR else None
+
+
+def factor_to(label: str, wanted: str, subject: str) -> float:
+    """The factor from `label` to ``"m"`` or ``"m yr-1"``. An empty label means it is that already."""
+    if not label.strip():
+        return 1.0
+    found = convert(label)
+    if found is None or found[1] != wanted:
+        example = "m or km" if wanted == "m" else "m/yr or m/day"
+        raise ValueError(
+            f"{subject} is in {label!r}, which cannot be converted to {wanted}; use units such as {example}."
+        )
+    return found[0]

@@ -1,0 +1,81 @@
+"""The compact network and the paper's own. Both read pooled observations, with zero where none exist."""
+
+from typing import Any
+
+import keras
+import numpy as np
+from keras import layers, ops
+
+from icelib.problem.bank import CELLS_PER_CENTRE
+from icelib.problem.observations import Pooling
+
+ARCHITECTURES = ("compact", "paper")
+WIDTH = 64
+DILATIONS = (1, 2, 4, 8, 1)
+
+
+class Position(layers.Layer):
+    """Adds a learned vector at each place along the line."""
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.offset = self.add_weight(shape=shape[1:], initializer="zeros")
+
+    def call(self, values: Any) -> Any:
+        return values + self.offset
+
+
+class Neighbours(layers.Layer):
+    """Each place beside those `dilation` away. With a dense layer this is a dilated convolution, and faster on a CPU."""
+
+    def __init__(self, dilation: int) -> None:
+        super().__init__()
+        self.dilation = dilation
+
+    def call(self, values: Any) -> Any:
+        padded = ops.pad(values, [(0, 0), (self.dilation, self.dilation), (0, 0)])
+        return ops.concatenate([padded[:, : -2 * self.dilation], values, padded[:, 2 * self.dilation :]], axis=-1)
+
+
+def input_layout(architecture: str, pooling: Pooling, centres: int) -> np.ndarray:
+    """For each input of the network, the pooled value that fills it, or -1."""
+    quantities, years, nodes = pooling.mask.shape
+    quantity, year, cell = pooling.index
+    layout = np.full((nodes if architecture == "paper" else centres * CELLS_PER_CENTRE, years, quantities), -1)
+    layout[cell, year, quantity] = np.arange(len(cell))
+    return layout if architecture == "paper" else layout.reshape(centres, -1)
+
+
+def _compact(inputs: Any, fields: int, seeds: keras.random.SeedGenerator) -> Any:
+    def dense(width: int, scale: float, activation: str | None = None) -> layers.Layer:
+        start = keras.initializers.VarianceScaling(scale, seed=seeds)
+        return layers.Dense(width, activation, kernel_initializer=start)
+
+    state = Position()(dense(WIDTH, 0.3)(inputs))
+    for dilation in DILATIONS:
+        state = state + dense(WIDTH, 0.1)(dense(WIDTH, 1.0, "silu")(Neighbours(dilation)(state)))
+    output = layers.Reshape((-1, fields, 3))(dense(3 * fields, 1e-4)(state))
+    mean, log_diagonal, slope = ops.unstack(layers.Permute((2, 1, 3))(output), axis=-1)
+    # Predicting the ratio to the diagonal lets the correlation stay put while the spread changes.
+    log_diagonal = 9 * ops.tanh(log_diagonal / 9)
+    return ops.stack([mean, log_diagonal, ops.exp(log_diagonal) * slope], axis=-1)
+
+
+def _paper(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGenerator) -> Any:
+    state = inputs
+    for width, size in ((32, 5), (64, 3), (128, 2)):
+        start = keras.initializers.GlorotUniform(seeds)
+        state = layers.Conv2D(width, size, padding="same", activation="relu", kernel_initializer=start)(state)
+        state = layers.MaxPooling2D(2)(state)
+    state = layers.Dropout(0.5, seed=int(keras.ops.convert_to_numpy(seeds.next())[0]))(layers.Flatten()(state))
+    output = layers.Dense(fields * (3 * centres - 1), kernel_initializer=keras.initializers.GlorotUniform(seeds))(state)
+    output = layers.ZeroPadding1D((0, 1))(layers.Reshape((3 * centres - 1, fields))(output))
+    return layers.Permute((3, 2, 1))(layers.Reshape((3, centres, fields))(output))
+
+
+def build_model(architecture: str, shape: tuple[int, ...], fields: int, centres: int, seed: int) -> keras.Model:
+    """A model from inputs of this shape to the Gaussian head's (field, function, 3) output."""
+    if architecture not in ARCHITECTURES:
+        raise ValueError(f"Unknown architecture {architecture!r}; choose one of {', '.join(ARCHITECTURES)}.")
+    inputs, seeds = keras.Input(shape), keras.random.SeedGenerator(seed % 2**31)
+    outputs = _paper(inputs, fields, centres, seeds) if architecture == "paper" else _compact(inputs, fields, seeds)
+    return keras.Model(inputs, outputs)

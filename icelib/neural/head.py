@@ -1,0 +1,30 @@
+"""The Gaussian posterior whose precision has a bidiagonal Cholesky factor.
+
+A network's output is (case, field, function, 3): the mean, the logarithm of the factor's
+diagonal, and the entry below the diagonal. The last function's third entry is unused.
+"""
+
+from typing import Any
+
+import numpy as np
+from keras import ops
+
+
+def gaussian_loss(coefficients: Any, output: Any) -> Any:
+    """Negative log density of each case's coefficients."""
+    mean, log_diagonal, below = output[..., 0], output[..., 1], output[..., 2]
+    error = coefficients - mean
+    following = ops.concatenate([error[..., 1:], ops.zeros_like(error[..., :1])], axis=-1)
+    white = ops.exp(log_diagonal) * error + below * following
+    return ops.sum(0.5 * white**2 - log_diagonal + 0.5 * float(np.log(2 * np.pi)), axis=(1, 2))
+
+
+def gaussian_draws(output: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(member, field, function) draws from one case's output."""
+    mean, log_diagonal, below = np.moveaxis(output.astype(float), -1, 0)
+    errors = rng.standard_normal((count, *mean.shape))
+    errors[..., -1] *= np.exp(-log_diagonal[:, -1])
+    for index in range(mean.shape[1] - 2, -1, -1):
+        errors[..., index] -= below[:, index] * errors[..., index + 1]
+        errors[..., index] *= np.exp(-log_diagonal[:, index])
+    return mean + errors

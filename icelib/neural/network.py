@@ -1,0 +1,97 @@
+"""A trained network with all it needs to turn observations into draws, and its file."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from icelib.neural.architectures import build_model, input_layout
+from icelib.neural.head import gaussian_draws
+from icelib.neural.scalers import Scalers
+from icelib.problem.basis import Basis
+from icelib.problem.observations import Pooling
+from icelib.storage import DamagedFileError, load_arrays, save_arrays
+
+
+@dataclass(eq=False)
+class Network:
+    """A neural posterior for one problem. Make one with `train` or `Network.load`."""
+
+    architecture: str
+    bases: tuple[Basis, ...]
+    pooling: Pooling
+    scalers: Scalers
+    seed: int = 0
+    history: list[dict[str, float]] = field(default_factory=list)  # one row an epoch
+
+    @cached_property
+    def layout(self) -> np.ndarray:
+        return input_layout(self.architecture, self.pooling, self.bases[0].count)
+
+    @cached_property
+    def model(self) -> keras.Model:
+        return build_model(self.architecture, self.layout.shape, len(self.bases), self.bases[0].count, self.seed)
+
+    def arrange(self, inputs: np.ndarray) -> np.ndarray:
+        """Standardised features in the model's shape."""
+        return np.take(inputs, self.layout, axis=1)
+
+    def predict(self, observations: np.ndarray) -> np.ndarray:
+        """The Gaussian head's output for (case, quantity, year, node) observations."""
+        mask = self.pooling.mask
+        if observations.shape[1:] != mask.shape:
+            raise ValueError(f"The network reads observations of shape {mask.shape}; found {observations.shape[1:]}.")
+        if not np.isfinite(observations[:, mask]).all():
+            raise ValueError(
+                "Observations are missing where the network was trained to have them; train for this mask."
+            )
+        inputs = self.scalers.inputs(self.pooling(observations.astype(np.float32)))
+        batches = np.array_split(inputs, -(-len(inputs) // 64))
+        return np.concatenate([self.model.predict_on_batch(self.arrange(batch)) for batch in batches])
+
+    def draw(self, output: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(member, field, function) coefficients from one case's output."""
+        return self.scalers.coefficients(gaussian_draws(output, count, rng))
+
+    def sample(self, observations: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Posterior coefficients for one glacier's (quantity, year, node) observations."""
+        return self.draw(self.predict(observations[None])[0], count, rng)
+
+    def save(self, path: str | Path) -> None:
+        """Write weights, scalers, bases and mask to one file."""
+        arrays: dict[str, Any] = {f"weight_{index}": value for index, value in enumerate(self.model.get_weights())}
+        arrays |= self.scalers._asdict()
+        arrays |= {"mask": self.pooling.mask, "cell": self.pooling.cell, "distance": self.bases[0].distance}
+        arrays["means"] = np.array([basis.mean for basis in self.bases])
+        bases = [
+            {"name": b.name, "count": b.count, "radius": b.radius, "logarithmic": b.logarithmic} for b in self.bases
+        ]
+        save_arrays(
+            Path(path),
+            arrays,
+            compress=self.architecture != "paper",
+            architecture=self.architecture,
+            bases=bases,
+            history=self.history,
+        )
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Network":
+        """Read a saved network. No code from the file is run."""
+        arrays, description = load_arrays(Path(path))
+        try:
+            pairs = zip(description["bases"], arrays["means"], strict=True)
+            network = cls(
+                description["architecture"],
+                tuple(Basis(distance=arrays["distance"], mean=mean, **basis) for basis, mean in pairs),
+                Pooling(arrays["mask"], arrays["cell"]),
+                Scalers(*(arrays[name] for name in Scalers._fields)),
+                history=description["history"],
+            )
+            network.model.set_weights([arrays[f"weight_{index}"] for index in range(len(network.model.weights))])
+        except KeyError as error:
+            raise DamagedFileError(f"{path} is not a saved network: it lacks {error}.") from error
+        return network

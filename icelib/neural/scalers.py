@@ -1,0 +1,62 @@
+"""Standardisation of a network's inputs and targets."""
+
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from icelib.problem.bank import Bank
+from icelib.problem.observations import SPEED
+
+SPEED_SCALE = 10.0  # m/yr; asinh is linear below this and logarithmic above
+
+
+class Scalers(NamedTuple):
+    """Means and spreads of the pooled observations and the coefficients."""
+
+    compressed: np.ndarray  # which pooled values pass through asinh first
+    feature_mean: np.ndarray
+    feature_spread: np.ndarray
+    target_mean: np.ndarray
+    target_spread: np.ndarray
+    mixing: np.ndarray  # symmetric root of the coefficients' correlation, or empty
+
+    @classmethod
+    def fit(cls, bank: Bank, architecture: str, decorrelate: bool) -> "Scalers":
+        """Scale each value apart or, for the paper's network, each quantity as a whole."""
+        speeds = bank.pooling.index[0] == SPEED
+        compressed = speeds & (architecture != "paper")
+        features = np.concatenate([features for _, features in islice(bank.chunks(), 8)])
+        features[:, compressed] = np.arcsinh(features[:, compressed] / SPEED_SCALE)
+        mean, spread = features.mean(axis=0, dtype=float), np.maximum(features.std(axis=0), 1e-6)
+        targets = np.concatenate([coefficients for coefficients, _ in bank.chunks()]).astype(float)
+        axes: tuple[int, ...] = (0,)
+        if architecture == "paper":
+            axes = (0, 2)
+            for columns in (speeds, ~speeds):
+                spread[columns] = np.sqrt(np.mean(spread[columns] ** 2) + mean[columns].var())
+                mean[columns] = mean[columns].mean()
+        mixing = np.empty((0, 0))
+        if decorrelate:
+            values, vectors = np.linalg.eigh(np.corrcoef(targets.reshape(len(targets), -1), rowvar=False))
+            mixing = vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
+        moments = targets.mean(axes, keepdims=True), targets.std(axes, keepdims=True)
+        return cls(compressed, mean.astype(np.float32), spread, *moments, mixing)
+
+    def inputs(self, features: np.ndarray) -> np.ndarray:
+        """Standardised features, with a last column of zeros to stand for what is missing."""
+        features = np.where(self.compressed, np.arcsinh(features / SPEED_SCALE), features)
+        standard = np.clip((features - self.feature_mean) / self.feature_spread, -1e3, 1e3)
+        return np.pad(standard.astype(np.float16), [(0, 0), (0, 1)])
+
+    def targets(self, coefficients: np.ndarray) -> np.ndarray:
+        targets = (coefficients - self.target_mean) / self.target_spread
+        if self.mixing.size:
+            return np.linalg.solve(self.mixing, targets.reshape(len(targets), -1).T).T.reshape(targets.shape)
+        return targets
+
+    def coefficients(self, targets: np.ndarray) -> np.ndarray:
+        """The inverse of `targets`."""
+        if self.mixing.size:
+            targets = (targets.reshape(len(targets), -1) @ self.mixing).reshape(targets.shape)
+        return self.target_mean + self.target_spread * targets

@@ -1,0 +1,96 @@
+"""Run independent tasks on threads or on a dask cluster, with the same results."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import partial
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_task = threading.local()
+
+
+def thread_count() -> int:
+    """Threads to use here: ICELIB_THREADS or the available cores, but one inside a task."""
+    if getattr(_task, "running", False):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    setting = os.environ.get("ICELIB_THREADS") or str(cores)
+    if not setting.isdigit() or int(setting) < 1:
+        raise ValueError(f"ICELIB_THREADS must be a positive whole number; found {setting!r}.")
+    return int(setting)
+
+
+def progress(total: int, label: str | None) -> tqdm:
+    """A progress bar, silent without a label or when ICELIB_QUIET is set."""
+    return tqdm(total=total, desc=label, disable=not (label and total) or bool(os.environ.get("ICELIB_QUIET")))
+
+
+def _as_task(function: Callable[[Item], Result], item: Item) -> Result:
+    outer = getattr(_task, "running", False)
+    _task.running = True
+    try:
+        return function(item)
+    finally:
+        _task.running = outer
+
+
+def _on_worker(function: Callable[[Item], Result], item: Item) -> Result:
+    # Not restored afterwards: that would race with the worker's other threads.
+    threadpool_limits(1, user_api="blas")
+    return _as_task(function, item)
+
+
+def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[tuple[Item, Result]]:
+    """Yield (item, result) as each finishes."""
+    threads = min(thread_count(), len(items))
+    if threads <= 1:
+        yield from ((item, function(item)) for item in items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        pending = {pool.submit(_as_task, function, item): item for item in items}
+        for future in as_completed(pending):
+            yield pending.pop(future), future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(
+    function: Callable[[Item], Result], items: Sequence[Item], client: Any
+) -> Iterator[tuple[Item, Result]]:
+    from distributed import as_completed as finished
+
+    task = partial(_on_worker, function)
+    waiting = list(reversed(items))
+    pending: dict[Any, Item] = {}
+    queue = finished(loop=client.loop)
+    while waiting or pending:
+        # A short queue keeps finished results from filling the workers' memory.
+        while waiting and len(pending) < 2 * max(1, sum(client.nthreads().values())):
+            item = waiting.pop()
+            future = client.submit(task, item, pure=False)
+            pending[future] = item
+            queue.add(future)
+        future = next(queue)
+        yield pending.pop(future), future.result()
+
+
+def run_tasks(
+    function: Callable[[Item], Result], items: Sequence[Item], *, client: Any = None, label: str | None = None
+) -> Iterator[tuple[Item, Result]]:
+    """Yield (item, result) as each finishes, on threads or on a `dask.distributed` client.
+
+    Linear algebra runs on one thread per task, because its rounding depends on the thread count.
+    """
+    results = on_threads(function, items) if client is None else _on_cluster(function, items, client)
+    with threadpool_limits(1, user_api="blas"), progress(len(items), label) as bar:
+        for pair in results:
+            yield pair
+            bar.update()

@@ -1,0 +1,145 @@
+"""Figures that compare methods with a known truth."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from icelib.plots.simulations import end_of
+from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, legend, sheet
+
+
+def _truth(panel: Axes, case: xr.Dataset, values: xr.DataArray, label: str) -> None:
+    panel.plot(kilometres(case), values, color="black", linewidth=0.8, label="truth")
+    finish(panel, label, end_of(case.true_grounded))
+
+
+def estimates(
+    comparison: xr.Dataset, quantity: str, methods: Sequence[str] = ("aug_enkf", "npi"), *, error: bool = False
+) -> Sheet:
+    """Means and 95 % intervals against the truth, for the first two cases of a run's comparison.nc.
+
+    With `error`, the truth is subtracted.
+    """
+    count = min(2, comparison.sizes["case"])
+    figure, axes = sheet(
+        count, 1, f"Estimated {quantity}" + " less the truth" * error, comparison, sharex=True, height=2.8
+    )
+    for panel, number in zip(axes, range(count), strict=True):
+        case = comparison.isel(case=number)
+        reach = end_of(case.true_grounded) + (10e3 if quantity == "friction" else np.inf if error else 100e3)
+        case = case.sel(distance=slice(None, reach))
+        truth = case[f"true_{quantity}"]
+        for method in methods:
+            band(panel, case[quantity].sel(estimator=method) - truth * error, method)
+        if quantity == "bed" and not error:
+            panel.plot(kilometres(case), case.bed_picks, "o", color="black", markersize=3, label="picks")
+        _truth(panel, case, truth * (not error), AXES[quantity].replace(" (", " error (" if error else " ("))
+    legend(figure)
+    return figure
+
+
+def thickness(comparison: xr.Dataset, methods: Sequence[str] = ("aug_enkf_paper_start", "aug_enkf", "npi")) -> Sheet:
+    """Filtered thickness and its error in the first and last years of the first case, with two standard deviations."""
+    case = comparison.isel(case=0)
+    figure, axes = sheet(2, 2, "Filtered thickness", comparison, sharex=True)
+    for index, panel in enumerate(axes):
+        state, error = case.isel(year=-(index % 2)), index >= 2
+        for method in methods:
+            filtered = state.sel(estimator=method)
+            limits = filtered.filtered_mean + filtered.filtered_spread * xr.DataArray([-2, 0, 2], dims="statistic")
+            band(panel, limits - state.true_history * error, method)
+        _truth(panel, case, state.true_history * (not error), "Thickness error (m)" if error else "thickness")
+        panel.set_title("" if error else f"Year {state.year.item()}")
+    legend(figure)
+    return figure
+
+
+def collapse(errors: xr.DataArray, spreads: xr.DataArray, title: str) -> Sheet:
+    """Each method's thickness error and spread, both by (estimator, year) in metres."""
+    figure, (panel,) = sheet(1, 1, title, height=3.4)
+    for method in errors.estimator.values:
+        colour, name = METHODS[method]
+        panel.semilogy(errors.year, errors.sel(estimator=method), color=colour, label=name)
+        panel.semilogy(spreads.year, spreads.sel(estimator=method), color=colour, linestyle="--")
+    panel.set(xlabel="Year", ylabel="Error (solid) and spread (dashed) (m)")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(figure)
+    return figure
+
+
+def learning_curve(history: Sequence[Mapping[str, float]]) -> Sheet:
+    """Training and validation loss by epoch."""
+    figure, (panel,) = sheet(1, 1, "Learning curve on synthetic simulations")
+    for name, style in (("training", "o--"), ("validation", "o-")):
+        panel.plot(
+            np.arange(len(history)) + 1, [row[name] for row in history], style, color=METHODS["npi"][0], label=name
+        )
+    panel.set(xlabel="Epoch", ylabel="Negative log density (nats)")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(figure)
+    return figure
+
+
+def calibration(
+    diagnostics: xr.Dataset, methods: Sequence[str] = ("npi", "aug_enkf", "aug_enkf_local", "smoother")
+) -> Sheet:
+    """Rank histograms, and coverage against nominal level, on grounded ice, from a run's diagnostics.nc."""
+    figure, axes = sheet(2, 2, "Are the intervals honest?", diagnostics)
+    for column, quantity in enumerate(("bed", "friction")):
+        top, bottom = axes[column::2]
+        for method in methods:
+            colour, name = METHODS[method]
+            selected = diagnostics.sel(estimator=method, quantity=quantity)
+            top.stairs(
+                selected.ranks / selected.ranks.mean(),
+                np.linspace(0, 1, len(selected.ranks) + 1),
+                color=colour,
+                baseline=None,
+            )
+            bottom.plot(selected.level, selected.coverage, color=colour, label=name)
+        top.axhline(1, color="black", linewidth=0.6)
+        top.set(
+            title=quantity.capitalize(),
+            xlabel="Rank of the truth among the draws",
+            ylabel="Relative frequency",
+            yscale="log",
+        )
+        bottom.plot([0, 1], [0, 1], color="black", linewidth=0.6, label="ideal")
+        bottom.set(xlabel="Nominal level", ylabel="Coverage")
+    legend(figure)
+    return figure
+
+
+def error_and_spread(
+    diagnostics: xr.Dataset, methods: Sequence[str] = ("prior", "npi", "aug_enkf", "aug_enkf_local")
+) -> Sheet:
+    """Error and spread along the line, from a run's diagnostics.nc."""
+    figure, axes = sheet(
+        2, 1, "Error (solid) and spread (dashed) over test cases", diagnostics, sharex=True, height=2.8
+    )
+    for panel, quantity in zip(axes, ("bed", "friction"), strict=True):
+        for method in methods:
+            colour, name = METHODS[method]
+            selected = diagnostics.sel(estimator=method, quantity=quantity)
+            panel.semilogy(kilometres(selected), selected.error, color=colour, linewidth=0.9, label=name)
+            panel.semilogy(kilometres(selected), selected.spread, color=colour, linewidth=0.9, linestyle="--")
+        finish(panel, quantity, diagnostics.attrs["grounding_line"])
+    legend(figure)
+    return figure
+
+
+def table(frame: pd.DataFrame, title: str) -> Sheet:
+    """A small table of text as a figure."""
+    figure, (panel,) = sheet(1, 1, title, height=0.28 * (len(frame) + 1))
+    panel.axis("off")
+    cells = panel.table(
+        frame.astype(str).values.tolist(), colLabels=list(frame.columns), loc="center", edges="horizontal"
+    )
+    cells.auto_set_column_width(range(frame.shape[1]))
+    for cell in cells.get_celld().values():
+        cell.get_text().set_parse_math(False)
+    return figure

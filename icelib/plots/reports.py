@@ -1,0 +1,30 @@
+"""The figures of a run folder."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import xarray as xr
+
+from icelib.plots import comparison, flowlines
+from icelib.plots.style import save
+
+History = Sequence[Mapping[str, float]]
+
+
+def osse_figures(cases: xr.Dataset, diagnostics: xr.Dataset, history: History, folder: Path) -> None:
+    methods = ("aug_enkf", "aug_enkf_local", "npi")
+    save(comparison.estimates(cases, "bed", methods), folder / "bed.png")
+    save(comparison.estimates(cases, "friction", methods), folder / "friction.png")
+    save(comparison.thickness(cases), folder / "thickness.png")
+    save(comparison.calibration(diagnostics), folder / "calibration.png")
+    save(comparison.error_and_spread(diagnostics), folder / "error_and_spread.png")
+    save(comparison.learning_curve(history), folder / "learning_curve.png")
+
+
+def flowline_figures(result: xr.Dataset, line: xr.Dataset, history: History, folder: Path) -> None:
+    save(flowlines.flowline(line), folder / "data.png")
+    save(flowlines.posterior(result, line), folder / "posterior.png")
+    save(flowlines.area(result), folder / "area_above_flotation.png")
+    save(comparison.learning_curve(history), folder / "learning_curve.png")
+    if "holdout" in result.attrs:
+        save(flowlines.forecast(result, line), folder / "forecast.png")

@@ -1,0 +1,137 @@
+"""Figures of model runs and of what is observed of them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from icelib.plots.style import AXES, DISTANCE, METHODS, Sheet, band, finish, kilometres, legend, sheet
+
+
+def end_of(grounded: xr.DataArray) -> float:
+    """Where a (distance,) flag first says that the ice floats, m."""
+    return float(grounded.distance[int(np.argmin(grounded.values)) - 1])
+
+
+def by_year(panel: Axes, series: xr.DataArray, *, bar: bool = True) -> None:
+    """One line a year, lighter as time passes."""
+    shades = ScalarMappable(Normalize(series.year.min().item(), series.year.max().item() + 1e-9), "viridis")
+    for year in series.year.values:
+        panel.plot(kilometres(series), series.sel(year=year), color=shades.to_rgba(year), linewidth=0.7)
+    if bar:
+        panel.figure.colorbar(shades, ax=panel, label="Year", ticks=MaxNLocator(5, integer=True), pad=0.01)
+
+
+def evolution(
+    run: xr.Dataset, title: str = "Model glacier (synthetic)", *, window: tuple[float, float] | None = None
+) -> Sheet:
+    """The shape and speed of one `simulate` run by year, optionally between two distances (m)."""
+    line = end_of(run.grounded.isel(year=-1))
+    run = run.sel(distance=slice(*window)) if window else run
+    figure, (shape, speed) = sheet(2, 1, title, sharex=True)
+    by_year(shape, run.surface)
+    by_year(shape, run.surface - run.thickness, bar=False)
+    shape.fill_between(kilometres(run), run.bed, run.bed.min() - 50, color="#c9b79c", label="bed")
+    by_year(speed, run.velocity)
+    finish(shape, "Elevation (m)", line)
+    finish(speed, "speed", line)
+    legend(figure)
+    return figure
+
+
+def examples(cases: xr.Dataset, title: str = "Simulated glaciers and observations (synthetic)") -> Sheet:
+    """For two cases: the observed surface and speed through time, and the friction and bed behind them."""
+    figure, axes = sheet(4, 2, title, height=2.1, sharex=True)
+    for column in range(2):
+        case, panels = cases.isel(member=column), axes[column::2]
+        line = end_of(case.grounded.isel(year=-1))
+        for panel, name in zip(panels, ("surface", "speed"), strict=False):
+            colours = colormaps["viridis"].with_extremes(bad="0.85")
+            image = panel.pcolormesh(kilometres(case), case.year, case[name], cmap=colours, rasterized=True)
+            figure.colorbar(image, ax=panel, label=AXES[name], pad=0.01)
+            panel.set(ylabel="Year (grey: missing)")
+            panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        for panel, name in zip(panels[2:], ("friction", "bed"), strict=True):
+            panel.plot(
+                kilometres(case),
+                case[name].where((case.distance <= line) | (name == "bed")),
+                color="black",
+                linewidth=0.8,
+            )
+            finish(panel, name, line)
+            panel.yaxis.label.set_size(8 if name == "friction" else 10)
+    legend(figure)
+    return figure
+
+
+def missing(case: xr.Dataset, title: str = "Where there are observations (dark)") -> Sheet:
+    """The pattern of missing surface and speed."""
+    figure, axes = sheet(1, 2, title, case, sharey=True)
+    for panel, name in zip(axes, ("surface", "speed"), strict=True):
+        panel.pcolormesh(
+            kilometres(case), case.year, case[name].notnull(), cmap="Greys", vmin=-0.1, vmax=1.5, rasterized=True
+        )
+        panel.set(title=name.capitalize(), xlabel=DISTANCE, ylabel="Year")
+        panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return figure
+
+
+def ensemble(draws: xr.Dataset, title: str, grounding_line: float | None = None, *, method: str = "prior") -> Sheet:
+    """The interval and one draw of the bed and the friction."""
+    figure, axes = sheet(2, 1, title, draws, sharex=True)
+    for panel, name in zip(axes, ("bed", "friction"), strict=True):
+        band(panel, draws[name], method)
+        panel.plot(kilometres(draws), draws[name][0], color="black", linewidth=0.7, label="one draw")
+        finish(panel, name, grounding_line)
+    legend(figure)
+    return figure
+
+
+def curves(lines: Mapping[str, xr.DataArray], label: str, title: str, grounding_line: float | None = None) -> Sheet:
+    """Named profiles on one pair of axes; `label` gives the quantity and its units."""
+    figure, (panel,) = sheet(1, 1, title, height=3.2)
+    for (name, values), colour in zip(
+        lines.items(), ("black", "#56B4E9", "#E69F00", "#882255", "#44AA99"), strict=False
+    ):
+        panel.plot(kilometres(values), values, label=name, linewidth=1.1, color=colour)
+    finish(panel, label, grounding_line)
+    legend(figure)
+    return figure
+
+
+def against_simulations(observed: xr.Dataset, simulated: xr.Dataset, title: str) -> Sheet:
+    """Observed surface and speed by year, over three simulations in grey."""
+    figure, axes = sheet(3, 2, title, height=2.2, sharex=True)
+    for index, panel in enumerate(axes):
+        name = ("surface", "speed")[index % 2]
+        lines = panel.plot(
+            kilometres(simulated), simulated[name].isel(member=index // 2).T, color=METHODS["prior"][0], linewidth=0.5
+        )
+        lines[0].set_label("one prior simulation, by year")
+        by_year(panel, observed[name], bar=name == "speed")
+        finish(panel, name, float(observed.surface.dropna("distance", how="all").distance[-1]))
+    legend(figure)
+    return figure
+
+
+def misfits(difference: xr.Dataset, discrepancy: xr.Dataset, title: str) -> Sheet:
+    """Observed less simulated surface and speed for three simulations, with the fitted discrepancy."""
+    figure, axes = sheet(3, 2, title, height=2.2, sharex=True)
+    line = float(difference.surface.dropna("distance", how="all").distance[-1])
+    for index, panel in enumerate(axes):
+        name = ("surface", "speed")[index % 2]
+        by_year(panel, difference[name].isel(member=index // 2), bar=name == "speed")
+        panel.plot(
+            kilometres(discrepancy),
+            discrepancy[name].where(discrepancy.distance <= line),
+            color="black",
+            label="discrepancy",
+        )
+        finish(panel, AXES[name].replace(" (", " misfit ("), line)
+    legend(figure)
+    return figure

@@ -1,0 +1,96 @@
+"""Colours, labels and marks that every figure shares."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from icelib.scores import describe
+from icelib.storage import atomic
+
+# Okabe and Ito's palette, which people with colour blindness can tell apart.
+METHODS = {
+    "prior": ("#999999", "prior"),
+    "npi": ("#D55E00", "neural posterior"),
+    "npi_paper_cnn": ("#E69F00", "paper's CNN"),
+    "aug_enkf": ("#0072B2", "augmented EnKF"),
+    "aug_enkf_paper_start": ("#56B4E9", "augmented EnKF, paper's start"),
+    "aug_enkf_local": ("#009E73", "localised EnKF"),
+    "smoother": ("#CC79A7", "smoother"),
+}
+AXES = {
+    "bed": "Bed (m)",
+    "friction": "Friction (MPa m$^{-1/3}$ yr$^{1/3}$)",
+    "thickness": "Thickness (m)",
+    "surface": "Surface (m)",
+    "speed": "Speed (m/yr)",
+    "velocity": "Speed (m/yr)",
+    "width": "Relative width",
+    "accumulation": "Accumulation (m/yr)",
+}
+DISTANCE = "Distance (km)"
+
+
+class Sheet(Figure):
+    """A figure that shows itself in a notebook and needs no pyplot state."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=80)
+        return buffer.getvalue()
+
+
+def sheet(
+    rows: int, columns: int, title: str, source: Any = None, *, height: float = 2.6, **sharing: Any
+) -> tuple[Sheet, Any]:
+    """A figure and its flat list of axes. The title says so if `source` is synthetic."""
+    figure = Sheet(figsize=(9 if columns == 1 else 11, 0.6 + height * rows), layout="constrained")
+    figure.suptitle(titled(title, source), parse_math=False)
+    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def titled(title: str, source: Any) -> str:
+    return f"{title} (synthetic)" if getattr(source, "attrs", {}).get("synthetic") else title
+
+
+def kilometres(data: Any) -> Any:
+    return data.distance.values / 1e3
+
+
+def band(panel: Axes, values: xr.DataArray, method: str, *, label: str | None = None) -> None:
+    """A method's mean and 95 % interval, from draws or from `scores.describe`."""
+    colour, name = METHODS[method]
+    low, mean, high = (describe(values) if "member" in values.dims else values).transpose("statistic", ...).values
+    panel.fill_between(kilometres(values), low, high, color=colour, alpha=0.25, linewidth=0)
+    panel.plot(kilometres(values), mean, color=colour, linewidth=1.1, label=label or name)
+
+
+def finish(panel: Axes, quantity: str, grounding_line: float | None = None) -> None:
+    """Label both axes, and mark the grounding line (m)."""
+    panel.set(xlabel=DISTANCE, ylabel=AXES.get(quantity, quantity))
+    if grounding_line is not None:
+        panel.axvline(grounding_line / 1e3, color="black", linestyle=":", linewidth=1, label="grounding line")
+
+
+def legend(figure: Figure) -> None:
+    """One legend under the figure, for everything labelled in it."""
+    entries = {
+        label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    box = figure.legend(
+        entries.values(), entries.keys(), loc="outside lower center", ncols=min(4, len(entries)), frameon=False
+    )
+    for text in box.get_texts():
+        text.set_parse_math(False)
+
+
+def save(figure: Figure, path: str | Path) -> None:
+    """Write a figure in the format that the path's ending names."""
+    with atomic(Path(path)) as scratch:
+        figure.savefig(scratch, dpi=120)

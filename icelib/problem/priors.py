@@ -1,0 +1,139 @@
+"""Gaussian-process priors for the bed and the friction."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, signal
+
+from icelib.problem.basis import Basis
+
+
+def correlated_noise(rng: np.random.Generator, shape: tuple[int, ...], spacing: float, length: float) -> np.ndarray:
+    """Unit-variance noise with correlation exp(-d / length) along the last axis; independent if length is 0."""
+    white = rng.standard_normal(shape, dtype=np.float32)
+    if length == 0:
+        return white
+    memory = np.exp(-spacing / length)
+    white[..., 1:] *= np.sqrt(1 - memory**2)
+    return signal.lfilter(np.float32([1]), np.float32([1, -memory]), white)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPrior:
+    """Coefficients distributed as mean + factor @ standard normal."""
+
+    mean: np.ndarray
+    factor: np.ndarray
+
+    @classmethod
+    def on_basis(cls, basis: Basis, covariance: np.ndarray) -> "GaussianPrior":
+        """The projection of a zero-mean process with this covariance between nodes."""
+        projected = basis.projector @ covariance @ basis.projector.T
+        jitter = 1e-8 * np.trace(projected) / basis.count * np.eye(basis.count)
+        return cls(np.zeros(basis.count), np.linalg.cholesky(projected + jitter))
+
+    @classmethod
+    def joined(cls, priors: "list[GaussianPrior]") -> "GaussianPrior":
+        return cls(np.concatenate([part.mean for part in priors]), linalg.block_diag(*(part.factor for part in priors)))
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.mean + np.einsum("ij,j->i", self.factor, rng.standard_normal(len(self.mean)))
+
+
+@dataclass(frozen=True, eq=False)
+class FrictionPrior:
+    """The paper's friction: covariance variance × exp(-3 (d/range)²), cut off at `floor`, then projected."""
+
+    basis: Basis
+    mean: float = 0.02
+    variance: float = 8e-5
+    range: float = 10e3
+    floor: float = 1e-3
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        distance = self.basis.distance
+        spacing = distance[1] - distance[0]
+        reach = int(np.ceil(1.5 * self.range / spacing))
+        weights = np.exp(-6 * (np.arange(-reach, reach + 1) * spacing / self.range) ** 2)
+        weights *= np.sqrt(self.variance / np.sum(weights**2))
+        field = self.mean + signal.fftconvolve(rng.standard_normal(len(distance) + 2 * reach), weights, "valid")
+        return self.basis.project(np.maximum(field, self.floor))
+
+
+class Picks(NamedTuple):
+    """Point measurements of the bed, all in metres."""
+
+    distance: np.ndarray
+    bed: np.ndarray
+    error: np.ndarray
+
+
+class Exponential(NamedTuple):
+    """Covariance variance × exp(-d / length), plus a nugget at d = 0."""
+
+    variance: float
+    length: float
+    nugget: float = 0.0
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        gaps = np.abs(first[:, None] - second)
+        return self.variance * np.exp(-gaps / self.length) + self.nugget * (gaps == 0)
+
+
+def local_regression(positions: np.ndarray, values: np.ndarray, targets: np.ndarray, span: float) -> np.ndarray:
+    """Quadratics fitted with tricube weights to the nearest `span` fraction of the points."""
+    offsets = positions - targets[:, None]
+    neighbours = min(max(round(span * len(positions)), 5), len(positions)) - 1
+    offsets /= 1.001 * np.partition(np.abs(offsets), neighbours, axis=1)[:, neighbours, None]
+    weights = np.maximum(1 - np.abs(offsets) ** 3, 0) ** 3
+    moments = np.stack([(weights * offsets**power).sum(axis=1) for power in range(5)], axis=1)
+    sums = np.stack([(weights * offsets**power) @ values for power in range(3)], axis=1)
+    return np.linalg.solve(moments[:, np.add.outer(range(3), range(3))], sums[..., None])[:, 0, 0]
+
+
+def negative_log_likelihood(values: np.ndarray, covariance: np.ndarray, design: np.ndarray) -> float:
+    """Restricted likelihood of a Gaussian vector whose mean is an unknown combination of `design`'s columns."""
+    factor = np.linalg.cholesky(covariance)
+    white = linalg.solve_triangular(factor, np.column_stack([design, values]), lower=True)
+    diagonal = np.abs(np.diag(np.linalg.qr(white, mode="r")))
+    return float(np.log(np.diag(factor)).sum() + np.log(diagonal[:-1]).sum() + diagonal[-1] ** 2 / 2)
+
+
+def fit_covariance(picks: Picks, extent: float, drifts: np.ndarray | None = None) -> Exponential:
+    """Maximum-likelihood covariance of the bed along a line `extent` metres long.
+
+    `drifts` are (pick, column) profiles that add to the bed with standard normal weights. A handful of
+    picks cannot fix two numbers, so a weak penalty draws them toward 200 m and a tenth of the line.
+    """
+    usual = np.log([200.0**2, extent / 10])
+    fixed = np.diag(picks.error**2) + (0 if drifts is None else drifts @ drifts.T)
+
+    def cost(logarithms: np.ndarray) -> float:
+        covariance = Exponential(*np.exp(logarithms)).between(picks.distance, picks.distance) + fixed
+        penalty = np.sum(((logarithms - usual) / [3.0, 2.0]) ** 2) / 2
+        return negative_log_likelihood(picks.bed, covariance, np.ones((len(picks.bed), 1))) + float(penalty)
+
+    return Exponential(*np.exp(optimize.minimize(cost, usual, bounds=[(value - 9, value + 5) for value in usual]).x))
+
+
+def condition_bed(
+    distance: np.ndarray,
+    picks: Picks,
+    covariance: Exponential,
+    trend: np.ndarray | None = None,
+    drifts: tuple[np.ndarray, np.ndarray] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mean (m) and covariance (m²) of the bed at the nodes, given the picks.
+
+    Without a `trend` at the nodes, the process has an unknown constant mean.
+    `drifts` are those of `fit_covariance`, at the nodes and at the picks.
+    """
+    vague = 0.0 if trend is not None else 100 * covariance.variance
+    trend = trend if trend is not None else np.full(len(distance), picks.bed.mean())
+    at_nodes, at_picks = drifts or (np.zeros((len(distance), 1)), np.zeros((len(picks.bed), 1)))
+    across = covariance.between(picks.distance, distance) + at_picks @ at_nodes.T + vague
+    among = covariance.between(picks.distance, picks.distance) + at_picks @ at_picks.T + vague + np.diag(picks.error**2)
+    gain = linalg.solve(among, across, assume_a="pos").T
+    mean = trend + gain @ (picks.bed - np.interp(picks.distance, distance, trend))
+    return mean, covariance.between(distance, distance) + at_nodes @ at_nodes.T + vague - gain @ across

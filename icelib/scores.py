@@ -1,0 +1,105 @@
+"""Scores of draws against a truth, and quantities derived from draws. Members lie on the first axis."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+COLUMNS = ["method", "quantity", "region", "metric", "value", "cases"]
+
+
+def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
+    """Central interval. Weibull's positions make it cover `level` however few the draws."""
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+
+
+def describe(draws: xr.DataArray) -> xr.DataArray:
+    """Replace `member` with a `statistic` dimension: the low end of the 95 % interval, the mean and the high end."""
+    values = draws.dropna("member", how="all").transpose("member", ...)
+    low, high = interval(values.values)
+    template = values.isel(member=0, drop=True).expand_dims(statistic=["low", "mean", "high"])
+    return template.copy(data=np.array([low, values.values.mean(axis=0), high]))
+
+
+def ranks(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Where the truth falls among the draws at each node, from 0 to 1."""
+    return ((draws < truth).sum(axis=0) + 0.5) / (len(draws) + 1)
+
+
+def crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The continuous ranked probability score at each node, by the fair estimator."""
+    import scoringrules  # slow to import
+
+    if len(draws) == 1:
+        return np.abs(draws[0] - truth)
+    return np.asarray(
+        scoringrules.crps_ensemble(truth, np.ascontiguousarray(draws.T), estimator="pwm", backend="numpy")
+    )
+
+
+def energy_score(draws: np.ndarray, truth: np.ndarray) -> float:
+    """The CRPS of whole profiles, with the Euclidean norm over nodes. The paper's Table 1 calls it CRPS."""
+    # A Gram matrix gives all the pairwise distances far faster than the scoring library's loop.
+    anomalies = draws - draws.mean(axis=0)
+    gram = anomalies @ anomalies.T
+    squares = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
+    between = np.sqrt(np.maximum(squares, 0)).sum() / max(len(draws) * (len(draws) - 1), 1)
+    return float(np.linalg.norm(draws - truth, axis=1).mean() - between / 2)
+
+
+def score_draws(draws: np.ndarray, truth: np.ndarray, grounded: np.ndarray, **labels: Any) -> list[dict[str, Any]]:
+    """Rows of scores for one case over all, grounded and floating nodes, leaving out nodes where either is missing.
+
+    A single draw is a point forecast, and has no coverage.
+    """
+    known = np.isfinite(truth) & np.isfinite(draws).all(axis=0)
+    if not known.any():
+        return []
+    draws, truth, grounded = draws[:, known].astype(float), truth[known].astype(float), grounded[known]
+    by_node = {"rmse": (draws.mean(axis=0) - truth) ** 2, "crps": crps(draws, truth)}
+    if len(draws) > 1:
+        low, high = interval(draws)
+        by_node["coverage95"] = (low <= truth) & (truth <= high)
+    rows = []
+    for region, nodes in {"all": np.ones_like(grounded), "grounded": grounded, "floating": ~grounded}.items():
+        if nodes.any():
+            values = {metric: float(scores[nodes].mean()) for metric, scores in by_node.items()}
+            values |= {"rmse": values["rmse"] ** 0.5, "energy": energy_score(draws[:, nodes], truth[nodes])}
+            rows += [{**labels, "region": region, "metric": metric, "value": value} for metric, value in values.items()]
+    return rows
+
+
+def summarise(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
+    """Mean and standard error over cases, for each method, quantity, region and metric."""
+    groups = pd.DataFrame(list(rows), columns=COLUMNS[:5]).groupby(COLUMNS[:4], sort=False)["value"]
+    return groups.agg(value="mean", cases="size", standard_error="sem").reset_index()
+
+
+def overview(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
+    """One region of a score table, with a column for each metric."""
+    rows = scores[scores.region == region]
+    return rows.pivot_table("value", ["quantity", "cases", "method"], "metric", sort=False).sort_index(
+        level=[0, 1], sort_remaining=False
+    )
+
+
+def _height_above_flotation(thickness: Any, bed: Any, density_ratio: float) -> Any:
+    return thickness + np.minimum(bed, 0) / density_ratio
+
+
+def area_above_flotation(
+    thickness: np.ndarray, bed: np.ndarray, distance: np.ndarray, density_ratio: float
+) -> np.ndarray:
+    """Area (m²) of the ice along the line that would raise the sea; nodes lie on the last axis."""
+    return np.maximum(_height_above_flotation(thickness, bed, density_ratio), 0) @ np.gradient(distance)
+
+
+def grounding_line(thickness: np.ndarray, bed: np.ndarray, distance: np.ndarray, density_ratio: float) -> np.ndarray:
+    """Where the ice first comes afloat (m), between nodes; the end of the line if it never does."""
+    height = _height_above_flotation(thickness, bed, density_ratio)
+    afloat = np.argmax(height <= 0, axis=-1)[..., None]
+    before, after = (np.take_along_axis(height, np.maximum(node, 0), -1) for node in (afloat - 1, afloat))
+    position = distance[afloat] + np.gradient(distance)[afloat] * after / np.where(afloat > 0, before - after, np.inf)
+    return np.where((height > 0).all(axis=-1), distance[-1], position[..., 0])

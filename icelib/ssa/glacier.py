@@ -1,0 +1,150 @@
+"""The description of a flowline glacier. Units are metres, years and MPa."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+MAXIMUM_NODES = 1_000_000
+POSITIVE_FIELDS = ("thickness", "stiffness", "width", "channel_width")
+FIELDS = ("bed", "friction", "accumulation", "basal_melt", "velocity", *POSITIVE_FIELDS)
+
+
+@dataclass(frozen=True, eq=False)
+class Glacier:
+    """A glacier along a flowline, or an ensemble of them.
+
+    Each field from `bed` to `velocity` is a scalar, a ``(distance,)`` array or
+    a ``(member, distance)`` array. Defaults are the constants of Vu et al.
+
+    Parameters
+    ----------
+    distance
+        Evenly spaced, increasing positions of the nodes, m. The last is the calving front.
+    bed, thickness
+        Bed elevation and ice thickness, m.
+    friction
+        Coefficient c in the basal stress c u^m, MPa (yr/m)^m.
+    stiffness
+        B in Glen's law with exponent 3, MPa yr^(1/3).
+    accumulation, basal_melt
+        Ice gained at the surface, and lost under floating ice, m/yr.
+    width
+        Flow-band width in mass continuity. Only its ratios matter.
+    channel_width
+        Distance between the walls that exert lateral drag, m. Infinite means no drag.
+    velocity
+        First guess for the velocity solver, m/yr. It changes the cost, not the answer.
+    inflow_speed
+        Speed at the first node, m/yr. Zero makes it an ice divide.
+    inflow_trend
+        Rate of thickness change held at an inflow boundary, m/yr.
+    friction_exponent
+        The exponent m.
+    coulomb_speed
+        u0 in the regularised Coulomb stress c (u u0 / (u + u0))^m, m/yr. Infinite gives Weertman's law.
+    sea_level
+        Height of the sea on the bed's datum, m.
+    ice_density, water_density, gravity
+        kg/m³ and m/s².
+    """
+
+    distance: Any
+    bed: Any
+    thickness: Any
+    friction: Any = 0.02
+    stiffness: Any = 0.3
+    accumulation: Any = 0.5
+    basal_melt: Any = 0.0
+    width: Any = 1.0
+    channel_width: Any = np.inf
+    velocity: Any = 100.0
+    inflow_speed: float = 0.0
+    inflow_trend: float = 0.0
+    friction_exponent: float = 1 / 3
+    coulomb_speed: float = np.inf
+    sea_level: float = 0.0
+    ice_density: float = 910.0
+    water_density: float = 1028.0
+    gravity: float = 9.81
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "distance", _checked_distance(self.distance))
+        for name in FIELDS:
+            object.__setattr__(self, name, _checked_field(name, getattr(self, name), len(self.distance)))
+        counts = {name: len(getattr(self, name)) for name in FIELDS if getattr(self, name).ndim == 2}
+        if len(set(counts.values()) - {1}) > 1 or 0 in counts.values():
+            raise ValueError(f"Fields need one number of members, above zero; found {counts}.")
+        if not 0 < self.ice_density < self.water_density:
+            raise ValueError("ice_density must be positive and below water_density.")
+        for name in ("friction_exponent", "coulomb_speed", "gravity"):
+            if not getattr(self, name) > 0:
+                raise ValueError(f"{name} must be positive; found {getattr(self, name)}.")
+        if not (self.inflow_speed >= 0 and np.isfinite([self.inflow_speed, self.inflow_trend, self.sea_level]).all()):
+            raise ValueError("inflow_speed, inflow_trend and sea_level must be finite, and inflow_speed not negative.")
+
+    @property
+    def members(self) -> int | None:
+        """Size of the ensemble, or None for a single glacier."""
+        return max((len(getattr(self, name)) for name in FIELDS if getattr(self, name).ndim == 2), default=None)
+
+    @property
+    def spacing(self) -> float:
+        """Distance between nodes, m."""
+        return float(self.distance[-1] - self.distance[0]) / (len(self.distance) - 1)
+
+    @property
+    def density_ratio(self) -> float:
+        """Ice density over water density."""
+        return self.ice_density / self.water_density
+
+    def replace(self, **changes: Any) -> "Glacier":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    def _bed_like(self, values: np.ndarray) -> np.ndarray:
+        bed = (self.bed - self.sea_level).astype(values.dtype if values.dtype.kind == "f" else float)
+        return bed[:, None] if bed.ndim == 2 and values.ndim == 3 else bed
+
+    def is_grounded(self, thickness: ArrayLike) -> np.ndarray:
+        """Where ice of this thickness (m) rests on the bed."""
+        thickness = np.asarray(thickness)
+        return self._bed_like(thickness) + self.density_ratio * thickness > 0
+
+    def surface_of(self, thickness: ArrayLike) -> np.ndarray:
+        """Surface elevation (m) of ice of this thickness, grounded or afloat."""
+        thickness = np.asarray(thickness)
+        return self.sea_level + np.maximum(self._bed_like(thickness) + thickness, (1 - self.density_ratio) * thickness)
+
+    def thickness_under(self, surface: ArrayLike) -> np.ndarray:
+        """Thickness (m) that gives this surface; the inverse of `surface_of`, but at least 1 m."""
+        height = np.asarray(surface) - self.sea_level
+        return np.maximum(np.minimum(height - self._bed_like(height), height / (1 - self.density_ratio)), 1.0)
+
+
+def _checked_distance(values: ArrayLike) -> np.ndarray:
+    distance = np.asarray(values, dtype=float)
+    if distance.ndim != 1 or not 3 <= len(distance) <= MAXIMUM_NODES:
+        raise ValueError(f"distance must be one row of 3 to {MAXIMUM_NODES:,} nodes; found shape {distance.shape}.")
+    steps = np.diff(distance)
+    if not (steps > 0).all():
+        raise ValueError(f"distance must increase, but does not after node {np.argmin(steps > 0)}.")
+    if np.abs(distance - np.linspace(distance[0], distance[-1], len(distance))).max() > 0.25 * steps.mean():
+        raise ValueError("distance must be evenly spaced; interpolate the fields onto numpy.linspace first.")
+    return distance
+
+
+def _checked_field(name: str, values: ArrayLike, nodes: int) -> np.ndarray:
+    field = np.asarray(values)
+    if field.dtype != np.float32:
+        field = field.astype(float, copy=False)
+    if field.ndim > 2 or (field.ndim and field.shape[-1] not in (1, nodes)):
+        raise ValueError(f"{name} has shape {field.shape}; give a scalar, ({nodes},) or (member, {nodes}).")
+    if np.isnan(field).any() or (name != "channel_width" and np.isinf(field).any()):
+        raise ValueError(f"{name} has missing or infinite values; fill them first.")
+    if name in POSITIVE_FIELDS and (field <= 0).any():
+        raise ValueError(f"{name} must be positive; its smallest value is {field.min():g}.")
+    if name == "friction" and (field < 0).any():
+        raise ValueError(f"friction must not be negative; its smallest value is {field.min():g}.")
+    return field

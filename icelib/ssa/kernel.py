@@ -1,0 +1,292 @@
+"""The compiled shallow-shelf solver, for one block of members.
+
+Thickness and velocity share the nodes; stresses and fluxes lie between them.
+Arrays are (node, lane). A field that is uniform along the line has one row.
+docs/method.md gives the equations.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from icelib.ssa.lanes import (
+    absolute,
+    any_positive,
+    filled,
+    if_positive,
+    inverse_cube_root,
+    load,
+    maximum,
+    minimum,
+    power,
+    store,
+)
+
+MINIMUM_THICKNESS = 1.0  # m; melt stops here, so the shelf stays connected
+MAXIMUM_SPEED = 2e6  # m/yr; a member that needs shorter steps than this implies has failed
+STRAIN_FLOOR = 1e-6  # 1/yr; keeps the viscosity finite where the ice does not stretch
+SPEED_FLOOR = 1e-3  # m/yr; does the same for the drag at a divide
+COURANT = 0.9
+
+UNCONVERGED, RUNAWAY = 1.0, 2.0
+STATUS, RESIDUAL, SUBSTEPS = 0, 1, 2
+
+compiled = njit(nogil=True, cache=True, error_model="numpy")
+inlined = njit(inline="always")
+
+
+class Fields(NamedTuple):
+    bed: np.ndarray  # relative to sea level
+    friction: np.ndarray
+    spring: np.ndarray  # stiffness between nodes, over the cube root of the spacing
+    accumulation: np.ndarray
+    melt: np.ndarray
+    width: np.ndarray
+    inverse_area: np.ndarray  # 1 / (width * spacing)
+    wall_drag: np.ndarray
+
+
+class Constants(NamedTuple):
+    spacing: float
+    ice_weight: float  # MPa/m
+    density_ratio: float
+    friction_exponent: float
+    inverse_coulomb_speed: float
+    inflow_speed: float
+    inflow_trend: float
+    time_step: float
+    steps: float  # between outputs
+    tolerance: float
+    iterations: int
+    noise_fraction: float
+    noise_limit: float
+    subgrid: bool
+    walls: bool
+
+
+@inlined
+def _at(field: np.ndarray, node: int) -> Any:
+    return load(field, min(node, len(field) - 1))
+
+
+@inlined
+def _grounding(constants: Constants, excess: Any, inland_excess: Any) -> Any:
+    """A cell's friction weight at each end, and twice its mean height above the floating surface."""
+    above = maximum(excess, 0.0) + maximum(inland_excess, 0.0)
+    share, inland_share = if_positive(excess, 0.5, 0.0), if_positive(inland_excess, 0.5, 0.0)
+    if constants.subgrid and any_positive(absolute(share - inland_share)):
+        # Integrate each node's hat function over the grounded part of the cell.
+        grounded = above / (absolute(excess) + absolute(inland_excess) + 1e-20)
+        corner = 0.5 * grounded * grounded
+        share = if_positive(excess, grounded - corner, corner)
+        inland_share, above = grounded - share, above * grounded
+    return share, inland_share, above
+
+
+@inlined
+def _sliding(constants: Constants, speed: Any) -> Any:
+    """Basal stress over friction and speed."""
+    softening = 1.0 + speed * constants.inverse_coulomb_speed
+    if constants.friction_exponent == 1 / 3:
+        return inverse_cube_root(speed * speed * softening)
+    return power(speed / softening, constants.friction_exponent) / speed
+
+
+@compiled
+def _linearise(
+    fields: Fields, constants: Constants, thickness: np.ndarray, velocity: np.ndarray, work: np.ndarray
+) -> None:
+    """Each cell's viscous spring, and each node's push and drag.
+
+    Short loops overlap better in the processor than one long one.
+    """
+    springs, pushes, drags = work[0], work[1], work[2]
+    spacing, ratio = constants.spacing, constants.density_ratio
+    last = len(thickness) - 1
+    for node in range(1, last + 1):
+        stretch = load(velocity, node) - load(velocity, node - 1)
+        thinning = inverse_cube_root(stretch * stretch + (STRAIN_FLOOR * spacing) ** 2)
+        both = load(thickness, node) + load(thickness, node - 1)
+        store(springs, node, _at(fields.spring, node - 1) * both * thinning)
+
+    ice = load(thickness, last)
+    excess = load(fields.bed, last) + ratio * ice  # positive where grounded
+    seaward_surface = 2 * ((1 - ratio) * ice + maximum(excess, 0.0))  # surfaces are carried doubled
+    seaward_share = filled(ice, 0.0)
+    for node in range(last, 0, -1):
+        inland_ice = load(thickness, node - 1)
+        inland_excess = load(fields.bed, node - 1) + ratio * inland_ice
+        share, inland_share, above = _grounding(constants, excess, inland_excess)
+        surface = (1 - ratio) * (ice + inland_ice) + above
+        store(pushes, node, (0.5 * constants.ice_weight) * ice * (surface - seaward_surface))
+        store(drags, node, share + seaward_share)
+        ice, excess, seaward_surface, seaward_share = inland_ice, inland_excess, surface, inland_share
+
+    for node in range(1, last + 1):
+        contact = load(drags, node)
+        if any_positive(contact):
+            sliding = _sliding(constants, absolute(load(velocity, node)) + SPEED_FLOOR)
+            store(drags, node, contact * _at(fields.friction, node) * sliding)
+    if constants.walls:
+        for node in range(1, last + 1):
+            speed = load(velocity, node)
+            wall = (0.5 if node == last else 1.0) * _at(fields.wall_drag, node) * load(thickness, node)
+            store(drags, node, load(drags, node) + wall * inverse_cube_root(speed * speed + SPEED_FLOOR**2))
+
+
+@compiled
+def _eliminate(fields: Fields, constants: Constants, thickness: np.ndarray, work: np.ndarray) -> Any:
+    """Eliminate from the front, leaving the factor and offset of u[j] = factor u[j-1] + offset.
+
+    The stress inland of a node is `force - resistance * velocity`. Resistance is a sum of positive
+    terms, so nothing cancels and float32 is enough. Returns the fastest rate at which a bump relaxes.
+    """
+    springs, pushes, drags = work[0], work[1], work[2]
+    last = len(thickness) - 1
+    ice = load(thickness, last)
+    draft = maximum(minimum(constants.density_ratio * ice, 0.0 - load(fields.bed, last)), 0.0)
+    force = 0.5 * constants.ice_weight * (ice * ice - draft * draft / constants.density_ratio)
+    resistance = relaxation = filled(ice, 0.0)
+    for node in range(last, 0, -1):
+        ice, spring = load(thickness, node), load(springs, node)
+        resistance = resistance + constants.spacing * load(drags, node)
+        force = force + load(pushes, node)
+        compliance = 1.0 / (spring + resistance)
+        factor = spring * compliance
+        store(springs, node, factor)
+        store(pushes, node, force * compliance)
+        relaxation = maximum(ice * ice * compliance, relaxation)
+        resistance, force = resistance * factor, force * factor
+    return relaxation * (constants.ice_weight / constants.spacing)
+
+
+@inlined
+def _iterate(
+    fields: Fields,
+    constants: Constants,
+    thickness: np.ndarray,
+    velocity: np.ndarray,
+    work: np.ndarray,
+    gain: Any,
+    measure: bool,
+) -> Any:
+    """One Picard iteration, leaving lanes of zero gain as they are.
+
+    Returns the inverse of the longest stable step and, if measured, the largest relative change.
+    """
+    _linearise(fields, constants, thickness, velocity, work)
+    relaxation = _eliminate(fields, constants, thickness, work)
+    factors, offsets = work[0], work[1]
+    speed = filled(gain, constants.inflow_speed)
+    store(velocity, 0, speed)
+    fastest, change = speed, filled(gain, 0.0)
+    for node in range(1, len(thickness)):
+        speed = load(factors, node) * speed + load(offsets, node)
+        old = load(velocity, node)
+        store(velocity, node, old + gain * (speed - old))
+        fastest = maximum(fastest, absolute(speed))
+        if measure:
+            change = maximum(change, absolute(speed - old) / (absolute(speed) + 10.0))
+    return maximum(relaxation, fastest / (COURANT * constants.spacing)), change
+
+
+@compiled
+def _converge(
+    fields: Fields,
+    constants: Constants,
+    thickness: np.ndarray,
+    velocity: np.ndarray,
+    work: np.ndarray,
+    report: np.ndarray,
+) -> Any:
+    """Iterate each healthy lane to the tolerance; return its inverse stable step."""
+    status, residual = load(report, STATUS), load(report, RESIDUAL)
+    active = if_positive(status, 0.0, 1.0)
+    pace = filled(active, 1.0)
+    for iteration in range(constants.iterations):
+        # Picard's error factors lie in [0, 2/3]; over-relaxing by 3/2 centres them on zero.
+        gain = active * (1.5 if 2 <= iteration < 40 else 1.0)
+        new_pace, change = _iterate(fields, constants, thickness, velocity, work, gain, True)
+        pace, residual = if_positive(active, new_pace, pace), if_positive(active, change, residual)
+        active = if_positive(change - constants.tolerance, active, 0.0)
+        if not any_positive(active):
+            break
+    status = if_positive(active, UNCONVERGED, status)
+    store(report, STATUS, _flag_runaway(constants, status, pace))
+    store(report, RESIDUAL, residual)
+    return pace
+
+
+@inlined
+def _flag_runaway(constants: Constants, status: Any, pace: Any) -> Any:
+    return if_positive(status, status, if_positive(MAXIMUM_SPEED / constants.spacing - pace, 0.0, RUNAWAY))
+
+
+@compiled
+def _transport(fields: Fields, constants: Constants, thickness: np.ndarray, velocity: np.ndarray, step: Any) -> Any:
+    """Upwind mass continuity over each lane's own step; returns the net inflow at the ends."""
+    last = len(thickness) - 1
+    inflow = constants.inflow_speed * load(thickness, 0) * _at(fields.width, 0)
+    ice = load(thickness, 1)
+    flux = load(velocity, 1) * ice * _at(fields.width, 1)
+    entering = inland = inflow + minimum(flux, 0.0)
+    for node in range(1, last + 1):
+        ahead = min(node + 1, last)
+        next_ice = load(thickness, ahead)
+        next_flux = load(velocity, ahead) * next_ice * _at(fields.width, ahead)
+        seaward = maximum(flux, 0.0) + minimum(next_flux, 0.0)
+        melt = if_positive(load(fields.bed, node) + constants.density_ratio * ice, 0.0, _at(fields.melt, node))
+        rate = _at(fields.accumulation, node) - melt + (inland - seaward) * _at(fields.inverse_area, node)
+        store(thickness, node, maximum(minimum(ice, MINIMUM_THICKNESS), ice + step * rate))
+        ice, flux, inland = next_ice, next_flux, seaward
+    first = load(thickness, 0)
+    held = first + step * constants.inflow_trend if constants.inflow_speed > 0 else load(thickness, 1)
+    store(thickness, 0, if_positive(step, maximum(MINIMUM_THICKNESS, held), first))
+    return if_positive(step, step * (entering - inland), 0.0)
+
+
+@compiled
+def run_block(
+    fields: Fields,
+    constants: Constants,
+    thickness: np.ndarray,
+    velocity: np.ndarray,
+    work: np.ndarray,
+    noise: np.ndarray,
+    report: np.ndarray,
+    exchange: np.ndarray,
+    thicknesses: np.ndarray,
+    velocities: np.ndarray,
+) -> None:
+    """Advance a block, writing (member, output, node) histories and a report for each lane."""
+    members, outputs, nodes = thicknesses.shape
+    lane_thickness, lane_velocity = thickness.reshape(nodes, -1), velocity.reshape(nodes, -1)
+    pace = _converge(fields, constants, thickness, velocity, work, report)
+    for output in range(outputs):
+        if output > 0:
+            status = load(report, STATUS)
+            left = if_positive(status, 0.0, constants.steps)
+            while any_positive(left):
+                part = if_positive(left, minimum(minimum(left, 1.0), 1.0 / (pace * constants.time_step)), 0.0)
+                gained = _transport(fields, constants, thickness, velocity, part * constants.time_step)
+                store(exchange, output, load(exchange, output) + gained)
+                store(report, SUBSTEPS, load(report, SUBSTEPS) + if_positive(part, 1.0 - part, 0.0))
+                gain = if_positive(part, 1.0, 0.0)
+                new_pace, _ = _iterate(fields, constants, thickness, velocity, work, gain, False)
+                pace = if_positive(part, new_pace, pace)
+                status = _flag_runaway(constants, status, pace)
+                left = if_positive(status, 0.0, left - part)
+            store(report, STATUS, status)
+            for node in range(nodes):
+                for member in range(len(noise)):
+                    ice = lane_thickness[node, member]
+                    spread = min(constants.noise_fraction * ice, constants.noise_limit)
+                    lane_thickness[node, member] = max(
+                        ice + spread * noise[member, output - 1, node], MINIMUM_THICKNESS
+                    )
+            pace = _converge(fields, constants, thickness, velocity, work, report)
+        for node in range(nodes):
+            for member in range(members):
+                thicknesses[member, output, node] = lane_thickness[node, member]
+                velocities[member, output, node] = lane_velocity[node, member]

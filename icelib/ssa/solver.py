@@ -1,0 +1,218 @@
+"""Run glaciers through time: blocks of members on threads, around the compiled kernel."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from icelib.parallel import on_threads
+from icelib.ssa import kernel
+from icelib.ssa.glacier import Glacier
+from icelib.ssa.lanes import NARROW, WIDE
+from icelib.variables import labelled
+
+TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """How the equations are discretised; `simulate` describes each setting."""
+
+    grounding_line: str = "subgrid"
+    time_step: float = 1 / 52
+    precision: str = "float32"
+    iterations: int = 300
+
+    def __post_init__(self) -> None:
+        if self.grounding_line not in ("node", "subgrid"):
+            raise ValueError(f"grounding_line must be 'node' or 'subgrid'; found {self.grounding_line!r}.")
+        if self.precision not in TOLERANCES:
+            raise ValueError(f"precision must be 'float32' or 'float64'; found {self.precision!r}.")
+        if not 1e-6 <= self.time_step < np.inf or self.iterations < 1:
+            raise ValueError("time_step must be at least 1e-6 years, and iterations at least 1.")
+
+
+class ThicknessNoise(NamedTuple):
+    """Added before each output after the first: pattern × min(fraction × thickness, limit)."""
+
+    pattern: np.ndarray  # (member, output - 1, node)
+    fraction: float
+    limit: float
+
+
+class History(NamedTuple):
+    """Arrays by (member, output, node). A failed member is NaN throughout."""
+
+    thickness: np.ndarray
+    velocity: np.ndarray
+    exchange: np.ndarray  # (member, output)
+    report: np.ndarray  # (member, 3), indexed as in the kernel
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.report[:, kernel.STATUS] > 0
+
+
+def _block(shape: tuple[int, ...], members: np.ndarray, dtype: str) -> np.ndarray:
+    """Zeros with one lane per member, in rows that do not straddle cache lines."""
+    size = math.prod(shape) * members.size * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape + members.shape)
+
+
+def _pack(field: np.ndarray, members: np.ndarray, dtype: str, rows: int = 0) -> np.ndarray:
+    """A field's (node, lane) array for one block."""
+    field = np.atleast_2d(field)
+    packed = _block((rows or field.shape[1],), members, dtype)
+    packed.reshape(len(packed), -1)[:] = (field[members.ravel()] if len(field) > 1 else field).T
+    return packed
+
+
+def integrate(
+    glacier: Glacier, outputs: int, numerics: Numerics, *, interval: float = 1.0, noise: ThicknessNoise | None = None
+) -> History:
+    """The start and `outputs` later states, `interval` years apart, as plain arrays."""
+    count, nodes, dtype = glacier.members or 1, len(glacier.distance), numerics.precision
+    steps = max(1, int(np.ceil(interval / numerics.time_step - 1e-9)))
+    if steps > 2**20:
+        raise ValueError(f"{steps:,} steps between outputs are too many; save more often or lengthen time_step.")
+    constants = kernel.Constants(
+        spacing=glacier.spacing,
+        ice_weight=float(glacier.ice_density * glacier.gravity * 1e-6),
+        density_ratio=float(glacier.density_ratio),
+        friction_exponent=float(glacier.friction_exponent),
+        inverse_coulomb_speed=1 / float(glacier.coulomb_speed),
+        inflow_speed=float(glacier.inflow_speed),
+        inflow_trend=float(glacier.inflow_trend),
+        time_step=interval / steps,
+        steps=float(steps),
+        tolerance=TOLERANCES[dtype],
+        iterations=int(numerics.iterations),
+        noise_fraction=float(noise.fraction) if noise else 0.0,
+        noise_limit=float(noise.limit) if noise else 0.0,
+        subgrid=numerics.grounding_line == "subgrid",
+        walls=bool(np.isfinite(glacier.channel_width).any()),
+    )
+    bed = glacier.bed - glacier.sea_level
+    wall_drag = 2 * glacier.stiffness / glacier.channel_width * np.cbrt(5 / glacier.channel_width)
+    stiffness = np.atleast_1d(glacier.stiffness)
+    if stiffness.shape[-1] > 1:
+        stiffness = (stiffness[..., 1:] + stiffness[..., :-1]) / 2
+    spring, inverse_area = stiffness / np.cbrt(glacier.spacing), 1 / (glacier.width * glacier.spacing)
+    others = (
+        glacier.friction,
+        spring,
+        glacier.accumulation,
+        glacier.basal_melt,
+        glacier.width,
+        inverse_area,
+        wall_drag,
+    )
+    pattern = np.ascontiguousarray(noise.pattern, dtype) if noise else np.empty((0, 0, 0), dtype)
+    if noise and pattern.shape != (count, outputs, nodes):
+        raise ValueError(f"The noise has shape {pattern.shape}; expected {(count, outputs, nodes)}.")
+    shape = (count, outputs + 1, nodes)
+    history = History(np.empty(shape, dtype), np.empty(shape, dtype), np.empty(shape[:2]), np.empty((count, 3)))
+    lanes = WIDE if count > 16 and dtype == "float32" else NARROW
+    width = math.prod(lanes)
+
+    def run(start: int) -> None:
+        block = slice(start, start + width)
+        members = np.minimum(np.arange(start, start + width), count - 1).reshape(lanes)
+        report, exchange = _block((3,), members, dtype), _block((outputs + 1,), members, dtype)
+        kernel.run_block(
+            kernel.Fields(_pack(bed, members, dtype, nodes), *(_pack(field, members, dtype) for field in others)),
+            constants,
+            _pack(glacier.thickness, members, dtype, nodes),
+            _pack(glacier.velocity, members, dtype, nodes),
+            _block((3, nodes), members, dtype),
+            pattern[block],
+            report,
+            exchange,
+            history.thickness[block],
+            history.velocity[block],
+        )
+        history.report[block] = report.reshape(-1, width).T[: count - start]
+        history.exchange[block] = exchange.reshape(-1, width).T[: count - start]
+
+    list(on_threads(run, range(0, count, width)))
+    for values in history[:3]:
+        values[history.failed] = np.nan
+    return history
+
+
+def explain_failure(history: History) -> str:
+    """Say how many members failed, and the likely cause for the first."""
+    first = int(np.argmax(history.failed))
+    status, residual, _ = history.report[first]
+    cause = (
+        f"its velocity did not converge (residual {residual:.1e}); likely too few iterations, or almost no friction"
+        if status == kernel.UNCONVERGED
+        else f"it outran the shortest time step (near {kernel.MAXIMUM_SPEED / 1e3:.0f} km/yr); likely a cliff in the "
+        "surface, almost no friction, or a stiffness that is not in MPa yr^(1/3)"
+    )
+    return f"{history.failed.sum()} of {len(history.failed)} members failed and are NaN. Member {first}: {cause}."
+
+
+def simulate(
+    glacier: Glacier,
+    years: int,
+    *,
+    grounding_line: str = "subgrid",
+    time_step: float = 1 / 52,
+    save_every: int = 1,
+    precision: str = "float32",
+    iterations: int = 300,
+) -> xr.Dataset:
+    """Evolve a glacier, or an ensemble, with the shallow-shelf approximation.
+
+    Parameters
+    ----------
+    glacier
+        The state at year 0.
+    years
+        Length of the run. Zero solves for the velocity alone.
+    grounding_line
+        ``"subgrid"`` interpolates flotation and friction within a cell; ``"node"`` is the paper's rule.
+    time_step
+        Longest step, years. A member takes shorter ones when it must, without changing any other.
+    save_every
+        Years between outputs.
+    precision
+        ``"float32"``, or ``"float64"`` for runs of centuries and convergence studies.
+    iterations
+        Most Picard iterations in one velocity solve.
+
+    Returns
+    -------
+    xarray.Dataset
+        `thickness` (m), `velocity` (m/yr), `surface` (m) and `grounded` by (year, distance), after
+        `member` for an ensemble; `bed`; `boundary_gain`; and `failed`, `residual` and `substepped`.
+        A failed member is NaN, and raises a RuntimeWarning that gives the likely cause.
+    """
+    if years < 0 or save_every < 1 or years % save_every:
+        raise ValueError(f"years ({years}) must be zero or a positive whole multiple of save_every ({save_every}).")
+    numerics = Numerics(grounding_line, time_step, precision, iterations)
+    history = integrate(glacier, int(years // save_every), numerics, interval=save_every)
+    if history.failed.any():
+        warnings.warn(explain_failure(history), RuntimeWarning, stacklevel=2)
+    cube = ("member", "year", "distance")
+    run = xr.Dataset(
+        {
+            "thickness": (cube, history.thickness),
+            "velocity": (cube, history.velocity),
+            "surface": (cube, glacier.surface_of(history.thickness)),
+            "grounded": (cube, glacier.is_grounded(history.thickness)),
+            "bed": (cube[::2], np.broadcast_to(glacier.bed, history.thickness[:, 0].shape).copy()),
+            "boundary_gain": (cube[:2], history.exchange),
+            "failed": ("member", history.failed),
+            "residual": ("member", history.report[:, kernel.RESIDUAL]),
+            "substepped": ("member", history.report[:, kernel.SUBSTEPS] > 0),
+        },
+        coords={"year": np.arange(0, years + 1, save_every), "distance": glacier.distance},
+    )
+    return labelled(run if glacier.members else run.isel(member=0))

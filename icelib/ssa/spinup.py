@@ -1,0 +1,60 @@
+"""Steady states."""
+
+import numpy as np
+
+from icelib.ssa.glacier import Glacier
+from icelib.ssa.solver import Numerics, explain_failure, integrate
+
+INTERVAL = 50  # years over which the rate of change is averaged
+
+
+def spin_up(
+    glacier: Glacier, *, tolerance: float = 0.05, limit: int = 30_000, grounding_line: str = "subgrid"
+) -> Glacier:
+    """Run a glacier to steady state.
+
+    Parameters
+    ----------
+    glacier
+        The first guess. Each member of an ensemble stops on its own.
+    tolerance
+        Largest rate of thickness change that counts as steady, m/yr.
+    limit
+        Years after which to give up.
+    grounding_line
+        The flotation rule, as in `simulate`.
+
+    Returns
+    -------
+    Glacier
+        The same glacier with its steady thickness and velocity.
+
+    Raises
+    ------
+    RuntimeError
+        If the solver fails, the ice comes wholly afloat or it is still changing at `limit`.
+    """
+    numerics = Numerics(grounding_line, time_step=1.0, precision="float64")
+    state, rates = glacier, np.full(glacier.members or 1, np.inf)
+    for year in range(INTERVAL, limit + 1, INTERVAL):
+        history = integrate(state, 1, numerics, interval=INTERVAL)
+        if history.failed.any():
+            raise RuntimeError(f"Spin-up failed by year {year}. {explain_failure(history)}")
+        moving = (rates >= tolerance)[:, None]
+        thickness = np.where(moving, history.thickness[:, 1], state.thickness)
+        velocity = np.where(moving, history.velocity[:, 1], state.velocity)
+        rates = np.abs(thickness - history.thickness[:, 0]).max(axis=1) / INTERVAL
+        afloat = ~glacier.is_grounded(thickness).any(axis=1)
+        if afloat.any() and glacier.inflow_speed == 0:
+            raise RuntimeError(
+                f"Spin-up left member {np.argmax(afloat)} wholly afloat by year {year}: the bed is too deep to hold "
+                "an ice sheet from this start. Raise the bed, the accumulation or the starting thickness."
+            )
+        members = slice(None) if glacier.members else 0
+        state = state.replace(thickness=thickness[members], velocity=velocity[members])
+        if (rates < tolerance).all():
+            return state
+    raise RuntimeError(
+        f"No steady state in {limit} years: the thickness still changes by {rates.max():.3g} m/yr. "
+        "The grounding line may be drifting or oscillating; raise limit or tolerance."
+    )

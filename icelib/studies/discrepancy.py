@@ -1,0 +1,66 @@
+"""What separates the observations from the model, beyond their noise."""
+
+import numpy as np
+from scipy.interpolate import make_lsq_spline
+
+from icelib.problem import Problem, Stream, generator
+from icelib.problem.observations import SURFACE
+from icelib.studies.survey import Survey, filled, linear_trend, mean_of_known, smoothed
+
+SPLINE_INTERVALS = 16
+MEMORIES = (0.0, 0.3, 0.55, 0.75, 1.0)
+
+
+def prior_mean(problem: Problem, runs: int, seed: int) -> np.ndarray:
+    """Mean (quantity, year, node) of noise-free prior runs."""
+    total, count = np.zeros(problem.observer.mask.shape), 0
+    for start in range(0, runs, 256):
+        cases = problem.run(
+            problem.draw([generator(seed, Stream.PRIOR, i) for i in range(start, min(start + 256, runs))])
+        )
+        total, count = total + cases.observations[~cases.failed].sum(axis=0, dtype=float), count + (~cases.failed).sum()
+    if not count:
+        raise RuntimeError("Every prior run failed; check the units of the surface, speed and bed.")
+    return total / count
+
+
+def spline_discrepancy(survey: Survey, modelled: np.ndarray) -> np.ndarray:
+    """The paper's (quantity, node) discrepancy: a cubic spline through the mean misfit over the years. Zero afloat."""
+    distance = survey.distance[survey.grounded]
+    breaks = np.linspace(distance[0], distance[-1], min(SPLINE_INTERVALS, len(distance) // 4) + 1)
+    discrepancy = np.zeros((2, len(survey.distance)))
+    for row, misfit in zip(discrepancy, mean_of_known(survey.observations - modelled, axis=1), strict=True):
+        spline = make_lsq_spline(distance, filled(misfit[survey.grounded]), np.pad(breaks, 3, mode="edge"))
+        row[survey.grounded] = spline(distance)
+    return discrepancy
+
+
+def roughness_discrepancy(survey: Survey) -> np.ndarray:
+    """The (quantity, node) discrepancy of a balanced model: only the lasting surface detail too fine for it."""
+    discrepancy = np.zeros((2, len(survey.distance)))
+    discrepancy[SURFACE] = np.nan_to_num(linear_trend(survey.observations[SURFACE], survey.years)[0] - survey.surface)
+    return discrepancy
+
+
+def _running_means(series: np.ndarray, memory: float) -> np.ndarray:
+    """Means of the known values up to each year, in which a year's weight shrinks by `memory` each year."""
+    ages = np.arange(len(series))[:, None] - np.arange(len(series))
+    weights = np.where(ages >= 0, max(memory, 1e-3) ** np.abs(ages), 0)
+    counts = weights @ np.isfinite(series)
+    return weights @ np.nan_to_num(series) / np.where(counts > 0, counts, np.nan)
+
+
+def tracked_discrepancy(misfits: np.ndarray, nodes: float) -> tuple[np.ndarray, np.ndarray]:
+    """The next value of a (year, node) misfit, and the errors that the same rule made a year ahead in the past.
+
+    Broad misfits drift while fine ones last, so each part, split by smoothing over `nodes`,
+    takes the running mean whose memory best foretold the observed years.
+    """
+    lasting = mean_of_known(misfits)
+    broad = np.array([smoothed(row, nodes, sloping=False) for row in misfits - lasting]) + 0 * misfits
+    level, errors = np.zeros(misfits.shape[1]), np.zeros_like(misfits[1:])
+    for part in (broad, misfits - broad):
+        candidates = [_running_means(part, memory) for memory in MEMORIES]
+        best = min(candidates, key=lambda means: np.nansum((part[1:] - means[:-1]) ** 2))
+        level, errors = level + best[-1], errors + part[1:] - best[:-1]
+    return filled(level), errors

@@ -1,0 +1,132 @@
+"""The steps of a flowline's calibration, from a problem to draws on the model's grid."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from icelib.filters import Tuning, run_filter
+from icelib.filters.enkf import Filtered
+from icelib.filters.smoother import gauss_newton
+from icelib.problem import Problem, Stream, generator
+from icelib.problem.model import rebedded, visible
+from icelib.problem.observations import SPEED, SURFACE, Pooling
+from icelib.problem.priors import GaussianPrior
+from icelib.ssa import Glacier
+from icelib.storage import Arrays, compute_missing, load_arrays
+from icelib.studies import discrepancy, forecast
+from icelib.studies.flowline_problem import Approach, filtering_problem
+from icelib.studies.presets import Preset
+from icelib.studies.survey import Survey
+
+
+def first_round(problem: Problem, observations: np.ndarray, seed: int) -> Arrays:
+    """Fit half of the likelihood, by doubling the variance of every error. `second_problem` holds the other half."""
+    halved = problem.replace(observer=problem.observer.scaled(np.sqrt(2)))
+    prior = GaussianPrior.joined([part for part in problem.priors if isinstance(part, GaussianPrior)])
+    pooling = Pooling.at_most(problem.observer.mask, problem.bases[0].count, 4000)
+    fit, misfit = gauss_newton(halved, observations, prior, pooling, generator(seed, Stream.TUNING))
+    return {"mean": fit.mean, "factor": fit.factor, "misfit": np.array(2 * misfit)}
+
+
+def second_problem(problem: Problem, fit: Arrays) -> Problem:
+    """The first round as the prior, and the other half of the likelihood: together the data count once."""
+    return problem.replace(
+        priors=(GaussianPrior(fit["mean"], fit["factor"]),), observer=problem.observer.scaled(np.sqrt(2))
+    )
+
+
+class Run(NamedTuple):
+    """An ensemble in the last observed year, and what it foretells of the withheld one."""
+
+    glacier: Glacier
+    forecast: np.ndarray | None  # (member, quantity, node)
+    failures: int
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation:
+    """A flowline's problem with its discrepancy, ready for stage two and the forecasts."""
+
+    problem: Problem
+    survey: Survey
+    approach: Approach
+    discrepancy: np.ndarray  # (quantity, node)
+    lead: int  # years from the last observed to the withheld one, or 0
+    seed: int
+
+    @property
+    def adjusted(self) -> np.ndarray:
+        """The observations less the discrepancy."""
+        return self.survey.observations - self.discrepancy[:, None]
+
+    def _filter_draw(self, draws: np.ndarray, members: int, index: int) -> Arrays:
+        problem, coefficients = filtering_problem(self.problem, self.survey, self.approach), draws[[index]]
+        if self.approach.second_round:
+            width = forecast.balanced(problem.realise(coefficients), self.survey, self.survey.surface_rate).width[0]
+            problem, coefficients = problem.with_known("width", width, coefficients)
+        stride = max(1, round(self.survey.scale / problem.glacier.spacing))
+        tuning = Tuning(half_width=10 * self.survey.scale, stride=stride)
+        rng = generator(self.seed, Stream.FILTER, index)
+        result = run_filter(problem, self.adjusted, np.repeat(coefficients, members, axis=0), tuning, rng)
+        return result._replace(coefficients=np.repeat(draws[[index]], members, axis=0))._asdict()
+
+    def stage_two(self, draws: np.ndarray, sizes: Preset, folder: Path, client: Any = None) -> list[Filtered]:
+        """A thickness filter for each of the first few posterior draws."""
+        paths = {index: folder / f"npi-{index}.npz" for index in range(sizes.parameter_draws)}
+        task = partial(self._filter_draw, draws[: len(paths)], sizes.state_members)
+        compute_missing(task, paths, client=client, label="Filtering")
+        return [Filtered(**load_arrays(path)[0]) for path in paths.values()]
+
+    def free_run(self, draws: np.ndarray, *, balance: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        """The paper's forecast, from the first year with no filter: (member, year, node) thickness, and the forecast."""
+        glacier, failed = self.problem.start(draws)
+        if balance:
+            glacier = forecast.balanced(glacier, self.survey, self.survey.surface_rate)
+        history = self.problem.advance(glacier, len(self.problem.years) - 1 + self.lead)
+        history.thickness[failed] = np.nan
+        if not self.lead:
+            return history.thickness, None
+        modelled = visible(glacier, history)[~(failed | history.failed), :, -1]
+        return history.thickness, forecast.paper_forecast(self.problem, modelled, self.discrepancy, self._rng(0))
+
+    def _rng(self, index: int) -> np.random.Generator:
+        return generator(self.seed, Stream.FORECAST, index)
+
+    def from_filter(self, draws: np.ndarray, filters: list[Filtered]) -> Run:
+        """The last observed year for every draw, and a forecast that starts there."""
+        problem, rng = filtering_problem(self.problem, self.survey, self.approach), self._rng(1)
+        sources = np.concatenate([run.coefficients for run in filters])
+        thickness = np.concatenate([run.thickness for run in filters])
+        start = final = rebedded(problem, sources, thickness, draws)
+        if self.approach.second_round:
+            start = final = forecast.balanced(final, self.survey, forecast.future_rates(self.survey, len(draws), rng))
+        else:  # with nothing to balance it, a surface laid over another bed would start with a shock
+            kept = rng.choice(len(sources), min(len(draws), len(sources)), replace=False)
+            start = problem.realise(sources[kept]).replace(thickness=thickness[kept])
+        if not self.lead:
+            return Run(final, None, 0)
+        history = problem.advance(start, self.lead, problem.noise_patterns([rng] * len(start.thickness), self.lead))
+        modelled = visible(start, history)[~history.failed]
+        if not self.approach.second_round:
+            return Run(
+                final, forecast.paper_forecast(problem, modelled[:, :, -1], self.discrepancy, rng), history.failed.sum()
+            )
+        return Run(
+            final, self._anchored(modelled, np.mean([run.fitted for run in filters], axis=0), rng), history.failed.sum()
+        )
+
+    def _anchored(self, modelled: np.ndarray, fitted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The model's change, added to the last analysis and to a discrepancy tracked through the observed years."""
+        survey = self.survey
+        values = fitted[:, -1] + modelled[:, :, -1] - modelled[:, :, 0]
+        # Years since the last surface leave the filter's spread in the starting state, which the change alone lacks.
+        values[:, SURFACE] = fitted[SURFACE, -1] + modelled[:, SURFACE, -1] - modelled[:, SURFACE, 0].mean(axis=0)
+        for quantity in (SURFACE, SPEED):
+            misfits = survey.observations[quantity] - fitted[quantity]
+            level, errors = discrepancy.tracked_discrepancy(misfits, 4 * survey.scale / self.problem.glacier.spacing)
+            drift = (self.lead - 1) * forecast.speed_drift(survey, misfits) if quantity == SPEED else 0.0
+            values[:, quantity] += level + forecast.forecast_errors(survey, quantity, errors, drift, len(values), rng)
+        return values

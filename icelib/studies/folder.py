@@ -1,0 +1,96 @@
+"""A run folder: one set of settings, one process at a time."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from filelock import FileLock, Timeout
+
+from icelib.scores import COLUMNS
+from icelib.storage import FORMAT_VERSION, check_version, load_dataset, write_text
+
+
+def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in settings.items():
+        flat |= _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+    return flat
+
+
+def _check_settings(folder: Path, settings: dict[str, Any]) -> None:
+    path = folder / "settings.json"
+    text = json.dumps({"format_version": FORMAT_VERSION, **settings}, indent=2, default=lambda value: value.item())
+    if not path.exists():
+        clashes = [name for name in ("bank", "network.npz", "posterior.nc", "scores.csv") if (folder / name).exists()]
+        if clashes:
+            raise ValueError(f"{folder} holds {clashes[0]} but no settings.json; choose another folder.")
+        write_text(path, text + "\n")
+        return
+    try:
+        stored = _flat(json.loads(path.read_text(encoding="utf-8")))
+        version = int(stored["format_version"])
+    except (ValueError, KeyError, AttributeError, TypeError) as error:
+        raise ValueError(f"{path} is damaged or is not icelib's; choose another folder.") from error
+    check_version(version, path)
+    wanted = _flat(json.loads(text))
+    changed = [key for key, value in wanted.items() if stored.get(key) != value]
+    if "preset.name" in changed:  # the sizes follow from the name
+        changed = [key for key in changed if key == "preset.name" or not key.startswith("preset.")]
+    if changed:
+        differences = ", ".join(f"{key} ({stored.get(key)} there, {wanted[key]} now)" for key in changed)
+        raise ValueError(f"{folder} holds a run with other settings: {differences}. Choose another folder.")
+
+
+def check_writable(folder: Path) -> None:
+    """Make the folder, or say why files cannot be written in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from error
+
+
+@contextmanager
+def run_folder(out: str | Path | None, settings: dict[str, Any]) -> Iterator[Path]:
+    """Claim a folder for these settings; with no `out`, a temporary one."""
+    if out is None:
+        with tempfile.TemporaryDirectory(prefix="icelib-") as temporary:
+            yield Path(temporary)
+        return
+    folder = Path(out).expanduser()
+    check_writable(folder)
+    lock = FileLock(folder / ".lock", timeout=0)  # the system frees it if the process is killed
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise RuntimeError(f"Another run is using {folder}; wait for it to end or choose another folder.") from error
+    try:
+        _check_settings(folder, settings)
+        for leftover in folder.rglob(".partial-*"):
+            leftover.unlink()
+        yield folder
+    finally:
+        lock.release()
+
+
+def write_scores(folder: Path, scores: pd.DataFrame) -> None:
+    """scores.csv, with its fixed columns, and the standard errors over cases beside it."""
+    write_text(folder / "scores.csv", scores[COLUMNS].to_csv(index=False, float_format="%.6g"))
+    if "standard_error" in scores:
+        write_text(
+            folder / "standard_errors.csv", scores.drop(columns="value").to_csv(index=False, float_format="%.3g")
+        )
+
+
+def read_posterior(path: str | Path) -> xr.Dataset:
+    """Read the posterior.nc of a run folder, given the folder or the file."""
+    path = Path(path).expanduser()
+    path = path / "posterior.nc" if path.is_dir() else path
+    if not path.exists():
+        raise FileNotFoundError(f"There is no {path}; give the folder of a finished run.")
+    return load_dataset(path)

@@ -1,0 +1,28 @@
+"""Stage one as a resumable step of a study."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from icelib.problem import Bank
+from icelib.storage import DamagedFileError
+
+if TYPE_CHECKING:
+    from icelib.neural import Network
+
+
+def stage_one(bank: Bank, epochs: int, seed: int, path: Path, **options: Any) -> "Network":
+    """The network saved at `path`, trained first if need be. `options` go to `icelib.neural.train`."""
+    from icelib.neural import Network, train  # loads Keras
+
+    try:
+        return Network.load(path)
+    except DamagedFileError as error:
+        warnings.warn(f"{error} Training it again.", stacklevel=2)
+    except FileNotFoundError:
+        pass
+    checkpoint = path.with_suffix(".checkpoint.npz")
+    network = train(bank, epochs, seed=seed, checkpoint=checkpoint, **options)
+    network.save(path)
+    checkpoint.unlink(missing_ok=True)
+    return network

@@ -1,0 +1,83 @@
+"""Thwaites Glacier: a source of data and a withheld year, handed to the ordinary calibration."""
+
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import shapely
+import xarray as xr
+
+from icelib.io import catalogue, products, thwaites
+from icelib.io.downloads import data_folder
+from icelib.io.flowline import write_flowline
+from icelib.io.sampling import surroundings
+from icelib.io.vectors import read_outlines
+from icelib.studies.calibration import calibrate
+from icelib.studies.folder import check_writable
+from icelib.studies.synthetic_products import write_products
+
+HOLDOUTS = {"sample": 2017, "official": 2020, "synthetic": 2020}
+
+
+class Site(NamedTuple):
+    """A flowline and what its map shows."""
+
+    flowline: xr.Dataset
+    speed: xr.DataArray  # by (y, x), m/yr
+    grounding_line: shapely.Geometry | None
+    coast: shapely.Geometry | None
+
+
+def _outline(name: str) -> shapely.Geometry | None:
+    present = catalogue.has_public("boundaries")
+    return read_outlines(data_folder() / "boundaries" / f"{name}_Antarctica_v2.shp") if present else None
+
+
+def _from_products(folder: Path, surface_datum: str | None, online: bool) -> Site:
+    line = thwaites.from_products(folder, surface_datum=surface_datum, online=online)
+    vx, vy = products.velocity_grids(catalogue.locate("velocity", folder, online=online)[-1])
+    lines = catalogue.present("grounding_line", folder)
+    speed = (surroundings(vx, line) ** 2 + surroundings(vy, line) ** 2) ** 0.5
+    return Site(line, speed, read_outlines(lines[-1]) if lines else _outline("GroundingLine"), _outline("Coastline"))
+
+
+def load_site(source: str = "sample", *, surface_datum: str | None = None) -> Site:
+    """Thwaites from the ``"sample"`` grids or the ``"official"`` products, or a ``"synthetic"`` stand-in."""
+    if source not in HOLDOUTS:
+        raise ValueError(f"Unknown source {source!r}; choose one of {', '.join(HOLDOUTS)}.")
+    if source == "sample":
+        folder = catalogue.fetch_public("thwaites-grids")
+        catalogue.fetch_public("boundaries")
+        line, (vx, vy) = thwaites.from_sample(folder), thwaites.sample_velocity(folder)
+        return Site(line, surroundings((vx**2 + vy**2) ** 0.5, line), _outline("GroundingLine"), _outline("Coastline"))
+    if source == "official":
+        site = _from_products(data_folder() / "official", surface_datum, online=True)
+        if "synthetic" in site.flowline.attrs["source"].lower():
+            raise ValueError(
+                f"{data_folder() / 'official'} holds synthetic files; remove them, or use the synthetic source."
+            )
+        return site
+    with tempfile.TemporaryDirectory(prefix="icelib-", ignore_cleanup_errors=True) as scratch:
+        site = _from_products(write_products(Path(scratch)), "geoid", online=False)
+    site.flowline.attrs.update(synthetic=1, title="Synthetic glacier", bed_picks="synthetic")
+    return site
+
+
+def available_source() -> str:
+    """``"sample"`` if its files are present, and otherwise ``"synthetic"``; the caller must say which."""
+    return "sample" if all(map(catalogue.has_public, catalogue.PUBLIC_FOLDERS)) else "synthetic"
+
+
+def run_thwaites(
+    source: str, *, out: Path, surface_datum: str | None = None, **options: Any
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Calibrate a source's flowline with its last year withheld; return the flowline and the result."""
+    from icelib.plots import flowline_map, save
+
+    check_writable(out)
+    site = load_site(source, surface_datum=surface_datum)
+    result = calibrate(site.flowline, holdout=HOLDOUTS[source], out=out, **options)
+    write_flowline(site.flowline, out / "flowline.nc")
+    write_flowline(site.flowline, out / "flowline.csv")
+    save(flowline_map(*site), out / "figures" / "map.png")
+    return site.flowline, result
