@@ -103,3 +103,8 @@ def grounding_line(thickness: np.ndarray, bed: np.ndarray, distance: np.ndarray,
     before, after = (np.take_along_axis(height, np.maximum(node, 0), -1) for node in (afloat - 1, afloat))
     position = distance[afloat] + np.gradient(distance)[afloat] * after / np.where(afloat > 0, before - after, np.inf)
     return np.where((height > 0).all(axis=-1), distance[-1], position[..., 0])
+
+
+def end_of(grounded: xr.DataArray) -> float:
+    """The last node (m) before a (distance,) flag first says that the ice floats."""
+    return float(grounded.distance[int(np.argmin(grounded.values)) - 1])

@@ -32,10 +32,10 @@ class Localisation(NamedTuple):
             offsets = self.observations - self.states[states].mean()
             if self.period:
                 offsets = (offsets + self.period / 2) % self.period - self.period / 2
-            weights = gaspari_cohn(offsets, self.half_width)
-            near = np.flatnonzero(weights > 1e-3)
-            if len(near):
-                yield states, near, weights[near]
+            near = np.flatnonzero(np.abs(offsets) < 2 * self.half_width)
+            weights = gaspari_cohn(offsets[near], self.half_width)
+            if (felt := weights > 1e-3).any():
+                yield states, near[felt], weights[felt]
 
 
 def _stochastic(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:

@@ -32,6 +32,8 @@ class Filtered(NamedTuple):
     thickness: np.ndarray  # (member, node), in the last year
     mean: np.ndarray  # (year, node) of the thickness
     spread: np.ndarray
+    friction_mean: np.ndarray  # (year, node)
+    friction_spread: np.ndarray
     fitted: np.ndarray  # (quantity, year, node) mean surface and speed after each analysis
     failures: np.ndarray  # members that failed, and were replaced by copies of others
 
@@ -152,8 +154,10 @@ def run_filter(
                 changes |= expand_all(problem.bases, coefficients)
             glacier = glacier.replace(**changes)
             predicted = advance(0)
-        summaries.append(
-            (glacier.thickness.mean(0, float), glacier.thickness.std(0, float), predicted.mean(0, float)[:, 0])
-        )
-    mean, spread, fitted = map(np.array, zip(*summaries, strict=True))
-    return Filtered(coefficients, glacier.thickness, mean, spread, fitted.swapaxes(0, 1), np.array(failures))
+        moments = [
+            moment(field, 0, float) for field in (glacier.thickness, glacier.friction) for moment in (np.mean, np.std)
+        ]
+        summaries.append((*moments, predicted.mean(0, float)[:, 0]))
+    mean, spread, friction_mean, friction_spread, fitted = map(np.array, zip(*summaries, strict=True))
+    history = mean, spread, friction_mean, friction_spread, fitted.swapaxes(0, 1)
+    return Filtered(coefficients, glacier.thickness, *history, np.array(failures))

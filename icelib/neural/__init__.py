@@ -7,6 +7,6 @@ os.environ.setdefault("KERAS_BACKEND", "tensorflow")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # or a machine with no GPU prints a CUDA error
 
 from icelib.neural.network import Network
-from icelib.neural.training import train
+from icelib.neural.training import devices, train
 
-__all__ = ["Network", "train"]
+__all__ = ["Network", "devices", "train"]

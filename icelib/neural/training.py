@@ -20,6 +20,11 @@ VALIDATION_FRACTION = 0.1
 BATCH_SIZES = {"compact": 16, "paper": 64}
 
 
+def devices() -> list[str]:
+    """The kinds of processor that TensorFlow can train on here."""
+    return [device.device_type for device in tf.config.list_physical_devices()]
+
+
 def _standardised(bank: Bank, scalers: Scalers) -> tuple[np.ndarray, np.ndarray]:
     """The whole bank in memory, at half precision."""
     count = bank.runs - bank.failed

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from icelib.plots.simulations import end_of
 from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, legend, sheet
+from icelib.scores import end_of
 
 
 def _truth(panel: Axes, case: xr.Dataset, values: xr.DataArray, label: str) -> None:
@@ -58,14 +58,14 @@ def thickness(comparison: xr.Dataset, methods: Sequence[str] = ("aug_enkf_paper_
     return figure
 
 
-def collapse(errors: xr.DataArray, spreads: xr.DataArray, title: str) -> Sheet:
-    """Each method's thickness error and spread, both by (estimator, year) in metres."""
-    figure, (panel,) = sheet(1, 1, title, height=3.4)
-    for method in errors.estimator.values:
+def collapse(errors: Mapping[str, np.ndarray], spreads: Mapping[str, np.ndarray], title: str) -> Sheet:
+    """The error and the spread of each method's friction, by year."""
+    figure, (panel,) = sheet(1, 1, title, height=3.6)
+    for method in errors:
         colour, name = METHODS[method]
-        panel.semilogy(errors.year, errors.sel(estimator=method), color=colour, label=name)
-        panel.semilogy(spreads.year, spreads.sel(estimator=method), color=colour, linestyle="--")
-    panel.set(xlabel="Year", ylabel="Error (solid) and spread (dashed) (m)")
+        panel.semilogy(errors[method], color=colour, label=f"{name}: error")
+        panel.semilogy(spreads[method], color=colour, linestyle="--", label=f"{name}: spread")
+    panel.set(xlabel="Year", ylabel=AXES["friction"])
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(figure)
     return figure

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from icelib.plots.simulations import by_year, end_of
+from icelib.plots.simulations import by_year
 from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, legend, sheet
+from icelib.scores import end_of
 
 
 def picks_label(line: xr.Dataset) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -11,11 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.style import AXES, DISTANCE, METHODS, Sheet, band, finish, kilometres, legend, sheet
-
-
-def end_of(grounded: xr.DataArray) -> float:
-    """Where a (distance,) flag first says that the ice floats, m."""
-    return float(grounded.distance[int(np.argmin(grounded.values)) - 1])
+from icelib.scores import end_of
 
 
 def by_year(panel: Axes, series: xr.DataArray, *, bar: bool = True) -> None:

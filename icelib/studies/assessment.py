@@ -33,18 +33,14 @@ def score(result: xr.Dataset, flowline: xr.Dataset) -> pd.DataFrame:
     result
         What `calibrate` returned.
     flowline
-        The flowline that it was given. Synthetic ones may add `friction_reference` and `thickness_reference`.
+        The flowline that it was given.
 
     Returns
     -------
     pandas.DataFrame
         The rows of scores.csv. Surface and speed are scored on grounded ice, where they are forecast.
     """
-    truths = {
-        name: flowline[f"{name}_reference"].values
-        for name in ("bed", "friction", "thickness")
-        if f"{name}_reference" in flowline
-    }
+    truths = {"bed": flowline.bed_reference.values} if "bed_reference" in flowline else {}
     if "holdout" in result.attrs:
         truths |= {
             name: flowline[name].sel(year=result.attrs["holdout"]).where(result.grounded.values).values

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from icelib.filters import Tuning, run_filter
+from icelib.filters import Tuning, run_filter, run_smoother
 from icelib.filters.enkf import Filtered
 from icelib.filters.smoother import gauss_newton
 from icelib.problem import Problem, Stream, generator
@@ -38,6 +38,13 @@ def second_problem(problem: Problem, fit: Arrays) -> Problem:
     )
 
 
+def smooth(problem: Problem, observations: np.ndarray, members: int, seed: int) -> Arrays:
+    """The second round by the ensemble smoother, as a check on the network."""
+    rng = generator(seed, Stream.FILTER)
+    tuning = Tuning(passes=2, stride=max(1, observations[SURFACE].size // 1500))
+    return run_smoother(problem, observations, problem.draw([rng] * 2 * members), tuning, rng)._asdict()
+
+
 class Run(NamedTuple):
     """An ensemble in the last observed year, and what it foretells of the withheld one."""
 
@@ -56,6 +63,15 @@ class Estimation:
     discrepancy: np.ndarray  # (quantity, node)
     lead: int  # years from the last observed to the withheld one, or 0
     seed: int
+
+    @classmethod
+    def of(cls, problem: Problem, survey: Survey, approach: Approach, lead: int, runs: int, seed: int) -> "Estimation":
+        """Find the discrepancy: from `runs` prior runs as the paper does, unless a second round makes that needless."""
+        if approach.second_round:
+            offset = discrepancy.roughness_discrepancy(survey)
+        else:
+            offset = discrepancy.spline_discrepancy(survey, discrepancy.prior_mean(problem, runs, seed))
+        return cls(problem, survey, approach, offset, lead, seed)
 
     @property
     def adjusted(self) -> np.ndarray:
@@ -81,7 +97,7 @@ class Estimation:
         return [Filtered(**load_arrays(path)[0]) for path in paths.values()]
 
     def free_run(self, draws: np.ndarray, *, balance: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        """The paper's forecast, from the first year with no filter: (member, year, node) thickness, and the forecast."""
+        """The paper's forecast, with no filter: the (member, year, node) thickness, and the forecast."""
         glacier, failed = self.problem.start(draws)
         if balance:
             glacier = forecast.balanced(glacier, self.survey, self.survey.surface_rate)
@@ -122,8 +138,8 @@ class Estimation:
         """The model's change, added to the last analysis and to a discrepancy tracked through the observed years."""
         survey = self.survey
         values = fitted[:, -1] + modelled[:, :, -1] - modelled[:, :, 0]
-        # Years since the last surface leave the filter's spread in the starting state, which the change alone lacks.
-        values[:, SURFACE] = fitted[SURFACE, -1] + modelled[:, SURFACE, -1] - modelled[:, SURFACE, 0].mean(axis=0)
+        # Members' speeds differ by more than the data allow, but the spread of their surfaces is the filter's own.
+        values[:, SURFACE] += modelled[:, SURFACE, 0] - modelled[:, SURFACE, 0].mean(axis=0)
         for quantity in (SURFACE, SPEED):
             misfits = survey.observations[quantity] - fitted[quantity]
             level, errors = discrepancy.tracked_discrepancy(misfits, 4 * survey.scale / self.problem.glacier.spacing)

@@ -1,6 +1,8 @@
 """The synthetic glacier of the paper's observing system simulation experiment (OSSE)."""
 
+from dataclasses import asdict
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -77,6 +79,17 @@ def _mask(glacier: Glacier) -> np.ndarray:
     return mask
 
 
+def _check(protocol: str) -> None:
+    if protocol not in PROTOCOLS:
+        raise ValueError(f"Unknown protocol {protocol!r}; choose one of {', '.join(PROTOCOLS)}.")
+
+
+def osse_settings(protocol: str, sizes: Preset, seed: int) -> dict[str, Any]:
+    """What a run folder records of the experiment."""
+    _check(protocol)
+    return {"study": "osse", "synthetic": True, "protocol": protocol, "preset": asdict(sizes), "seed": seed}
+
+
 def osse_problem(
     protocol: str = "published",
     preset: str | Preset = "quick",
@@ -96,8 +109,7 @@ def osse_problem(
     friction_range, friction_floor
         Of the friction prior, in m and MPa (yr/m)^(1/3). The paper's text has 2500 and 1e-6.
     """
-    if protocol not in PROTOCOLS:
-        raise ValueError(f"Unknown protocol {protocol!r}; choose one of {', '.join(PROTOCOLS)}.")
+    _check(protocol)
     sizes = get_preset(preset)
     rule = "node" if protocol == "published" else "subgrid"
     steady = steady_glacier(sizes.nodes, rule)

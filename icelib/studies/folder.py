@@ -1,6 +1,7 @@
 """A run folder: one set of settings, one process at a time."""
 
 import json
+import logging
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -78,13 +79,35 @@ def run_folder(out: str | Path | None, settings: dict[str, Any]) -> Iterator[Pat
         lock.release()
 
 
+def write_json(path: Path, document: dict[str, Any]) -> None:
+    write_text(path, json.dumps(document, indent=2) + "\n")
+
+
+def write_failures(folder: Path, failures: dict[str, int]) -> None:
+    """Record, and report, how many simulations failed in each step."""
+    write_json(folder / "failures.json", failures)
+    logging.getLogger("icelib").info(
+        "Failed runs: %s.", ", ".join(f"{name} {count}" for name, count in failures.items())
+    )
+
+
 def write_scores(folder: Path, scores: pd.DataFrame) -> None:
     """scores.csv, with its fixed columns, and the standard errors over cases beside it."""
-    write_text(folder / "scores.csv", scores[COLUMNS].to_csv(index=False, float_format="%.6g"))
     if "standard_error" in scores:
         write_text(
             folder / "standard_errors.csv", scores.drop(columns="value").to_csv(index=False, float_format="%.3g")
         )
+    write_text(folder / "scores.csv", scores[COLUMNS].to_csv(index=False, float_format="%.6g"))
+
+
+def read_scores(folder: Path) -> pd.DataFrame:
+    """The table that `write_scores` wrote; standard errors are NaN if it had none."""
+    if not (folder / "scores.csv").is_file():
+        raise FileNotFoundError(f"{folder} has no scores.csv; give the folder of a finished run.")
+    scores, errors = pd.read_csv(folder / "scores.csv"), folder / "standard_errors.csv"
+    return (
+        scores.merge(pd.read_csv(errors), how="left") if errors.exists() else scores.assign(standard_error=float("nan"))
+    )
 
 
 def read_posterior(path: str | Path) -> xr.Dataset:

@@ -1,8 +1,6 @@
 """The paper's synthetic comparison of neural posterior inference with ensemble methods."""
 
 import dataclasses
-import json
-import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,19 +15,17 @@ from icelib.filters import Tuning, run_filter, run_smoother
 from icelib.problem import Problem, Stream, build_bank, generator
 from icelib.problem.basis import expand_all
 from icelib.problem.model import Cases, rebedded
-from icelib.storage import Arrays, compute_missing, load_arrays, save_dataset, write_text
+from icelib.storage import Arrays, compute_missing, load_arrays, save_dataset
 from icelib.studies import tunings
 from icelib.studies.diagnostics import Draws, Tally, diagnostics
-from icelib.studies.experiment import bed_picks, osse_problem, steady_grounding_line
-from icelib.studies.folder import run_folder, write_scores
+from icelib.studies.experiment import bed_picks, osse_problem, osse_settings, steady_grounding_line
+from icelib.studies.folder import read_scores, run_folder, write_failures, write_scores
 from icelib.studies.presets import Preset, get_preset
 from icelib.studies.stages import stage_one
 from icelib.variables import labelled
 
 if TYPE_CHECKING:
     from icelib.neural import Network
-
-logger = logging.getLogger("icelib")
 
 JOINT_METHODS = ("aug_enkf", "aug_enkf_paper_start", "aug_enkf_local", "smoother")
 METHODS = ("prior", "npi", *JOINT_METHODS)
@@ -197,14 +193,11 @@ def run_osse(
         The rows of scores.csv, with their standard errors over cases.
     """
     sizes = get_preset(preset)
-    settings = {
-        "study": "osse",
-        "synthetic": True,
-        "protocol": protocol,
-        "preset": dataclasses.asdict(sizes),
-        "seed": seed,
-    }
-    with run_folder(out, settings) as folder:
+    with run_folder(out, osse_settings(protocol, sizes, seed)) as folder:
+        if (folder / "scores.csv").exists():  # written last, so the run is finished
+            table = read_scores(folder)
+            if not paper_cnn or "npi_paper_cnn" in set(table.method):
+                return table
         problem = osse_problem(protocol, sizes)
         bank = build_bank(problem, sizes.runs, folder / "bank", seed=seed, client=client)
         networks = {"npi": stage_one(bank, sizes.epochs, seed, folder / "network.npz")}
@@ -229,13 +222,11 @@ def run_osse(
         few = Tally.of(METHODS, {case: truths[case] for case in numbers}, stored.draws)
 
         table = pd.concat([many.table, few.table], ignore_index=True)
-        write_scores(folder, table)
         failures = {"bank": bank.failed, "test_cases": sizes.test_cases - len(truths)}
         failures |= {
             m: sum(int(run["failures"]) for case in numbers for run in stored.runs(m, case)) for m in METHODS[1:]
         }
-        write_text(folder / "failures.json", json.dumps(failures, indent=2) + "\n")
-        logger.info("Failed runs: %s.", ", ".join(f"{name} {count}" for name, count in failures.items()))
+        write_failures(folder, failures)
 
         summary = diagnostics(few.by_node | many.by_node, problem.glacier.distance, steady_grounding_line(problem))
         comparison = stored.comparison(numbers[:2], problem.dataset(cases))
@@ -245,4 +236,5 @@ def run_osse(
         from icelib.plots.reports import osse_figures
 
         osse_figures(comparison, summary, networks["npi"].history, folder / "figures")
-    return table
+        write_scores(folder, table)
+        return read_scores(folder)

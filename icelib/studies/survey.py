@@ -156,6 +156,13 @@ class Survey:
             )
         return cls(distance, line.year.values, observations, picks, columns, last)
 
+    def dataset(self) -> xr.Dataset:
+        """The observed surface and speed, with names and coordinates."""
+        series = {
+            name: (("year", "distance"), values) for name, values in zip(QUANTITIES, self.observations, strict=True)
+        }
+        return xr.Dataset(series, {"year": self.years, "distance": self.distance})
+
     @property
     def grounded(self) -> slice:
         return slice(0, self.last_grounded + 1)

@@ -20,16 +20,17 @@ def twin_truth(seed: int = 0, nodes: int = 801) -> xr.Dataset:
     none of which a default calibration has, and it softens throughout.
     """
     rng = np.random.default_rng([seed, 7])
-    distance = np.linspace(0, LENGTH, nodes)
+    extra = nodes // 8  # inland of the line, to keep the truth's own inflow boundary out of sight
+    distance = np.arange(-extra, nodes) * LENGTH / (nodes - 1)
 
     def random_field(length: float, smoothing: float) -> np.ndarray:
-        fine = ndimage.gaussian_filter1d(correlated_noise(rng, (2001,), 100.0, length).astype(float), smoothing / 100)
-        return np.interp(distance, np.linspace(0, LENGTH, 2001), fine)
+        fine = ndimage.gaussian_filter1d(correlated_noise(rng, (2301,), 100.0, length).astype(float), smoothing / 100)
+        return np.interp(distance, np.linspace(-30e3, LENGTH, 2301), fine)
 
     glacier = Glacier(
         distance=distance,
         bed=np.interp(distance, [0, 140e3, 160e3, LENGTH], [-900, -600, -1050, -1500]) + 90 * random_field(20e3, 700),
-        thickness=np.interp(distance, [0, 145e3, LENGTH], [2100, 850, 400]),
+        thickness=np.interp(distance, [0, 145e3, LENGTH], [2200, 850, 400]),
         friction=0.009 * np.exp(0.5 * random_field(10e3, 1500)),
         stiffness=0.55 * np.exp(0.15 * random_field(50e3, 5e3)),
         width=np.exp(-distance / 180e3 + 0.08 * random_field(40e3, 4e3)),
@@ -37,7 +38,7 @@ def twin_truth(seed: int = 0, nodes: int = 801) -> xr.Dataset:
         coulomb_speed=3000.0,
         accumulation=0.5 + 0.4 * distance / LENGTH,
         basal_melt=10.0,
-        inflow_speed=170.0,
+        inflow_speed=130.0,
         ice_density=ICE_DENSITY,
         water_density=WATER_DENSITY,
     )
@@ -49,7 +50,8 @@ def twin_truth(seed: int = 0, nodes: int = 801) -> xr.Dataset:
         states.append(state[["thickness", "velocity", "surface", "grounded"]])
     truth = xr.concat(states[-len(YEARS) :], "year").assign_coords(year=YEARS)
     static = {name: ("distance", getattr(glacier, name)) for name in ("bed", "friction", "width", "accumulation")}
-    return labelled(truth.assign(static).assign(basal_melt=truth.grounded[0] * 0 + 10.0)).assign_attrs(synthetic=1)
+    truth = truth.assign(static).assign(basal_melt=("distance", np.full(len(distance), glacier.basal_melt)))
+    return labelled(truth.isel(distance=slice(extra, None))).assign_attrs(synthetic=1)
 
 
 def observation_errors(truth: xr.Dataset, seed: int) -> tuple[xr.DataArray, xr.DataArray]:
@@ -67,7 +69,7 @@ def observation_errors(truth: xr.Dataset, seed: int) -> tuple[xr.DataArray, xr.D
 
 
 def twin_flowline(seed: int = 0, nodes: int = 801) -> xr.Dataset:
-    """A synthetic flowline table of `twin_truth`, with 25 bed picks, no width, and references for scoring."""
+    """A synthetic flowline table of `twin_truth`, with 25 bed picks, no width and a reference bed."""
     truth = twin_truth(seed, nodes)
     surface_error, speed_error = observation_errors(truth, seed)
     grounded = (~truth.grounded.all("year")).cumsum() == 0

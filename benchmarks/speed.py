@@ -1,0 +1,100 @@
+"""The solver's speed and scaling, beside a plain NumPy and LAPACK loop. Run it on an idle machine.
+
+python benchmarks/speed.py
+"""
+
+import os
+import time
+import tracemalloc
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.lapack import dgtsv
+
+import icelib
+from icelib.filters import Tuning
+from icelib.problem import Stream
+from icelib.studies.experiment import steady_glacier
+from icelib.studies.osse import run_method
+
+
+def baseline(glacier: icelib.Glacier, years: int) -> np.ndarray:
+    """The paper's scheme for one member, with one Picard iteration a step; returns the last thickness."""
+    ice, speed, spacing = glacier.thickness.copy(), glacier.velocity.copy(), glacier.spacing
+    ratio, weight = glacier.density_ratio, glacier.ice_density * glacier.gravity * 1e-6
+    for _ in range(52 * years):
+        grounded = glacier.bed + ratio * ice > 0
+        surface = np.where(grounded, glacier.bed + ice, (1 - ratio) * ice)
+        springs = glacier.stiffness * (ice[1:] + ice[:-1]) / np.cbrt((np.diff(speed) / spacing) ** 2 + 1e-12)
+        drag = grounded * glacier.friction / np.cbrt(speed**2 + 1e-6)
+        diagonal = np.concatenate([[1], springs[1:] + springs[:-1] + spacing**2 * drag[1:-1], springs[-1:]])
+        load = np.empty_like(ice)
+        load[1:-1] = weight * spacing / 2 * ice[1:-1] * (surface[:-2] - surface[2:])
+        load[0], load[-1] = 0, spacing * weight * (1 - ratio) * ice[-1] * ice[-2] / 2
+        upper = -springs
+        upper[0] = 0
+        speed = dgtsv(-springs, diagonal, upper, load)[3]
+        ice[1:] += (glacier.accumulation - np.diff(speed * ice) / spacing) / 52
+        ice[0] = ice[1]
+    return ice
+
+
+def best(work: Callable[[], object], clock: Callable[[], float] = time.perf_counter, repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        start = clock()
+        work()
+        times.append(clock() - start)
+    return min(times)
+
+
+def ensemble(glacier: icelib.Glacier, members: int, refinement: int = 1) -> icelib.Glacier:
+    """Copies of the glacier. More nodes lengthen its shelf, since a finer grid would also shorten the stable step."""
+    extra = (0, (refinement - 1) * 2000)
+    fields = {
+        name: np.pad(getattr(glacier, name), extra, mode="edge")
+        for name in ("bed", "friction", "thickness", "velocity")
+    }
+    fields["thickness"][2001:] = 50.0
+    fields["bed"] = np.tile(fields["bed"], (members, 1))
+    return glacier.replace(distance=glacier.spacing * np.arange(2000 * refinement + 1), **fields)
+
+
+def cost(glacier: icelib.Glacier, years: int) -> np.ndarray:
+    seconds = best(lambda: icelib.simulate(glacier, years), time.process_time, 2)
+    tracemalloc.start()
+    icelib.simulate(glacier, years)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([seconds, peak])
+
+
+def main() -> None:
+    glacier = steady_glacier(2001, "node").replace(stiffness=0.3)
+    ours = icelib.simulate(glacier, 20, grounding_line="node").thickness.values[-1]
+    print(f"The two codes differ by {np.sqrt(np.mean((ours - baseline(glacier, 20)) ** 2)):.3f} m RMS")
+    os.environ["ICELIB_THREADS"] = "1"
+    many = ensemble(glacier, 256)
+    plain = best(lambda: baseline(glacier, 20), time.process_time)
+    fast = best(lambda: icelib.simulate(many, 20), time.process_time, 5) / 256
+    print(
+        f"Per member: baseline {plain * 1e3:.0f} ms, icelib {fast * 1e3:.2f} ms: {plain / fast:.0f} times (target 25)"
+    )
+    print(f"A single member: {best(lambda: icelib.simulate(glacier, 20)):.3f} s (target 0.1)")
+    usual = cost(ensemble(glacier, 32), 20)
+    for name, larger in {"nodes": (32, 10, 20), "years": (32, 1, 200), "members": (320, 1, 20)}.items():
+        seconds, memory = cost(ensemble(glacier, *larger[:2]), larger[2]) / usual
+        print(f"Ten times the {name}: {seconds:.1f} times the time, {memory:.1f} times the memory")
+    one = best(lambda: icelib.simulate(many, 20), repeats=5)
+    os.environ["ICELIB_THREADS"] = "2"
+    print(f"Two threads: {one / best(lambda: icelib.simulate(many, 20), repeats=5):.2f} times one (target 1.8)")
+    problem = icelib.osse_problem()
+    observations = problem.simulate(0, Stream.TUNING, [0]).observations[0]
+    seconds = best(
+        lambda: run_method("aug_enkf", problem, observations, 1000, Tuning(), np.random.default_rng(0)), repeats=1
+    )
+    print(f"A 1000-member augmented EnKF: {seconds:.1f} s (target 20)")
+
+
+if __name__ == "__main__":
+    main()

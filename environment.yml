@@ -1,0 +1,44 @@
+name: icelib
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - aiohttp
+  - bokeh
+  - cartopy>=0.23
+  - cftime
+  - distributed
+  - filelock
+  - fsspec
+  - h5netcdf
+  - h5py
+  - holoviews>=1.20
+  - hypothesis
+  - jupyterlab>=4
+  - jupytext
+  - keras>=3.13
+  - llvmlite>=0.44
+  - matplotlib>=3.9
+  - mypy
+  - netcdf4
+  - numba>=0.61
+  - numpy>=2.2
+  - pandas>=2.2
+  - pooch
+  - pyogrio
+  - pyproj
+  - pytest
+  - requests
+  - rioxarray
+  - ruff
+  - scipy>=1.13
+  - scoringrules>=0.8
+  - shapely>=2
+  - tensorflow>=2.19
+  - threadpoolctl
+  - tqdm
+  - xarray>=2025.1
+  - pip
+  - pip:
+      - playwright  # conda-forge's package of this name is not the Python one
+      - --editable .

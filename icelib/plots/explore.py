@@ -1,0 +1,65 @@
+"""Interactive HoloViews plots. Panels share the distance axis, so they zoom together."""
+
+from collections.abc import Callable
+from typing import Any
+
+import holoviews as hv
+import xarray as xr
+
+from icelib.plots.style import AXES, DISTANCE, METHODS, kilometres, titled
+from icelib.scores import end_of
+
+hv.extension("bokeh", logo=False, inline=True)
+
+_DISTANCE = hv.Dimension("distance", label=DISTANCE)
+_LABELS = AXES | {"friction": "Friction (MPa (yr/m)^⅓)", "elevation": "Elevation (m)"}
+_SIZE = {"width": 620, "height": 230}
+
+
+def _curve(values: xr.DataArray, quantity: str, colour: str = "black", label: str = "") -> hv.Curve:
+    axis = hv.Dimension(quantity, label=_LABELS[quantity])
+    return hv.Curve((kilometres(values), values.values), _DISTANCE, axis, label=label).opts(
+        color=colour, framewise=True, **_SIZE
+    )
+
+
+def _marked(plot: Any, data: xr.Dataset) -> Any:
+    if "grounded" not in data:
+        return plot
+    return plot * hv.VLine(end_of(data.grounded > 0) / 1e3).opts(color="black", line_dash="dotted", line_width=1)
+
+
+def sliders(run: Callable[..., xr.Dataset], **ranges: tuple[float, float, float]) -> hv.DynamicMap:
+    """A glacier's shape and speed at the end of `run(**values)`, with a slider for each (low, default, high)."""
+
+    def draw(**values: float) -> hv.Layout:
+        result = run(**values)
+        start, end = result.isel(year=0), result.isel(year=-1)
+        shape = _curve(end.bed, "elevation", "#8c6d46") * _curve(start.surface, "elevation", "#999999", "start")
+        shape *= _curve(end.surface, "elevation", "#0072B2", "end") * _curve(
+            end.surface - end.thickness, "elevation", "#0072B2"
+        )
+        title = f"Synthetic glacier: the front ends at {end.velocity[-1].item():.0f} m/yr"
+        panels = _marked(shape, end).opts(title=title), _marked(_curve(end.velocity, "speed"), end).opts(title="")
+        return hv.Layout(panels).cols(1).opts(title="")
+
+    dimensions = [
+        hv.Dimension(name, range=(float(low), float(high)), default=float(default), step=(high - low) / 40)
+        for name, (low, default, high) in ranges.items()
+    ]
+    return hv.DynamicMap(draw, kdims=dimensions)
+
+
+def browse(data: xr.Dataset, *quantities: str) -> hv.DynamicMap:
+    """Profiles of some variables, with a slider for each of their other dimensions, such as `year` and `member`."""
+    others = sorted({str(dimension) for name in quantities for dimension in data[name].dims} - {"distance"})
+    data = data.assign_coords({name: data[name].values for name in others})
+
+    def draw(**position: int) -> hv.Layout:
+        chosen = data.sel(position)
+        if "grounded" in chosen and chosen.grounded.ndim > 1:
+            chosen = chosen.assign(grounded=chosen.grounded.all(set(chosen.grounded.dims) - {"distance"}))
+        panels = [_marked(_curve(chosen[name], name, METHODS["npi"][0]), chosen) for name in quantities]
+        return hv.Layout(panels).cols(1).opts(title=titled("{dimensions}", data))
+
+    return hv.DynamicMap(draw, kdims=[hv.Dimension(name, values=data[name].values.tolist()) for name in others])

@@ -1,0 +1,93 @@
+"""Downloads and windowed reads, against a server on loopback."""
+
+import hashlib
+import shutil
+
+import numpy as np
+import pytest
+import rioxarray  # noqa: F401
+import xarray as xr
+
+from icelib import open_grid, regrid
+from icelib.io import catalogue, thwaites
+from icelib.io.downloads import download
+from icelib.io.lines import resample
+
+CONTENT = bytes(range(256)) * 400
+CHECKSUM = "sha256:" + hashlib.sha256(CONTENT).hexdigest()
+LOGIN = b"<!DOCTYPE html><html>Please log in</html>"
+
+
+def test_a_download_is_checked_kept_and_not_repeated(server, tmp_path):
+    server.files["a.bin"] = CONTENT
+    for _ in range(2):
+        assert download(f"{server.url}/a.bin", tmp_path / "a.bin", CHECKSUM).read_bytes() == CONTENT
+    assert server.sent == len(CONTENT)
+
+
+@pytest.mark.parametrize(
+    ("address", "checksum", "message"),
+    [
+        ("none.bin", CHECKSUM, "404"),
+        ("login.bin", None, "login"),
+        ("cut/a.bin", None, "was cut"),
+        ("b.bin", CHECKSUM, "wrong checksum"),
+    ],
+)
+def test_a_bad_download_is_named_and_not_kept(server, tmp_path, address, checksum, message):
+    server.files |= {"a.bin": CONTENT, "b.bin": CONTENT[1:], "login.bin": LOGIN}
+    with pytest.raises(OSError, match=message):
+        download(f"{server.url}/{address}", tmp_path / "a.bin", checksum)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture
+def served(server, tmp_path):
+    axis = np.arange(2000.0) * 100
+    grid = xr.DataArray(np.add.outer(axis, 2 * axis).astype("f4"), {"y": axis, "x": axis}, ("y", "x"), name="v")
+    grid.to_dataset().assign_attrs(crs="EPSG:3031").to_netcdf(
+        tmp_path / "grid.nc", encoding={"v": {"chunksizes": (200, 200)}}
+    )
+    grid.rio.write_crs(3031).rio.to_raster(tmp_path / "grid.tif", tiled=True)
+    server.files |= {name: (tmp_path / name).read_bytes() for name in ("grid.nc", "grid.tif")} | {
+        "login.nc": LOGIN,
+        "login.tif": LOGIN,
+    }
+    return resample(np.array([150e3, 160e3]), np.array([170e3, 175e3]), 3031, 20)
+
+
+@pytest.mark.parametrize("name", ["grid.nc", "grid.tif"])
+def test_a_remote_grid_is_read_by_window(server, served, name):
+    sampled = regrid(open_grid(f"{server.url}/{name}", "v"), served)
+    assert sampled.values == pytest.approx((2 * served.x + served.y).values)
+    assert server.sent < len(server.files[name]) / 5
+
+
+@pytest.mark.parametrize("ending", ["nc", "tif"])
+@pytest.mark.parametrize(("address", "message"), [("none", "404"), ("login", "login"), ("cut/grid", "was cut")])
+def test_a_bad_remote_grid_is_named(server, served, address, message, ending):
+    with pytest.raises(OSError, match=message):
+        regrid(open_grid(f"{server.url}/{address}.{ending}", "v"), served)
+
+
+def test_official_route_reads_and_downloads_what_is_not_local(server, products_folder, tmp_path, monkeypatch):
+    for name, product in catalogue.OFFICIAL.items():
+        path = catalogue.present(name, products_folder)[0]
+        server.files[path.name] = path.read_bytes()
+        addresses = (f"{server.url}/{path.name}",) if product.addresses else ()
+        monkeypatch.setitem(catalogue.OFFICIAL, name, product._replace(addresses=addresses))
+    shutil.copy(catalogue.present("bedmachine", products_folder)[0], tmp_path)
+    with pytest.warns(UserWarning, match="vertical datum of .*GroundedIceHeight.* is unknown"):
+        remote = thwaites.from_products(tmp_path, 101)
+    local = thwaites.from_products(products_folder, 101, surface_datum="geoid", online=False)
+    xr.testing.assert_allclose(remote.drop_vars("grounded"), local.drop_vars("grounded"))
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_sample_files_are_fetched_by_checksum(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("ICELIB_DATA", str(tmp_path))
+    monkeypatch.setitem(catalogue.PUBLIC_FOLDERS, "boundaries", f"{server.url}/")
+    server.files["Coastline_Antarctica_v2.dbf"] = CONTENT
+    with pytest.raises(OSError, match="wrong checksum"):
+        catalogue.fetch_public("boundaries")
+    assert not catalogue.has_public("boundaries")

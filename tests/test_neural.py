@@ -1,0 +1,126 @@
+"""The Gaussian head, training, and the saved network."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from conftest import ROOT, rms
+from scipy.stats import multivariate_normal
+
+import icelib
+from icelib.neural import Network, train
+from icelib.neural.architectures import build_model
+from icelib.neural.head import gaussian_draws, gaussian_loss
+from icelib.problem import Bank, Stream, build_bank
+from icelib.problem.basis import Basis, expand_all
+from icelib.problem.observations import Pooling
+from icelib.storage import DamagedFileError, save_arrays
+
+
+def dense_covariance(output):
+    factor = np.diag(np.exp(output[:, 1])) + np.diag(output[:-1, 2], -1)
+    return np.linalg.inv(factor @ factor.T)
+
+
+def test_loss_is_a_dense_normal_log_density():
+    rng = np.random.default_rng(0)
+    output, values = rng.normal(0, 0.5, (3, 2, 7, 3)), rng.normal(size=(3, 2, 7))
+    expected = [
+        -sum(
+            multivariate_normal(field[:, 0], dense_covariance(field)).logpdf(x) for field, x in zip(*case, strict=True)
+        )
+        for case in zip(output, values, strict=True)
+    ]
+    assert np.asarray(gaussian_loss(values.astype("f4"), output.astype("f4"))) == pytest.approx(expected, rel=1e-5)
+
+
+def test_draws_have_the_heads_mean_and_covariance():
+    rng = np.random.default_rng(0)
+    output = rng.normal(0, 0.4, (1, 5, 3))
+    draws = gaussian_draws(output, 200_000, rng)[:, 0]
+    assert draws.mean(axis=0) == pytest.approx(output[0, :, 0], abs=0.02)
+    assert np.cov(draws.T) == pytest.approx(dense_covariance(output[0]), abs=0.03)
+
+
+@pytest.mark.parametrize("decorrelate", [False, True])
+def test_network_recovers_a_linear_gaussian_posterior(tmp_path, decorrelate):
+    rng, distance = np.random.default_rng(0), np.linspace(0, 11, 48)
+    basis = Basis("bed", distance, np.zeros(48), 12, 1.2)
+    mask = np.zeros((2, 1, 48), bool)
+    mask[0] = True
+    operator, pooling = basis.matrix.toarray(), Pooling.around_centres(mask, 12, 4)
+    prior = 0.5 ** np.abs(np.subtract.outer(range(12), range(12)))
+    coefficients = rng.multivariate_normal(np.zeros(12), prior, 8020)
+    observations = np.zeros((8020, 2, 1, 48), "f4")
+    observations[:, 0, 0] = coefficients @ operator.T + rng.normal(size=(8020, 48))
+    chunk = {
+        "coefficients": coefficients[20:, None],
+        "features": pooling(observations[20:]),
+        "failed": np.zeros(8000, bool),
+    }
+    save_arrays(tmp_path / "chunk.npz", chunk)
+    network = train(Bank((tmp_path / "chunk.npz",), (basis,), pooling, 8000, 0), 4, decorrelate=decorrelate)
+
+    covariance = np.linalg.inv(np.linalg.inv(prior) + operator.T @ operator)
+    spread = np.sqrt(np.diag(covariance))
+    draws = np.array([network.sample(case, 4000, rng)[:, 0] for case in observations[:20]])
+    assert rms((draws.mean(axis=1) - observations[:20, 0, 0] @ operator @ covariance) / spread) < 0.2
+    assert draws.std(axis=1).mean(axis=0) == pytest.approx(spread, rel=0.1)
+
+
+@pytest.fixture(scope="module")
+def trained(problem, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("network")
+    network = train(build_bank(problem, 256, folder, seed=0), 2)
+    network.save(folder / "network.npz")
+    return network, folder / "network.npz", problem.simulate(0, Stream.TEST, range(3)).observations
+
+
+def test_one_file_predicts_the_same_in_a_fresh_process(trained, tmp_path):
+    network, path, observations = trained
+    np.save(tmp_path / "in.npy", observations)
+    script = (
+        "import sys, numpy as np; from icelib.neural import Network; n = Network.load(sys.argv[1]);"
+        "draws = n.sample(np.load('in.npy')[0], 5, np.random.default_rng(0)); np.save('out.npy', n.bases[1].expand(draws[:, 1]))"
+    )
+    subprocess.run([sys.executable, "-c", script, path], cwd=tmp_path, check=True)
+    expected = expand_all(network.bases, network.sample(observations[0], 5, np.random.default_rng(0)))["friction"]
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected)
+
+
+def test_observations_must_fill_the_networks_mask(trained):
+    network, _, observations = trained
+    with pytest.raises(ValueError, match="missing where"):
+        network.predict(np.where(np.arange(201) == 5, np.nan, observations))
+    with pytest.raises(ValueError, match="shape"):
+        network.predict(observations[..., :-1])
+
+
+def test_loading_runs_no_code_from_the_file(tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    np.savez(tmp_path / "network.npz", header=np.array([Payload()], object))
+    with pytest.raises(DamagedFileError):
+        Network.load(tmp_path / "network.npz")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_papers_network_has_its_57_million_weights():
+    model = build_model("paper", (2001, 21, 2), 2, 150, 0)
+    assert model.count_params() == 1632 + 18_496 + 32_896 + (250 * 2 * 128 + 1) * 898
+    assert model.output_shape == (None, 2, 150, 3)
+
+
+def test_shipped_network_still_fits_the_published_problem():
+    path = ROOT / "data" / "published_network.npz"
+    assert path.stat().st_size < 2e6
+    network, problem = Network.load(path), icelib.osse_problem("published", "quick")
+    cases = problem.simulate(5, Stream.TEST, range(8))
+    for observations, truth in zip(
+        cases.observations, expand_all(problem.bases, cases.coefficients)["bed"], strict=True
+    ):
+        beds = expand_all(network.bases, network.sample(observations, 100, np.random.default_rng(0)))["bed"]
+        assert rms((beds.mean(axis=0) - truth)[:1000]) < 4

@@ -1,0 +1,102 @@
+"""The README, the notebooks, the packaging and the layers."""
+
+import ast
+import json
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+
+import jupytext
+import pytest
+import xarray as xr
+from conftest import ROOT
+
+import icelib
+from icelib import cli
+from icelib.plots import flowline, save
+from icelib.studies.results import write_results
+
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.py"))
+PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(path):
+    return path.read_text(encoding="utf-8")
+
+
+def test_conda_and_pip_list_the_same_packages():
+    project = tomllib.loads(text(ROOT / "pyproject.toml"))["project"]
+    wanted = {
+        *project["dependencies"],
+        *(name for extra in project["optional-dependencies"].values() for name in extra),
+    }
+    listed = set(re.findall(r"^ +- ([a-z]\S*)", text(ROOT / "environment.yml"), re.MULTILINE))
+    assert listed - {"conda-forge", "pip", "pip:"} == wanted | {"python" + project["requires-python"]}
+
+
+def test_readme_examples_run(twin, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    icelib.write_flowline(twin, "my_glacier.csv")
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", text(ROOT / "README.md"), re.DOTALL):
+        exec(block.replace('"quick"', '"smoke"'), names)
+    assert names["run"].thickness.notnull().all() and names["result"].bed.notnull().all()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_documented_commands_parse_and_links_resolve(page):
+    for command in re.findall(r"^icelib ([a-z]+ [^#\n\[]*--out [^#\n]*)", text(page), re.MULTILINE):
+        assert cli._parser().parse_args(shlex.split(command)).out
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text(page)):
+        assert (page.parent / target).exists(), target
+
+
+def test_results_page_matches_the_stored_scores(tmp_path):
+    command = subprocess.check_output(["make", "-n", "results", "TABLE=t"], cwd=ROOT, text=True).splitlines()[-1]
+    write_results([ROOT / word for word in command.split() if word.startswith("data/")], tmp_path / "results.md")
+    assert text(tmp_path / "results.md") == text(ROOT / "docs" / "results.md")
+
+
+@pytest.mark.parametrize("script", NOTEBOOKS, ids=lambda script: script.stem)
+def test_notebook_is_paired_executed_and_static(script):
+    path = script.with_suffix(".ipynb")
+    cells = jupytext.read(path).cells
+    assert [cell.source for cell in cells] == [cell.source for cell in jupytext.read(script).cells]
+    assert path.stat().st_size < 1.5e6
+    kinds = {
+        kind
+        for cell in cells
+        for output in cell.get("outputs", [])
+        for kind in output.get("data", [output.output_type])
+    }
+    assert "image/png" in kinds and kinds <= {"image/png", "text/plain", "text/html", "stream"}
+    assert "<script" not in json.dumps(cells)
+
+
+def test_importing_icelib_loads_no_keras():
+    script = "import sys, icelib; [getattr(icelib, name) for name in icelib.__all__]; assert 'keras' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_imports_run_one_way():
+    allowed = {
+        "ssa": set(),
+        "problem": {"ssa"},
+        "neural": {"problem"},
+        "filters": {"ssa", "problem"},
+        "io": set(),
+        "plots": set(),
+    }
+    for package, lower in allowed.items():
+        for path in (ROOT / "icelib" / package).glob("*.py"):
+            modules = [node.module for node in ast.walk(ast.parse(text(path))) if isinstance(node, ast.ImportFrom)]
+            used = {module.split(".")[1] for module in modules if module.startswith("icelib.")}
+            assert used <= lower | {package, "parallel", "storage", "variables", "scores"}, path
+
+
+def test_users_text_stays_text_in_figures(twin: xr.Dataset, tmp_path):
+    figure = flowline(twin.assign_attrs(bed_picks=r"$\broken{$"), r"Cost $\oops$")
+    save(figure, tmp_path / "figure.png")  # as mathematics, neither could be drawn
+    assert figure.get_suptitle() == r"Cost $\oops$ (synthetic)"

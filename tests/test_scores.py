@@ -1,0 +1,45 @@
+"""Scores against closed forms and an independent library."""
+
+import numpy as np
+import pytest
+import scoringrules
+
+from icelib import scores
+
+
+def test_crps_matches_the_normal_closed_form():
+    draws = np.random.default_rng(0).normal(size=(50_000, 2))
+    assert scores.crps(draws, np.array([0.0, 1.0])) == pytest.approx([0.233695, 0.602441], abs=0.01)
+
+
+def test_energy_score_matches_its_definition_and_the_crps_in_one_dimension():
+    rng = np.random.default_rng(0)
+    draws, truth = rng.normal(size=(30, 8)), rng.normal(size=8)
+    assert scores.energy_score(draws, truth) == pytest.approx(
+        scoringrules.es_ensemble(truth, draws, estimator="fair", backend="numpy")
+    )
+    assert scores.energy_score(draws[:, :1], truth[:1]) == pytest.approx(scores.crps(draws, truth)[0])
+
+
+def test_calibrated_draws_cover_95_percent_even_when_few():
+    rng = np.random.default_rng(0)
+    rows = scores.score_draws(rng.normal(size=(39, 40_000)), rng.normal(size=40_000), np.ones(40_000, bool))
+    values = {row["metric"]: row["value"] for row in rows if row["region"] == "grounded"}
+    assert values["coverage95"] == pytest.approx(0.95, abs=0.005)
+
+
+def test_regions_and_gaps_are_kept_apart():
+    truth, grounded = np.array([3.0, np.nan, 4.0]), np.array([True, True, False])
+    table = scores.summarise(scores.score_draws(np.zeros((1, 3)), truth, grounded, method="trend", quantity="bed"))
+    errors = table[table.metric == "rmse"].set_index("region").value.to_dict()
+    assert errors == pytest.approx({"all": 12.5**0.5, "grounded": 3, "floating": 4})
+    assert "coverage95" not in set(table.metric)
+
+
+def test_area_above_flotation_and_grounding_line_of_a_wedge():
+    distance = np.linspace(0, 100e3, 1001)
+    thickness, bed = 2000 - 0.01503 * distance, np.full(1001, -900.0)
+    crossing = 1000 / 0.01503
+    assert scores.grounding_line(thickness, bed, distance, 0.9) == pytest.approx(crossing)
+    assert scores.area_above_flotation(thickness, bed, distance, 0.9) == pytest.approx(500 * crossing, rel=2e-3)
+    assert scores.grounding_line(thickness, bed + 900, distance, 0.9) == 100e3

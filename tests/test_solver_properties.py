@@ -1,0 +1,160 @@
+"""What must hold for any glacier, and what happens when a run goes wrong."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from conftest import rms
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from icelib import Glacier, simulate, spin_up
+from icelib.problem.priors import correlated_noise
+from icelib.scores import grounding_line
+from icelib.studies.experiment import steady_glacier, synthetic_glacier
+
+seeded = settings(max_examples=15, deadline=None, derandomize=True, database=None)
+seeds, rules = st.integers(0, 10**6), st.sampled_from(["node", "subgrid"])
+
+
+def perturbed(seed, members, **changes):
+    rng, steady = np.random.default_rng(seed), steady_glacier(201)
+    bed, friction, width = (correlated_noise(rng, (members, 201), 4e3, 20e3).astype(float) for _ in range(3))
+    fields = {"bed": steady.bed + 60 * bed, "friction": 0.02 * np.exp(0.6 * friction), "width": np.exp(0.1 * width)}
+    return steady.replace(stiffness=0.3, **fields | changes)
+
+
+@seeded
+@given(seeds, rules, st.sampled_from([0.0, 40.0]))
+def test_mass_is_conserved_to_rounding(seed, rule, inflow):
+    glacier = perturbed(seed, 3, inflow_speed=inflow)
+    run = simulate(glacier, 5, grounding_line=rule, precision="float64")
+    area = (run.thickness.values * glacier.width[:, None])[..., 1:].sum(axis=-1) * glacier.spacing
+    snow = 0.5 * glacier.width[:, 1:].sum(axis=1, keepdims=True) * glacier.spacing
+    assert np.abs(np.diff(area) - snow - run.boundary_gain.values[:, 1:]).max() < 1e-13 * area.max()
+
+
+def test_boundary_gain_is_the_flux_through_the_front():
+    run = simulate(steady_glacier(201), 1, precision="float64")
+    assert run.boundary_gain[1] == pytest.approx(-(run.thickness * run.velocity)[:, -1].mean(), rel=1e-4)
+
+
+def test_melt_acts_only_under_floating_ice():
+    steady = steady_glacier(201)
+    plain, melted = (simulate(steady.replace(basal_melt=melt), 1).isel(year=1) for melt in (0.0, 2.0))
+    loss = (plain.thickness - melted.thickness).values
+    assert loss[:90] == pytest.approx(0, abs=0.01)
+    assert loss[130:] == pytest.approx(2, abs=0.1)
+
+
+@seeded
+@given(seeds, st.floats(0, 300))
+def test_thickness_stays_positive(seed, melt):
+    run = simulate(perturbed(seed, 3, basal_melt=melt, accumulation=-1.0), 10)
+    assert not run.failed.any()
+    assert run.thickness.min() >= 1
+
+
+@seeded
+@given(seeds, rules, st.integers(0, 39))
+def test_a_member_alone_equals_that_member_in_a_batch(seed, rule, member):
+    batch = perturbed(seed, 40)
+    alone = batch.replace(bed=batch.bed[member], friction=batch.friction[member], width=batch.width[member])
+    options = {"grounding_line": rule, "time_step": 0.5}  # long enough that members need different sub-steps
+    together, single = simulate(batch, 3, **options), simulate(alone, 3, **options)
+    assert together.substepped.any()
+    assert together.isel(member=member).identical(single)
+
+
+@seeded
+@given(seeds)
+def test_single_precision_follows_double(seed):
+    single, double = (simulate(perturbed(seed, 2), 20, precision=name) for name in ("float32", "float64"))
+    assert np.abs(single.thickness - double.thickness).max() < 0.5
+    assert rms(single.velocity - double.velocity) < 1e-3 * rms(double.velocity)
+
+
+def test_ice_flowing_inland_is_upwinded_too():
+    distance = np.linspace(0, 200e3, 201)
+    dome = 300 + 1200 * np.exp(-(((distance - 100e3) / 20e3) ** 2))
+    run = simulate(Glacier(distance, 100.0, dome, accumulation=0.0), 10, precision="float64").isel(year=-1)
+    assert run.velocity[85] < -100
+    assert run.thickness[50:100].values == pytest.approx(run.thickness[101:151].values[::-1], abs=0.5)
+
+
+def test_a_member_past_the_stability_limit_is_substepped():
+    glacier = perturbed(0, 1, friction=0.002)
+    long, short = (simulate(glacier, 4, time_step=step) for step in (1.0, 0.002))
+    assert long.velocity.max() > 3 * glacier.spacing
+    assert long.substepped.all() and not short.substepped.any()
+    assert rms(long.thickness[0, -1] - short.thickness[0, -1]) < 0.15 * rms(short.thickness[0, -1] - glacier.thickness)
+
+
+def test_a_failed_member_is_flagged_and_spoils_no_other():
+    steady = steady_glacier(201)
+    with pytest.warns(RuntimeWarning, match="1 of 2 members failed.*shortest time step"):
+        run = simulate(steady.replace(stiffness=np.array([[0.4], [0.002]])), 2)
+    assert run.failed.values.tolist() == [False, True]
+    assert run.thickness[1].isnull().all() and run.surface[1].isnull().all()
+    assert (run.thickness[0] == simulate(steady, 2).thickness).all()
+
+
+def test_an_unconverged_solve_reports_its_residual():
+    with pytest.warns(RuntimeWarning, match=r"did not converge \(residual \d"):
+        run = simulate(steady_glacier(201).replace(velocity=1.0), 1, iterations=3)
+    assert run.failed and run.residual > 1e-4
+
+
+def test_subgrid_grounding_line_responds_to_softer_ice():
+    steady = steady_glacier(801)
+    run = simulate(steady.replace(stiffness=0.3), 20)
+    assert (np.diff(grounding_line(run.thickness.values, steady.bed, steady.distance, steady.density_ratio)) < 0).all()
+
+
+def test_spin_up_settles_or_says_why_on_random_beds():
+    settled = 0
+    for seed in range(32):
+        try:
+            steady = spin_up(synthetic_glacier(201, seed))
+        except RuntimeError as error:
+            assert "afloat" in str(error) or "No steady state" in str(error)
+        else:
+            assert abs(simulate(steady, 1, precision="float64").thickness.diff("year")).max() < 0.06
+            settled += 1
+    assert settled >= 16
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"distance": [0, 2, 1, 3]}, "must increase"),
+        ({"distance": [0, 1, 2, 10]}, "evenly spaced"),
+        ({"bed": [0, np.nan, 0, 0]}, "bed has missing"),
+        ({"thickness": -1}, "thickness must be positive"),
+        ({"friction": np.ones(3)}, "friction has shape"),
+        ({"friction": np.ones((2, 4)), "bed": np.ones((3, 4))}, "one number of members"),
+        ({"ice_density": 1100}, "below water_density"),
+    ],
+)
+def test_a_bad_glacier_is_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        Glacier(**{"distance": [0, 1, 2, 3], "bed": 0, "thickness": 100} | changes)
+
+
+def test_kernel_is_cached_and_agrees_on_a_processor_without_wide_vectors(tmp_path):
+    script = (
+        "import sys, numpy, icelib; from icelib.ssa import exact, kernel;"
+        "numpy.save(sys.argv[1], icelib.simulate(exact.van_der_veen_shelf(101), 5).velocity);"
+        "print(len(kernel.run_block.stats.cache_hits))"
+    )
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", script, tmp_path / "velocity.npy"]
+    hits = [subprocess.check_output(command, env=environment, text=True).strip() for _ in range(2)]
+    assert hits == ["0", "1"]
+    from icelib.ssa.exact import van_der_veen_shelf
+
+    assert np.load(tmp_path / "velocity.npy") == pytest.approx(
+        simulate(van_der_veen_shelf(101), 5).velocity.values, rel=1e-4
+    )
