@@ -20,14 +20,14 @@ from icelib.studies.presets import PRESETS
 from icelib.studies.twins import twin_flowline
 
 SIZES = replace(
-    PRESETS["quick"], name="reduced", nodes=401, centres=100, runs=4096, epochs=4, draws=500, state_members=50
+    PRESETS["quick"], name="reduced", nodes=401, centres=100, runs=3072, epochs=8, draws=500, state_members=50
 )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=10)
-    parser.add_argument("--count", type=int, default=10)
+    parser.add_argument("--count", type=int, default=8)
     parser.add_argument("--out", type=Path, required=True)
     options = parser.parse_args()
     settings = {"study": "twins", "synthetic": True, "first": options.first, "preset": asdict(SIZES)}

@@ -130,9 +130,9 @@ def test_spline_discrepancy_keeps_the_broad_misfit_and_drops_the_fine(survey):
 def test_tracked_discrepancy_averages_noise_but_follows_a_drift():
     rng, lasting = np.random.default_rng(0), 5 * (-1.0) ** np.arange(400)
     misfits = lasting + 3 * np.arange(8)[:, None] + rng.normal(size=(8, 400))
-    level, errors = discrepancy.tracked_discrepancy(misfits, 20)
+    level, drift, errors = discrepancy.tracked_discrepancy(misfits, 20)
     assert rms(level - lasting - 21) < 0.6
-    assert errors.mean() == pytest.approx(3, abs=0.1)
+    assert drift.mean() + errors.mean() == pytest.approx(3, abs=0.1) and drift.min() > 1
 
 
 def test_years_are_left_out_when_asked_or_sparse(twin):

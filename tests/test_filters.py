@@ -9,7 +9,7 @@ from conftest import rms
 from icelib.filters import Localisation, Tuning, analyse, run_filter, run_smoother
 from icelib.filters.analysis import gaspari_cohn
 from icelib.filters.enkf import survivors
-from icelib.filters.smoother import gauss_newton
+from icelib.filters.gauss_newton import gauss_newton
 from icelib.problem import Stream
 from icelib.problem.model import Cases
 from icelib.problem.observations import Noise, Observer, Pooling
@@ -133,6 +133,10 @@ def test_smoother_and_gauss_newton_find_a_linear_posterior():
     fit, _ = gauss_newton(problem, observed, prior, pooling, rng)
     assert fit.mean == pytest.approx(mean, abs=1e-3)
     assert fit.factor @ fit.factor.T == pytest.approx(covariance, abs=1e-3)
+    cut, _ = gauss_newton(problem, observed, prior, pooling, rng, held=2)
+    slope = covariance[2:, :2] @ np.linalg.inv(covariance[:2, :2])
+    assert cut.mean == pytest.approx([0, 0, *(mean[2:] - slope @ mean[:2])], abs=1e-3)
+    assert (cut.factor @ cut.factor.T)[:, :2] == pytest.approx(np.vstack([np.eye(2), slope]), abs=1e-3)
 
 
 @pytest.mark.parametrize("from_surface", [False, True])

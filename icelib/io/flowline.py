@@ -145,6 +145,14 @@ def read_flowline(path: str | Path) -> xr.Dataset:
     return flowline
 
 
+def _comment(name: str, value: object) -> str:
+    """An attribute as one line. With separators escaped, no text can start a cell, where a spreadsheet might run it."""
+    value = value.item() if isinstance(value, np.generic) else value
+    text = json.dumps(value if isinstance(value, int | float) else str(value))
+    escapes = {ord(mark): f"\\u{ord(mark):04x}" for mark in ",;|"}
+    return f"# @{re.sub(r'[^A-Za-z0-9]', '_', name)} = {text.translate(escapes)}\n"
+
+
 def write_flowline(flowline: xr.Dataset, path: str | Path) -> None:
     """Write a flowline as NetCDF if `path` ends in .nc, and otherwise as CSV with its attributes in comments."""
     path = Path(path).expanduser()
@@ -159,10 +167,5 @@ def write_flowline(flowline: xr.Dataset, path: str | Path) -> None:
             columns |= {f"{name}_{year}": variable.sel(year=year).values for year in flowline.year.values}
         else:
             columns[str(name)] = variable.values.astype(float)
-    # With separators escaped, no text can start a cell of its own, where a spreadsheet might run it.
-    escapes = {ord(mark): f"\\u{ord(mark):04x}" for mark in ",;|"}
-    comments = [
-        f"# @{re.sub(r'[^A-Za-z0-9]', '_', name)} = {json.dumps(value.item() if isinstance(value, np.generic) else value if np.isscalar(value) else str(value)).translate(escapes)}\n"
-        for name, value in {"format_version": FORMAT_VERSION, **flowline.attrs}.items()
-    ]
+    comments = [_comment(*item) for item in {"format_version": FORMAT_VERSION, **flowline.attrs}.items()]
     write_text(path, "".join(comments) + pd.DataFrame(columns).to_csv(index=False, lineterminator="\n"))

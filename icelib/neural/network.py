@@ -66,6 +66,8 @@ class Network:
         arrays |= self.scalers._asdict()
         arrays |= {"mask": self.pooling.mask, "cell": self.pooling.cell, "distance": self.bases[0].distance}
         arrays["means"] = np.array([basis.mean for basis in self.bases])
+        if any(np.isfinite(basis.floor).any() for basis in self.bases):
+            arrays["floors"] = np.array([np.broadcast_to(basis.floor, basis.mean.shape) for basis in self.bases])
         bases = [
             {"name": b.name, "count": b.count, "radius": b.radius, "logarithmic": b.logarithmic} for b in self.bases
         ]
@@ -83,10 +85,11 @@ class Network:
         """Read a saved network. No code from the file is run."""
         arrays, description = load_arrays(Path(path))
         try:
-            pairs = zip(description["bases"], arrays["means"], strict=True)
+            floors = arrays.get("floors", np.full(len(arrays["means"]), -np.inf))
+            parts = zip(description["bases"], arrays["means"], floors, strict=True)
             network = cls(
                 description["architecture"],
-                tuple(Basis(distance=arrays["distance"], mean=mean, **basis) for basis, mean in pairs),
+                tuple(Basis(distance=arrays["distance"], mean=mean, floor=low, **rest) for rest, mean, low in parts),
                 Pooling(arrays["mask"], arrays["cell"]),
                 Scalers(*(arrays[name] for name in Scalers._fields)),
                 history=description["history"],

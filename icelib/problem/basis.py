@@ -20,6 +20,7 @@ class Basis:
     count: int
     radius: float
     logarithmic: bool = False
+    floor: np.ndarray | float = -np.inf  # least value of the mean plus the sum
 
     @property
     def centres(self) -> np.ndarray:
@@ -39,7 +40,7 @@ class Basis:
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """(member, node) fields from (member, function) coefficients."""
-        field = self.mean + (self.matrix @ coefficients.T).T
+        field = np.maximum(self.mean + (self.matrix @ coefficients.T).T, self.floor)
         return np.exp(np.clip(field, -30, 30)) if self.logarithmic else field
 
     def project(self, field: np.ndarray) -> np.ndarray:

@@ -107,9 +107,11 @@ class Problem:
     def realise(self, coefficients: np.ndarray) -> Glacier:
         """The ensemble that these coefficients describe, before any warm-up."""
         glacier = self.glacier.replace(**expand_all(self.bases, coefficients))
-        if self.surface is None:
-            return glacier
-        thickness = glacier.thickness_under(self.surface)
+        return glacier if self.surface is None else self.filled_to(glacier, self.surface)
+
+    def filled_to(self, glacier: Glacier, surface: np.ndarray) -> Glacier:
+        """An ensemble with ice up to this surface (m), and the problem's shelf if it has one."""
+        thickness = glacier.thickness_under(surface)
         if self.shelf is not None:
             node = self.shelf.node
             beyond = glacier.distance[node + 1 :] - glacier.distance[node]

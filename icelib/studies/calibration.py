@@ -22,7 +22,8 @@ from icelib.studies.presets import Preset, get_preset
 from icelib.studies.stages import stage_one
 from icelib.studies.survey import Survey, training_data
 
-CHECKS = ("unlikeness", "p_value", "misfit", "warning")
+CHECKS = ("unlikeness", "p_value", "misfit", "speed_misfit", "warning")
+POOR_SPEED = 0.25  # median relative error of the draws' speeds
 POOR_FIT = 2.0  # mean squared misfit, in units of the assumed errors
 
 
@@ -134,17 +135,21 @@ def _infer(estimation: Estimation, sizes: Preset, folder: Path, client: Any) -> 
     if two_rounds:
         fit = _stored(folder / "first_round.npz", lambda: first_round(problem, adjusted, seed), "First round")
         training = second_problem(problem, fit)
-        smoothed = _stored(folder / "smoother.npz", lambda: smooth(training, adjusted, sizes.draws, seed), "Smoothing")
-        others["smoother"] = smoothed["coefficients"][: sizes.draws]
+        smoothed = _stored(
+            folder / "smoother.npz",
+            lambda: smooth(training, adjusted, estimation.survey.scale, sizes.draws, seed),
+            "Smoothing",
+        )
+        others["smoother"] = smoothed["coefficients"]
         notes |= {"misfit": float(fit["misfit"]), "failed_smoother": int(smoothed["failures"])}
     bank = build_bank(training, sizes.runs, folder / "bank", seed=seed, client=client)
     likeness = resemblance(bank, adjusted)
     notes |= {"failed_bank": bank.failed, "unlikeness": likeness.observed, "p_value": likeness.p_value}
-    epochs = max(1, sizes.epochs // 2)  # there is less to learn from ten years with no process noise
+    epochs = max(2, sizes.epochs // 4)  # there is less to learn from ten years with no process noise
     network = stage_one(bank, epochs, seed, folder / "network.npz", decorrelate=two_rounds)
     draws = network.sample(adjusted, sizes.draws, generator(seed, Stream.POSTERIOR))
     result = assemble(estimation, draws, others, estimation.stage_two(draws, sizes, folder / "filters", client))
-    return result.assign_attrs(notes, warning=_caution(likeness.alike, notes))
+    return result.assign_attrs(notes, warning=_caution(likeness.alike, notes | result.attrs))
 
 
 def _caution(alike: bool, notes: dict[str, Any]) -> str:
@@ -158,5 +163,10 @@ def _caution(alike: bool, notes: dict[str, Any]) -> str:
         return (
             f"The model misses the observations by {np.sqrt(notes['misfit']):.1f} times their assumed errors, so the "
             "intervals are too narrow. Check the datum, firn, stiffness and units."
+        )
+    if notes.get("speed_misfit", 0) > POOR_SPEED:
+        return (
+            f"The posterior draws miss the observed speed by {notes['speed_misfit']:.0%}, so the friction is "
+            "unreliable. Check the stiffness, and whether this ice slides at all."
         )
     return ""

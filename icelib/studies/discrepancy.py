@@ -8,6 +8,7 @@ from icelib.problem.observations import SURFACE
 from icelib.studies.survey import Survey, filled, linear_trend, mean_of_known, smoothed
 
 SPLINE_INTERVALS = 16
+TREND_SHARE = 0.5  # of a broad misfit's past trend that is carried into a forecast
 MEMORIES = (0.0, 0.3, 0.55, 0.75, 1.0)
 
 
@@ -42,7 +43,7 @@ def roughness_discrepancy(survey: Survey) -> np.ndarray:
     return discrepancy
 
 
-def _running_means(series: np.ndarray, memory: float) -> np.ndarray:
+def running_means(series: np.ndarray, memory: float) -> np.ndarray:
     """Means of the known values up to each year, in which a year's weight shrinks by `memory` each year."""
     ages = np.arange(len(series))[:, None] - np.arange(len(series))
     weights = np.where(ages >= 0, max(memory, 1e-3) ** np.abs(ages), 0)
@@ -50,17 +51,19 @@ def _running_means(series: np.ndarray, memory: float) -> np.ndarray:
     return weights @ np.nan_to_num(series) / np.where(counts > 0, counts, np.nan)
 
 
-def tracked_discrepancy(misfits: np.ndarray, nodes: float) -> tuple[np.ndarray, np.ndarray]:
-    """The next value of a (year, node) misfit, and the errors that the same rule made a year ahead in the past.
+def tracked_discrepancy(misfits: np.ndarray, nodes: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A (year, node) misfit's level in the last year, its yearly drift, and the errors of the same rule a year ahead.
 
     Broad misfits drift while fine ones last, so each part, split by smoothing over `nodes`,
     takes the running mean whose memory best foretold the observed years.
     """
-    lasting = mean_of_known(misfits)
-    broad = np.array([smoothed(row, nodes, sloping=False) for row in misfits - lasting]) + 0 * misfits
+    years = np.arange(len(misfits))
+    drift = TREND_SHARE * smoothed(linear_trend(misfits, years)[1], 3 * nodes, sloping=False)
+    misfits = misfits - drift * (years - years[-1])[:, None]
+    broad = np.array([smoothed(row, nodes, sloping=False) for row in misfits - mean_of_known(misfits)]) + 0 * misfits
     level, errors = np.zeros(misfits.shape[1]), np.zeros_like(misfits[1:])
     for part in (broad, misfits - broad):
-        candidates = [_running_means(part, memory) for memory in MEMORIES]
-        best = min(candidates, key=lambda means: np.nansum((part[1:] - means[:-1]) ** 2))
+        candidates = [running_means(part, memory) for memory in MEMORIES]
+        best = min(candidates, key=lambda means: np.nansum(np.abs(part[1:] - means[:-1])))
         level, errors = level + best[-1], errors + part[1:] - best[:-1]
-    return filled(level), errors
+    return filled(level), drift, errors

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from icelib.filters import Tuning, run_filter, run_smoother
 from icelib.filters.enkf import Filtered
-from icelib.filters.smoother import gauss_newton
+from icelib.filters.gauss_newton import gauss_newton
 from icelib.problem import Problem, Stream, generator
 from icelib.problem.model import rebedded, visible
 from icelib.problem.observations import SPEED, SURFACE, Pooling
@@ -17,17 +18,23 @@ from icelib.problem.priors import GaussianPrior
 from icelib.ssa import Glacier
 from icelib.storage import Arrays, compute_missing, load_arrays
 from icelib.studies import discrepancy, forecast
+from icelib.studies.flowline_priors import bed_detail
 from icelib.studies.flowline_problem import Approach, filtering_problem
 from icelib.studies.presets import Preset
 from icelib.studies.survey import Survey
 
 
 def first_round(problem: Problem, observations: np.ndarray, seed: int) -> Arrays:
-    """Fit half of the likelihood, by doubling the variance of every error. `second_problem` holds the other half."""
+    """Fit half of the likelihood, by doubling the variance of every error. `second_problem` holds the other half.
+
+    The bed keeps its prior here. A mode-seeking fit bends it to absorb noise in the starting surface.
+    """
     halved = problem.replace(observer=problem.observer.scaled(np.sqrt(2)))
     prior = GaussianPrior.joined([part for part in problem.priors if isinstance(part, GaussianPrior)])
     pooling = Pooling.at_most(problem.observer.mask, problem.bases[0].count, 4000)
-    fit, misfit = gauss_newton(halved, observations, prior, pooling, generator(seed, Stream.TUNING))
+    fit, misfit = gauss_newton(
+        halved, observations, prior, pooling, generator(seed, Stream.TUNING), held=problem.bases[0].count
+    )
     return {"mean": fit.mean, "factor": fit.factor, "misfit": np.array(2 * misfit)}
 
 
@@ -38,11 +45,11 @@ def second_problem(problem: Problem, fit: Arrays) -> Problem:
     )
 
 
-def smooth(problem: Problem, observations: np.ndarray, members: int, seed: int) -> Arrays:
+def smooth(problem: Problem, observations: np.ndarray, scale: float, members: int, seed: int) -> Arrays:
     """The second round by the ensemble smoother, as a check on the network."""
     rng = generator(seed, Stream.FILTER)
-    tuning = Tuning(passes=2, stride=max(1, observations[SURFACE].size // 1500))
-    return run_smoother(problem, observations, problem.draw([rng] * 2 * members), tuning, rng)._asdict()
+    tuning = Tuning(half_width=3 * scale, passes=2, stride=max(1, observations[SURFACE].size // 1000))
+    return run_smoother(problem, observations, problem.draw([rng] * members), tuning, rng)._asdict()
 
 
 class Run(NamedTuple):
@@ -100,13 +107,22 @@ class Estimation:
         """The paper's forecast, with no filter: the (member, year, node) thickness, and the forecast."""
         glacier, failed = self.problem.start(draws)
         if balance:
-            glacier = forecast.balanced(glacier, self.survey, self.survey.surface_rate)
+            glacier = forecast.balanced(
+                glacier, self.survey, forecast.future_rates(self.survey, len(draws), self._rng(3))
+            )
         history = self.problem.advance(glacier, len(self.problem.years) - 1 + self.lead)
         history.thickness[failed] = np.nan
         if not self.lead:
             return history.thickness, None
         modelled = visible(glacier, history)[~(failed | history.failed), :, -1]
         return history.thickness, forecast.paper_forecast(self.problem, modelled, self.discrepancy, self._rng(0))
+
+    def roughened(self, beds: np.ndarray) -> np.ndarray:
+        """Draws of the bed with the detail that the basis cannot hold. The paper adds none."""
+        if not self.approach.surface_relief:
+            return beds
+        basis = self.problem.bases[0]
+        return np.maximum(beds + bed_detail(self.survey, basis, len(beds), self._rng(2)), basis.floor)
 
     def _rng(self, index: int) -> np.random.Generator:
         return generator(self.seed, Stream.FORECAST, index)
@@ -116,7 +132,8 @@ class Estimation:
         problem, rng = filtering_problem(self.problem, self.survey, self.approach), self._rng(1)
         sources = np.concatenate([run.coefficients for run in filters])
         thickness = np.concatenate([run.thickness for run in filters])
-        start = final = rebedded(problem, sources, thickness, draws)
+        even = rebedded(problem, sources, thickness, draws)
+        final = problem.filled_to(even.replace(bed=self.roughened(even.bed)), even.surface_of(even.thickness))
         if self.approach.second_round:
             start = final = forecast.balanced(final, self.survey, forecast.future_rates(self.survey, len(draws), rng))
         else:  # with nothing to balance it, a surface laid over another bed would start with a shock
@@ -137,12 +154,18 @@ class Estimation:
     def _anchored(self, modelled: np.ndarray, fitted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The model's change, added to the last analysis and to a discrepancy tracked through the observed years."""
         survey = self.survey
-        values = fitted[:, -1] + modelled[:, :, -1] - modelled[:, :, 0]
+        nodes = survey.scale / self.problem.glacier.spacing
+        # Detail finer than the ice is thick comes from the model settling, not from the glacier.
+        change = (modelled[:, :, -1] - modelled[:, :, 0])[..., survey.grounded]
+        values = np.tile(fitted[:, -1], (len(modelled), 1, 1))
+        values[..., survey.grounded] += ndimage.gaussian_filter1d(change, 2 * nodes)
         # Members' speeds differ by more than the data allow, but the spread of their surfaces is the filter's own.
         values[:, SURFACE] += modelled[:, SURFACE, 0] - modelled[:, SURFACE, 0].mean(axis=0)
         for quantity in (SURFACE, SPEED):
             misfits = survey.observations[quantity] - fitted[quantity]
-            level, errors = discrepancy.tracked_discrepancy(misfits, 4 * survey.scale / self.problem.glacier.spacing)
-            drift = (self.lead - 1) * forecast.speed_drift(survey, misfits) if quantity == SPEED else 0.0
-            values[:, quantity] += level + forecast.forecast_errors(survey, quantity, errors, drift, len(values), rng)
+            level, drift, errors = discrepancy.tracked_discrepancy(misfits, 4 * nodes)
+            drift = self.lead * drift * (quantity == SPEED)  # balancing has already given the surface its trend
+            values[:, quantity] += (
+                level + drift + forecast.forecast_errors(survey, quantity, errors, drift, len(values), rng)
+            )
         return values

@@ -60,7 +60,9 @@ def _balanced_noises(survey: Survey) -> tuple[Noise, ...]:
     elapsed = (survey.years - survey.years.mean()).astype(np.float32)
     always = np.ones_like(elapsed)
     surface_error, speed_error = yearly_error(survey, SURFACE), yearly_error(survey, SPEED)
-    drift = 0.1 + 0.0005 * speed  # m/yr: 0.05 % of the flux, lost or gained over one ice thickness
+    # The shelf is unobserved, and it sets the stress for a few ice thicknesses inland.
+    doubt = 1 + 2 * np.exp(-np.abs(survey.distance - survey.distance[survey.last_grounded]) / (3 * scale))
+    drift = doubt * (0.3 + 0.001 * speed)  # m/yr: 0.1 % of the flux, lost or gained over one ice thickness
     return (
         Noise(SURFACE, 0.7 * surface_error, scale),
         Noise(SURFACE, 0.7 * surface_error, 20 * scale),
@@ -68,7 +70,7 @@ def _balanced_noises(survey: Survey) -> tuple[Noise, ...]:
         Noise(SURFACE, 2 + 5 * drift, scale, always),
         Noise(SPEED, 0.7 * speed_error, scale / 2),
         Noise(SPEED, 0.7 * speed_error, 20 * scale),
-        Noise(SPEED, 0.01 * speed, scale, always),
+        Noise(SPEED, 0.02 * doubt * speed, scale, always),
         Noise(SPEED, 0.005 * speed, 20 * scale, elapsed),
     )
 
@@ -108,10 +110,8 @@ def flowline_problem(
         friction_prior = FrictionPrior(friction)
     bases, parts = [bed, friction], [bed_prior, friction_prior]
     if approach.flow_band:
-        width, width_prior, following = priors.width_prior(survey, bed, bed_prior, glacier.accumulation)
-        joint = GaussianPrior.joined([bed_prior, width_prior])
-        joint.factor[centres:, :centres] = following @ bed_prior.factor
-        bases, parts = [bed, width, friction], [joint, friction_prior]
+        width, width_prior = priors.width_prior(survey, bed, glacier.accumulation)
+        bases, parts = [*bases, width], [*parts, width_prior]
     mask = np.isfinite(survey.observations)
     problem = Problem(
         glacier=glacier,

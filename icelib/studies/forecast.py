@@ -10,25 +10,25 @@ from icelib.problem.observations import SURFACE
 from icelib.problem.priors import correlated_noise
 from icelib.ssa import Glacier
 from icelib.ssa.solver import Numerics, integrate
+from icelib.studies.discrepancy import running_means
 from icelib.studies.flowline_problem import yearly_error
-from icelib.studies.survey import ICE_DENSITY, WATER_DENSITY, Survey, linear_trend, mean_of_known
+from icelib.studies.survey import ICE_DENSITY, WATER_DENSITY, Survey
 from icelib.variables import labelled
 
-RATE_ERROR = 0.15  # relative error of a thinning rate carried into the future
+RATE_ERROR = 0.3  # relative error of a thinning rate carried into the future
 MAXIMUM_YEARS = 1000
 
 
 def balanced(glacier: Glacier, survey: Survey, rate: np.ndarray) -> Glacier:
-    """Give each member the width at which its grounded ice changes at `rate` (m/yr), so that it starts without a shock.
+    """Give each member the width at which its thickness changes at `rate` (m/yr), so that it starts without a shock.
 
     Width does not enter the stress balance, so one pass down the line is exact.
     """
     glacier = continued(glacier, integrate(glacier, 0, Numerics()))
     flux = np.maximum(glacier.velocity, 0.2 * survey.speed) * glacier.thickness
-    gain = (glacier.accumulation - rate) * glacier.spacing
-    ratios = flux[:, :-1] / np.maximum(flux - gain, 0.5 * flux)[:, 1:]
-    grounded = glacier.is_grounded(glacier.thickness) & (np.arange(len(survey.distance)) <= survey.last_grounded)
-    logarithms = np.cumsum(np.where(grounded[:, 1:], np.log(ratios), 0), axis=1)
+    grounded = glacier.is_grounded(glacier.thickness)
+    gain = (glacier.accumulation - np.where(grounded, 0, glacier.basal_melt) - rate) * glacier.spacing
+    logarithms = np.cumsum(np.log(flux[:, :-1] / np.maximum(flux - gain, 0.5 * flux)[:, 1:]), axis=1)
     return glacier.replace(width=np.exp(np.clip(np.pad(logarithms, [(0, 0), (1, 0)]), -20, 20)))
 
 
@@ -44,11 +44,6 @@ def future_rates(survey: Survey, count: int, rng: np.random.Generator) -> np.nda
     )
 
 
-def speed_drift(survey: Survey, misfits: np.ndarray) -> np.ndarray:
-    """The size (m/yr²) of the acceleration that the model misses, from (year, node) misfits."""
-    return np.abs(survey.smooth(linear_trend(misfits, survey.years)[1], 4, sloping=False))
-
-
 def forecast_errors(
     survey: Survey,
     quantity: int,
@@ -57,10 +52,10 @@ def forecast_errors(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Draws of what a forecast will miss, sized by the (year, node) errors of the same rule in the past."""
+    """Draws of what a forecast will miss, sized by the (year, node) errors of the same rule, the recent ones most."""
     measured = np.isfinite(past_errors).sum(axis=0).max(initial=0)
     if measured >= 3:
-        variance = survey.smooth(mean_of_known(past_errors**2), 4, sloping=False)
+        variance = survey.smooth(running_means(past_errors**2, 0.6)[-1], 4, sloping=False)
     else:
         variance = 2 * yearly_error(survey, quantity) ** 2
     shape, spacing = (count, len(survey.distance)), survey.distance[1] - survey.distance[0]

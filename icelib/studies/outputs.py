@@ -23,11 +23,9 @@ def assemble(
         name: np.broadcast_to(getattr(glacier, name), shape) for name in ("bed", "friction", "thickness", "width")
     }
     for method, coefficients in others.items():
-        fields |= {
-            f"{method}_{name}": values
-            for name, values in expand_all(problem.bases, coefficients).items()
-            if name != "width"
-        }
+        expanded = expand_all(problem.bases, coefficients)
+        fields[f"{method}_bed"] = estimation.roughened(expanded["bed"])
+        fields[f"{method}_friction"] = expanded["friction"]
     history, free = estimation.free_run(draws, balance=balanced)
     prior_history, prior = estimation.free_run(others["prior"], balance=False)
     fields["prior_thickness"] = prior_history[:, len(survey.years) - 1]
@@ -62,6 +60,8 @@ def assemble(
         },
         coords={"distance": survey.distance, "year": survey.years[0] + np.arange(years)},
     )
+    if balanced:  # only then has the last year's velocity been solved
+        result.attrs["speed_misfit"] = float(np.median(np.abs(glacier.velocity / survey.speed - 1)[:, grounded]))
     return result.assign_attrs(
         last_year=int(survey.years[-1]),
         model_nodes=shape[1],

@@ -218,14 +218,15 @@ def _picks(line: xr.Dataset) -> Picks:
 
 
 def _last_grounded(distance: np.ndarray, surface: np.ndarray, picks: Picks, flags: np.ndarray | None) -> int:
-    """The last node with an observed surface that is flagged as grounded or, with no flags, is above flotation."""
+    """The last node with an observed surface that is flagged as grounded or, with no flags, precedes a shelf."""
     if flags is not None:
         grounded = filled(flags) > 0.5
     else:
         bed, _ = condition_bed(distance, picks, fit_covariance(picks, distance[-1] - distance[0]))
-        grounded = surface > -bed * (WATER_DENSITY / ICE_DENSITY - 1)
-        # Past the first long floating stretch, a high surface is a pinning point or an error in the bed.
-        run = max(3, len(distance) // 50)
-        afloat = np.flatnonzero(np.convolve(~grounded & np.isfinite(surface), np.ones(run), "valid") == run)
-        grounded[afloat[0] if len(afloat) else len(distance) :] = False
+        low = surface < -bed * (WATER_DENSITY / ICE_DENSITY - 1)
+        # Only a long stretch counts, since the bed is a guess; past it, a high surface is a pinning point.
+        seen = np.flatnonzero(np.isfinite(surface))
+        run = max(3, len(seen) // 15)
+        starts = seen[np.flatnonzero(np.convolve(low[seen], np.ones(run), "valid") == run)]
+        grounded = np.arange(len(distance)) < starts.min(initial=len(distance))
     return int(np.flatnonzero(grounded & np.isfinite(surface)).max(initial=0))
