@@ -1,6 +1,6 @@
 """MISMIP 1a and 3a, advancing and retreating, against Schoof's steady grounding lines.
 
-python benchmarks/mismip.py --spacing 800
+python benchmarks/mismip.py --spacing 900
 """
 
 import argparse
@@ -20,7 +20,7 @@ STEPS = {
 
 
 def run(experiment: str, spacing: float, rule: str) -> float:
-    """Print each step, and return the largest relative error."""
+    """Print each step's position beside Schoof's, and return the largest relative error."""
     glacier, errors = exact.mismip(experiment, STEPS[experiment][0][0], spacing), []
     for step, (factor, millennia) in enumerate(STEPS[experiment], 1):
         glacier = glacier.replace(stiffness=exact.stiffness_from_rate_factor(factor))
@@ -32,7 +32,7 @@ def run(experiment: str, spacing: float, rule: str) -> float:
         # Hysteresis: the inner branch on the way out, and the outer on the way back.
         expected = exact.schoof_positions(experiment, factor)[0 if step <= 7 else -1]
         print(
-            f"{experiment} step {step:2}: {found / 1e3:7.1f} km, Schoof {expected / 1e3:7.1f}, {found / expected - 1:+.2%}",
+            f"{experiment} {step:2}: {found / 1e3:7.1f} km, {expected / 1e3:7.1f} km, {found / expected - 1:+.2%}",
             flush=True,
         )
         if (experiment, step) != ("3a", 6):  # within 2 % of a fold, where the asymptotic formula cannot be trusted
@@ -42,7 +42,7 @@ def run(experiment: str, spacing: float, rule: str) -> float:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--spacing", type=float, default=800.0)
+    parser.add_argument("--spacing", type=float, default=900.0)
     parser.add_argument("--grounding-line", default="subgrid")
     options = parser.parse_args()
     worst = dict(run_tasks(lambda name: run(name, options.spacing, options.grounding_line), list(STEPS)))

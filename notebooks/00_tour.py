@@ -83,7 +83,8 @@ scores.overview(icelib.score(result, line))
 # ## Exercises
 #
 # 1. Why does the posterior mean leave the truth beyond the grounding line?
-#    <details><summary>Answer</summary>Floating ice does not feel the bed, so the posterior there is the prior.</details>
+#    <details><summary>Answer</summary>Floating ice does not feel the bed, so the posterior there is the
+#    prior.</details>
 # 2. The filter used one draw of the bed. What does its spread leave out?
 #    <details><summary>Answer</summary>The uncertainty of the bed itself. The full method pools filters over several
 #    draws.</details>

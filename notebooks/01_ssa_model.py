@@ -19,8 +19,8 @@ from icelib.studies.experiment import synthetic_glacier
 # Fast ice slides over its bed, so it moves at nearly one speed $u$ from top to bottom. Along a flowline $s$,
 # stretching and basal drag share the weight of ice of thickness $h$ under a sloping surface $z$:
 #
-# $$\frac{\partial}{\partial s}\left(2Bh\,\Big|\frac{\partial u}{\partial s}\Big|^{-2/3}\frac{\partial u}{\partial s}\right)
-#   - c\,|u|^{-2/3}u = \rho_i g h\,\frac{\partial z}{\partial s}.$$
+# $$\frac{\partial}{\partial s}\left(2Bh\,\Big|\frac{\partial u}{\partial s}\Big|^{-2/3}
+#   \frac{\partial u}{\partial s}\right) - c\,|u|^{-2/3}u = \rho_i g h\,\frac{\partial z}{\partial s}.$$
 #
 # $B$ is the stiffness and $c$ the friction, which vanishes where the ice floats. Snow $a$ and melt $m$ change the
 # thickness, and the flow carries it along:
@@ -90,8 +90,8 @@ explore.sliders(fifty_years, stiffness=(0.2, 0.4, 0.6), friction_factor=(0.5, 1,
 # ## Exercises
 #
 # 1. Why does melt hardly touch the grounded ice?
-#    <details><summary>Answer</summary>A shelf with no side walls pushes back with just the pressure of the water that it
-#    displaces, however thick it is. Spin up <code>wedge.replace(channel_width=100e3)</code> and melt that.</details>
+#    <details><summary>Answer</summary>A shelf with no side walls pushes back with just the pressure of the water that
+#    it displaces, however thick it is. Spin up <code>wedge.replace(channel_width=100e3)</code> and melt that.</details>
 # 2. By how much does a shelf's stretching rate grow when $B$ falls from 0.4 to 0.3?
 #    <details><summary>Answer</summary>It goes as $B^{-3}$, so by $(4/3)^3 \approx 2.4$ until the shelf thins.</details>
 # 3. Repeat the retreat with `grounding_line="node"` in both `spin_up` and `simulate`. What changes?

@@ -113,6 +113,7 @@ rows.pivot_table("value", "protocol", ["quantity", "method"]).round(4)
 # 2. Why is the friction easier to find than the bed under `blind`?
 #    <details><summary>Answer</summary>Sliding speed goes as $c^{-3}$, and the prior lets $c$ vary by tens of per cent.
 #    The bed changes the thickness by only about 2 %.</details>
-# 3. Draw the prior with `osse_problem(friction_range=2500)`, the value in the paper's text. What does the basis do to it?
+# 3. Draw the prior with `osse_problem(friction_range=2500)`, the value in the paper's text. What does the basis do to
+#    it?
 #    <details><summary>Answer</summary>The bumps are wider than the range, so they average most of the variance
 #    away.</details>

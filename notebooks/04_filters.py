@@ -103,8 +103,8 @@ explore.browse(filtered, "thickness")
 # %% [markdown]
 # ## Table 1
 #
-# One case proves little. These are the stored scores of `icelib osse --preset full`, over ten cases, beside the paper's.
-# What the paper calls CRPS is the energy score.
+# One case proves little. These are the stored scores of `icelib osse --preset full`, over ten cases, beside the
+# paper's. What the paper calls CRPS is the energy score.
 
 # %%
 stored = Run.read(Path("../data/results/osse-published-full"))

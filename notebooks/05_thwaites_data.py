@@ -64,8 +64,8 @@ land = products.topography(files["bedmachine"], line)
 grounding_line = scores.end_of(land.grounded)
 
 # %% [markdown]
-# Where neighbouring flowlines converge, the same ice passes through a narrower band. The width $W$ follows from the flow's
-# direction $\hat{v}$, as $d \ln W / ds = \nabla \cdot \hat{v}$.
+# Where neighbouring flowlines converge, the same ice passes through a narrower band. The width $W$ follows from the
+# flow's direction $\hat{v}$, as $d \ln W / ds = \nabla \cdot \hat{v}$.
 
 # %%
 plots.curves({"flow band": flow_band_width(vx, vy, line)}, "width", "Flow-band width (synthetic)", grounding_line)
@@ -115,7 +115,7 @@ for name, bed in {"as published": picks, "on the geoid": above_geoid(picks, geoi
 snow = products.grounded_height(files["height"], line, [2015]).surface
 ice = above_geoid(snow, geoid=land.geoid, firn=land.firn, datum="geoid")
 print(
-    f"Above the ice-equivalent surface: snow {np.nanmean(snow - land.surface):+.0f} m, corrected {np.nanmean(ice - land.surface):+.0f} m"
+    f"Above the ice: snow {np.nanmean(snow - land.surface):+.0f} m, corrected {np.nanmean(ice - land.surface):+.0f} m"
 )
 
 # %% [markdown]

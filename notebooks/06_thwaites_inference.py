@@ -71,7 +71,8 @@ print(f"Observed: {survey.surface_rate[inland].mean():+.1f} m/yr")
 # ## The balanced path
 #
 # The default infers the width too, and centres the friction on the driving stress. It first fits half of the
-# likelihood directly, then trains the network near that fit on the other half, so the simulations look like the glacier.
+# likelihood directly, then trains the network near that fit on the other half, so the simulations look like the
+# glacier.
 
 # %%
 result = icelib.calibrate(line, holdout=holdout, preset=sizes, out=course.folder(f"thwaites-{source}"))

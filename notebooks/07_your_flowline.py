@@ -21,7 +21,8 @@ FIRN = 0.0  # metres of air in the firn, if your surface includes it
 # %% [markdown]
 # ## From a table
 #
-# One row for each point, from inland to the sea. Heights are above the geoid. Leave a cell empty where there is no value.
+# One row for each point, from inland to the sea. Heights are above the geoid. Leave a cell empty where there is no
+# value.
 #
 # | Column | Unit | |
 # |---|---|---|
@@ -58,8 +59,8 @@ print("Add the surface and the bed in the same way. So far:", dict(traced.speed.
 # %% [markdown]
 # ## Calibrate
 #
-# The run folder keeps every step, so an interrupted run resumes. It refuses other data or settings: give each attempt its
-# own folder.
+# The run folder keeps every step, so an interrupted run resumes. It refuses other data or settings: give each attempt
+# its own folder.
 
 # %%
 folder = course.folder("twin" if TABLE is None else "my-glacier")
@@ -74,22 +75,23 @@ explore.browse(result.isel(member=slice(50)), "bed", "friction", "thickness")
 # %% [markdown]
 # ## When not to trust it
 #
-# **The data are unlike the simulations, or the model cannot fit them.** `calibrate` warns of both. Each number below should
-# be near 1 or under it.
+# **The data are unlike the simulations, or the model cannot fit them.** `calibrate` warns of both. Each number below
+# should be near 1 or under it.
 
 # %%
 print(f"Distance from the simulations: {result.attrs['unlikeness']:.2f}. Squared misfit: {result.attrs['misfit']:.2f}.")
 print("Failed runs:", {name: int(count) for name, count in result.attrs.items() if name.startswith("failed")})
 
 # %% [markdown]
-# **The forecast loses to a plain baseline, or its intervals miss.** Coverage should be near 0.95, though a single year on a
-# single line is a noisy test.
+# **The forecast loses to a plain baseline, or its intervals miss.** Coverage should be near 0.95, though a single year
+# on a single line is a noisy test.
 
 # %%
 scores.overview(icelib.score(result, line))
 
 # %% [markdown]
-# **The posterior is only the prior.** Where this ratio is near 1, the dynamics added nothing to the picks and the surface.
+# **The posterior is only the prior.** Where this ratio is near 1, the dynamics added nothing to the picks and the
+# surface.
 
 # %%
 ratios = {name: result[name].std("member") / result[f"prior_{name}"].std("member") for name in ("bed", "friction")}
@@ -97,18 +99,19 @@ title = "What the dynamics taught" + " (synthetic)" * int(result.attrs["syntheti
 plots.curves(ratios, "Posterior spread over prior spread", title, result.attrs["grounding_line"])
 
 # %% [markdown]
-# **The model is the wrong one.** No check here can see that. It assumes that the ice slides, so in slow ice frozen to its
-# bed the "friction" is really the ice's own shearing. The stiffness is fixed, and errors in it pass into the friction.
+# **The model is the wrong one.** No check here can see that. It assumes that the ice slides, so in slow ice frozen to
+# its bed the "friction" is really the ice's own shearing. The stiffness is fixed, and errors in it pass into the
+# friction.
 #
 # ## What we found
 #
-# A table of surfaces, speeds and a few picks is enough. The data say much about the friction, less about the bed between
-# the picks, and nothing about either under the shelf.
+# A table of surfaces, speeds and a few picks is enough. The data say much about the friction, less about the bed
+# between the picks, and nothing about either under the shelf.
 #
 # ## Exercises
 #
 # 1. Keep only every third pick and calibrate in a new folder. Where do the intervals grow?
 #    <details><summary>Answer</summary>In the bed between the remaining picks, and with it in the width.</details>
 # 2. Your surface is on the ellipsoid by mistake. Will the checks notice?
-#    <details><summary>Answer</summary>Probably not. A uniform shift changes the thickness and little else, except where it
-#    floats ice that should be grounded. Get the datum right first.</details>
+#    <details><summary>Answer</summary>Probably not. A uniform shift changes the thickness and little else, except
+#    where it floats ice that should be grounded. Get the datum right first.</details>

@@ -1,7 +1,7 @@
 import os
-import threading
+import subprocess
+import sys
 from dataclasses import replace
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
@@ -44,45 +44,26 @@ def products_folder(tmp_path_factory):
     return write_products(tmp_path_factory.mktemp("synthetic"))
 
 
-class Handler(BaseHTTPRequestHandler):
-    """Serves `server.files` with byte ranges. Under /cut/, a reply that reaches past the first block stops halfway."""
+class Server:
+    """The files that tests/file_server.py offers, and how much it has sent."""
 
-    def log_message(self, *_):
-        pass
+    def __init__(self, folder, port):
+        self.folder, self.url = folder, f"http://127.0.0.1:{port}"
 
-    def do_HEAD(self):
-        self.reply(send=False)
+    def put(self, files):
+        for name, content in files.items():
+            (self.folder / name).write_bytes(content)
 
-    def do_GET(self):
-        self.reply(send=True)
-
-    def reply(self, send):
-        name = self.path.split("?")[0].rsplit("/", 1)[-1]
-        if name not in self.server.files:
-            self.send_error(404)
-            return
-        whole = self.server.files[name]
-        start, stop = 0, len(whole)
-        if "Range" in self.headers:
-            first, last = self.headers["Range"].removeprefix("bytes=").split("-")
-            start, stop = int(first), min(int(last or stop - 1) + 1, stop)
-        self.send_response(206 if "Range" in self.headers else 200)
-        if "Range" in self.headers:
-            self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{len(whole)}")
-        self.send_header("Accept-Ranges", "bytes")
-        self.send_header("Content-Length", str(stop - start))
-        self.end_headers()
-        if send:
-            cut = self.path.startswith("/cut/") and stop > len(whole) // 2
-            self.server.sent += self.wfile.write(whole[start : (start + stop) // 2 if cut else stop])
+    @property
+    def sent(self):
+        return sum(map(int, (self.folder / "sent.log").read_text().split()))
 
 
 @pytest.fixture
-def server(monkeypatch):
+def server(monkeypatch, tmp_path_factory):
     for name in ("no_proxy", "NO_PROXY"):
         monkeypatch.setenv(name, "127.0.0.1")
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files, server.sent, server.url = {}, 0, f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield server
-        server.shutdown()
+    folder, command = tmp_path_factory.mktemp("served"), [sys.executable, ROOT / "tests" / "file_server.py"]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as process:
+        yield Server(folder, int(process.stdout.readline()))
+        process.kill()

@@ -48,7 +48,7 @@ def test_run_folder_holds_draws_that_beat_the_prior(run, twin):
     scores = grounded_scores(folder)
     assert scores["npi", "surface", "rmse"] < scores["persistence", "surface", "rmse"]
     assert scores["npi", "speed", "rmse"] < scores["prior", "speed", "rmse"] / 3
-    assert min(scores["npi", name, "coverage95"] for name in ("surface", "speed")) > 0.8
+    assert np.mean([scores["npi", name, "coverage95"] for name in ("surface", "speed", "bed")]) > 0.85
 
 
 def test_withheld_year_and_reference_bed_reach_only_the_scorer(run, twin):

@@ -19,7 +19,7 @@ LOGIN = b"<!DOCTYPE html><html>Please log in</html>"
 
 
 def test_a_download_is_checked_kept_and_not_repeated(server, tmp_path):
-    server.files["a.bin"] = CONTENT
+    server.put({"a.bin": CONTENT})
     for _ in range(2):
         assert download(f"{server.url}/a.bin", tmp_path / "a.bin", CHECKSUM).read_bytes() == CONTENT
     assert server.sent == len(CONTENT)
@@ -35,7 +35,7 @@ def test_a_download_is_checked_kept_and_not_repeated(server, tmp_path):
     ],
 )
 def test_a_bad_download_is_named_and_not_kept(server, tmp_path, address, checksum, message):
-    server.files |= {"a.bin": CONTENT, "b.bin": CONTENT[1:], "login.bin": LOGIN}
+    server.put({"a.bin": CONTENT, "b.bin": CONTENT[1:], "login.bin": LOGIN})
     with pytest.raises(OSError, match=message):
         download(f"{server.url}/{address}", tmp_path / "a.bin", checksum)
     assert not list(tmp_path.iterdir())
@@ -49,10 +49,8 @@ def served(server, tmp_path):
         tmp_path / "grid.nc", encoding={"v": {"chunksizes": (200, 200)}}
     )
     grid.rio.write_crs(3031).rio.to_raster(tmp_path / "grid.tif", tiled=True)
-    server.files |= {name: (tmp_path / name).read_bytes() for name in ("grid.nc", "grid.tif")} | {
-        "login.nc": LOGIN,
-        "login.tif": LOGIN,
-    }
+    server.put({name: (tmp_path / name).read_bytes() for name in ("grid.nc", "grid.tif")})
+    server.put({"login.nc": LOGIN, "login.tif": LOGIN})
     return resample(np.array([150e3, 160e3]), np.array([170e3, 175e3]), 3031, 20)
 
 
@@ -60,7 +58,7 @@ def served(server, tmp_path):
 def test_a_remote_grid_is_read_by_window(server, served, name):
     sampled = regrid(open_grid(f"{server.url}/{name}", "v"), served)
     assert sampled.values == pytest.approx((2 * served.x + served.y).values)
-    assert server.sent < len(server.files[name]) / 5
+    assert server.sent < (server.folder / name).stat().st_size / 5
 
 
 @pytest.mark.parametrize("ending", ["nc", "tif"])
@@ -73,7 +71,7 @@ def test_a_bad_remote_grid_is_named(server, served, address, message, ending):
 def test_official_route_reads_and_downloads_what_is_not_local(server, products_folder, tmp_path, monkeypatch):
     for name, product in catalogue.OFFICIAL.items():
         path = catalogue.present(name, products_folder)[0]
-        server.files[path.name] = path.read_bytes()
+        server.put({path.name: path.read_bytes()})
         addresses = (f"{server.url}/{path.name}",) if product.addresses else ()
         monkeypatch.setitem(catalogue.OFFICIAL, name, product._replace(addresses=addresses))
     shutil.copy(catalogue.present("bedmachine", products_folder)[0], tmp_path)
@@ -87,7 +85,7 @@ def test_official_route_reads_and_downloads_what_is_not_local(server, products_f
 def test_sample_files_are_fetched_by_checksum(server, tmp_path, monkeypatch):
     monkeypatch.setenv("ICELIB_DATA", str(tmp_path))
     monkeypatch.setitem(catalogue.PUBLIC_FOLDERS, "boundaries", f"{server.url}/")
-    server.files["Coastline_Antarctica_v2.dbf"] = CONTENT
+    server.put({"Coastline_Antarctica_v2.dbf": CONTENT})
     with pytest.raises(OSError, match="wrong checksum"):
         catalogue.fetch_public("boundaries")
     assert not catalogue.has_public("boundaries")

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 from conftest import ROOT
 
-TITLES = """() => window.Bokeh ? Bokeh.documents.flatMap(d => [...d.all_models]).filter(m => m.type == "Title").map(m => m.text).join() : "" """
+TITLES = """() => window.Bokeh ? Bokeh.documents.flatMap(d => [...d.all_models])
+    .filter(m => m.type == "Title").map(m => m.text).join() : "" """
 QUIET = [
     "--disable-gpu",
     "--disable-quic",

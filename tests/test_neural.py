@@ -82,7 +82,8 @@ def test_one_file_predicts_the_same_in_a_fresh_process(trained, tmp_path):
     np.save(tmp_path / "in.npy", observations)
     script = (
         "import sys, numpy as np; from icelib.neural import Network; n = Network.load(sys.argv[1]);"
-        "draws = n.sample(np.load('in.npy')[0], 5, np.random.default_rng(0)); np.save('out.npy', n.bases[1].expand(draws[:, 1]))"
+        "draws = n.sample(np.load('in.npy')[0], 5, np.random.default_rng(0));"
+        "np.save('out.npy', n.bases[1].expand(draws[:, 1]))"
     )
     subprocess.run([sys.executable, "-c", script, path], cwd=tmp_path, check=True)
     expected = expand_all(network.bases, network.sample(observations[0], 5, np.random.default_rng(0)))["friction"]

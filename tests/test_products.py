@@ -60,7 +60,7 @@ def test_tracing_east_on_a_lonlat_grid_keeps_to_the_parallel(tmp_path):
 
 
 def test_products_give_back_the_glacier_that_was_written(line):
-    truth = twin_truth(100).interp(distance=line.distance.values)
+    truth = twin_truth(100).interp(distance=line.distance.values.clip(0, 200e3))
     assert rms(line.surface.values - truth.surface.values) < 5  # well under the firn and the geoid
     assert rms(line.bed.values - truth.bed.values) < 25 and line.bed.count() > 10
     assert abs(np.nanmean(line.bed.values - truth.bed.values)) < abs(GEOID) / 2
@@ -68,7 +68,7 @@ def test_products_give_back_the_glacier_that_was_written(line):
     assert line.accumulation.values == pytest.approx(truth.accumulation.values, rel=0.03)
     assert line.basal_melt.dropna("distance").values == pytest.approx(10)
     assert rms(np.log(line.width.values * truth.width.values[0] / truth.width.values)) < 0.03
-    assert abs(line.grounded.sum() - (twin_truth(100).grounded.all("year").sum() / 2)) <= 2
+    assert abs(line.grounded.sum() - twin_truth(100).grounded.all("year").sum()) <= 2
     assert "ANT_G1920V01" in line.attrs["source"]
 
 
@@ -126,8 +126,8 @@ def test_bedmap_points_in_both_forms(line, tmp_path):
     np.testing.assert_array_equal(points[["bed", "error"]], [[-800, 12], [-700, np.nan]])
     lon, lat = transform(x, y, 3031, 4326)
     header = (
-        "#project: Étude, 1: a\n" * 18
-        + "longitude (degree_east),latitude (degree_north),surface_altitude (m),land_ice_thickness (m),bedrock_altitude (m)\n"
+        "#project: Étude, 1: a\n" * 18 + "longitude (degree_east),latitude (degree_north),"
+        "surface_altitude (m),land_ice_thickness (m),bedrock_altitude (m)\n"
     )
     rows = f"{lon[0]},{lat[0]},1000,1900,-9999\n{lon[1]},{lat[1]},-9999,1900,-9999\n0,-80,1,1,-5\n"
     (tmp_path / "b.csv").write_text(header + rows, encoding="latin-1")

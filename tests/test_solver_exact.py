@@ -87,8 +87,8 @@ def test_mismip_advances_and_retreats_to_schoofs_position():
 def test_a_slab_slides_at_the_speed_of_its_friction_law(changes, stress):
     distance = np.linspace(0, 600e3, 601)
     speed = brentq(lambda u: stress(u) - 910 * 9.81e-6 * 1000 * 0.006, 1, 1e5)
-    slab = Glacier(distance, 4000 - 0.006 * distance, 1000.0, friction=0.01, inflow_speed=speed, **changes)
-    assert simulate(slab, 0, precision="float64").velocity[0, 100] == pytest.approx(speed, rel=1e-3)
+    slab = Glacier(distance, 2720 - 0.006 * distance, 1000.0, friction=0.01, inflow_speed=speed, **changes)
+    assert simulate(slab, 0, precision="float64", iterations=3000).velocity[0, 100] == pytest.approx(speed, rel=1e-3)
 
 
 def test_a_narrowing_band_carries_the_snow_that_falls_on_it():

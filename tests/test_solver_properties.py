@@ -1,18 +1,20 @@
 """What must hold for any glacier, and what happens when a run goes wrong."""
 
 import os
+import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from conftest import rms
+from conftest import ROOT, rms
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from icelib import Glacier, simulate, spin_up
 from icelib.problem.priors import correlated_noise
 from icelib.scores import grounding_line
+from icelib.ssa.exact import van_der_veen_shelf
 from icelib.studies.experiment import steady_glacier, synthetic_glacier
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True, database=None)
@@ -38,7 +40,7 @@ def test_mass_is_conserved_to_rounding(seed, rule, inflow):
 
 def test_boundary_gain_is_the_flux_through_the_front():
     run = simulate(steady_glacier(201), 1, precision="float64")
-    assert run.boundary_gain[1] == pytest.approx(-(run.thickness * run.velocity)[:, -1].mean(), rel=1e-4)
+    assert run.boundary_gain[1] == pytest.approx(-(run.thickness * run.velocity).values[:, -1].mean(), rel=1e-4)
 
 
 def test_melt_acts_only_under_floating_ice():
@@ -143,18 +145,18 @@ def test_a_bad_glacier_is_refused(changes, message):
         Glacier(**{"distance": [0, 1, 2, 3], "bed": 0, "thickness": 100} | changes)
 
 
-def test_kernel_is_cached_and_agrees_on_a_processor_without_wide_vectors(tmp_path):
+def test_kernel_is_cached_from_an_unwritable_install_and_agrees_without_wide_vectors(tmp_path):
+    shutil.copytree(ROOT / "icelib", tmp_path / "icelib", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "icelib" / "ssa" / "__pycache__").touch()  # a file in the cache's place stops even root
     script = (
         "import sys, numpy, icelib; from icelib.ssa import exact, kernel;"
         "numpy.save(sys.argv[1], icelib.simulate(exact.van_der_veen_shelf(101), 5).velocity);"
         "print(len(kernel.run_block.stats.cache_hits))"
     )
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
     command = [sys.executable, "-c", script, tmp_path / "velocity.npy"]
-    hits = [subprocess.check_output(command, env=environment, text=True).strip() for _ in range(2)]
+    hits = [subprocess.check_output(command, env=environment, cwd=tmp_path, text=True).strip() for _ in range(2)]
     assert hits == ["0", "1"]
-    from icelib.ssa.exact import van_der_veen_shelf
-
     assert np.load(tmp_path / "velocity.npy") == pytest.approx(
         simulate(van_der_veen_shelf(101), 5).velocity.values, rel=1e-4
     )

@@ -86,6 +86,7 @@ def test_speeds_are_converted_and_distance_follows_from_the_map(tmp_path):
         (re.sub(r",[^,]*\n", "\n", CLEAN), "no speed_YYYY column"),
         (CLEAN.replace("3000", "1000"), "line 4 .* does not increase"),
         (CLEAN.replace("1050.5", "high"), "Line 3 .*'high' under surface_2015"),
+        (CLEAN.replace("1500", "#VALUE!"), "Line 3 .* under distance"),
         (CLEAN.replace("1500,", ",", 1), "Line 3 .* no distance"),
         (CLEAN.replace("-900", "-900,5"), "Line 4 .* 6 cells"),
         (CLEAN.replace("surface_2016", "Surface 2015"), "two columns"),

@@ -14,7 +14,8 @@ PUBLIC_FOLDERS = {
     "boundaries": "https://raw.githubusercontent.com/hockenden97/Inverting_ice_surface/518591aadcb9dc89f89f7bacc9840de59af1a04c/",
 }
 PUBLIC_TERMS = {
-    "thwaites-grids": "32 MB; no login; no licence stated: credit dngoldberg/thwaites_trans_cal and its products, and do not redistribute",
+    "thwaites-grids": "32 MB; no login; no licence stated: credit dngoldberg/thwaites_trans_cal "
+    "and its products, and do not redistribute",
     "boundaries": "1.5 MB; no login; MEaSUREs Antarctic Boundaries v2, doi:10.5067/AXE4121732AD, free with citation",
 }
 YEARS = range(2010, 2021)

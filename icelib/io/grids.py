@@ -1,5 +1,6 @@
 """Open any CF NetCDF or GeoTIFF grid without loading it."""
 
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import pyproj
 import xarray as xr
 
 from icelib.io.coordinates import axis_values, decimal_years, find_axis, find_crs
-from icelib.io.downloads import is_remote, open_remote, reading
+from icelib.io.downloads import TIMEOUT, is_remote, open_remote, reading
 
 _TIME_NAMES = ("time", "t", "year", "years", "date", "month")
 _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
@@ -18,6 +19,8 @@ _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "
 def _open_raster(source: str) -> xr.Dataset:
     import rioxarray
 
+    if is_remote(source):
+        os.environ.setdefault("GDAL_HTTP_TIMEOUT", str(TIMEOUT))  # or a silent server would hang the read
     raster: Any = rioxarray.open_rasterio(source, masked=True, cache=False)
     if not raster.rio.transform().is_rectilinear or raster.rio.transform().is_identity:
         raise ValueError(f"{source} is rotated or has no georeferencing; warp it to a north-up grid first.")

@@ -24,7 +24,7 @@ def crs_of(flowline: xr.Dataset) -> pyproj.CRS:
 
 def transform(x: Any, y: Any, source: Any, target: Any) -> tuple[np.ndarray, np.ndarray]:
     x, y = np.asarray(x, float), np.asarray(y, float)
-    if pyproj.CRS(source) == pyproj.CRS(target):
+    if source is target or pyproj.CRS(source) == pyproj.CRS(target):
         return x, y
     x, y = pyproj.Transformer.from_crs(source, target, always_xy=True).transform(x, y)
     return np.asarray(x), np.asarray(y)

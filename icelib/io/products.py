@@ -62,7 +62,7 @@ def grounded_height(source: Source, flowline: xr.Dataset, years: Iterable[int], 
         steps = np.flatnonzero(np.isin(np.floor(grid.time.values), years))
         if not len(steps):
             raise ValueError(
-                f"{source} runs from {grid.time.min().item():.0f} to {grid.time.max().item():.0f}, and has none of {years}."
+                f"{source} spans {int(grid.time.min())} to {int(grid.time.max())}, and has none of {years}."
             )
         return annual(regrid(grid.isel(time=slice(steps[0], steps[-1] + 1)), flowline, method=method)).reindex(
             year=years
@@ -102,7 +102,7 @@ def racmo(source: Source, flowline: xr.Dataset, method: str = "bilinear") -> xr.
 
 
 def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
-    """`bed`, `surface`, `thickness` (m) and `grounded` from BedMachine or the Bedmap3 grid; `geoid` and `firn` if present.
+    """`bed`, `surface`, `thickness` (m) and `grounded` from BedMachine or Bedmap3, and any `geoid` and `firn`.
 
     Both are on a geoid. BedMachine's surface and thickness are ice-equivalent, while Bedmap3's include the firn.
     A crop that has lost its title may have been shifted, so its datum counts as unknown.

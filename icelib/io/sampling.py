@@ -1,6 +1,7 @@
 """Sample grids and scattered points along a flowline, reading only the windows that it crosses."""
 
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,15 @@ TILE = 256  # cells on a side of the largest window read at once
 METRES_PER_DEGREE = 111_195.0
 
 
+@lru_cache
+def _parsed(description: Any) -> pyproj.CRS:
+    """Tracing asks at every step, and parsing is slow."""
+    return description if isinstance(description, pyproj.CRS) else pyproj.CRS(description)
+
+
 def grid_crs(grid: xr.DataArray, otherwise: Any) -> pyproj.CRS:
-    return pyproj.CRS(grid.spatial_ref.attrs["crs_wkt"] if "spatial_ref" in grid.coords else otherwise)
+    variables = grid.coords.variables
+    return _parsed(variables["spatial_ref"].attrs["crs_wkt"] if "spatial_ref" in variables else otherwise)
 
 
 def _position(axis: np.ndarray, values: np.ndarray, circular: bool) -> tuple[np.ndarray, bool]:
@@ -62,12 +70,13 @@ def sample(
     """(..., point) values in the grid's own units at points given in `crs`, and which points lie on the grid."""
     projection = grid_crs(grid, crs)
     grid_x, grid_y = transform(x, y, crs, projection)
-    across, closed = _position(grid.x.values, grid_x, projection.is_geographic)
-    down, _ = _position(grid.y.values, grid_y, False)
+    x_axis, y_axis = (grid.coords.variables[axis].values for axis in "xy")
+    across, closed = _position(x_axis, grid_x, projection.is_geographic)
+    down, _ = _position(y_axis, grid_y, False)
     inside = np.isfinite(across + down)
     across, down = np.nan_to_num(across)[inside, None], np.nan_to_num(down)[inside, None]
     unit = METRES_PER_DEGREE if projection.is_geographic else projection.axis_info[0].unit_conversion_factor
-    cell = unit * max(abs(float(grid[axis][1] - grid[axis][0])) for axis in "xy")
+    cell = unit * max(abs(float(axis[1] - axis[0])) for axis in (x_axis, y_axis))
     radius = cell if radius is None else radius
     reach = min(int(np.ceil(radius / cell)) + 1, 12) if method == "four_nearest" else 1
     step_down, step_across = np.mgrid[1 - reach : reach + 1, 1 - reach : reach + 1].reshape(2, -1)
@@ -78,7 +87,7 @@ def sample(
     rows, columns = rows.clip(0, grid.sizes["y"] - 1), columns.clip(0, grid.sizes["x"] - 1)
     values = _gather(grid, rows, columns)
     if method == "four_nearest":
-        cell_x, cell_y = transform(grid.x.values[columns], grid.y.values[rows], projection, crs)
+        cell_x, cell_y = transform(x_axis[columns], y_axis[rows], projection, crs)
         gaps = np.hypot(cell_x - x[inside, None], cell_y - y[inside, None])
         gaps = np.where(exists & (gaps <= radius * (1 + 1e-9)) & np.isfinite(values), gaps, np.inf)
         weights = np.isfinite(gaps) & (gaps.argsort(axis=-1, kind="stable").argsort(axis=-1) < 4)
@@ -134,8 +143,9 @@ def regrid(
     source = grid.attrs.get("source", "the grid")
     if not inside.any():
         raise ValueError(
-            f"The flowline does not overlap {source}, which spans x {grid.x.min().item():g} to {grid.x.max().item():g} and "
-            f"y {grid.y.min().item():g} to {grid.y.max().item():g}; check the projection and units of both."
+            f"The flowline does not overlap {source}, which spans x {grid.x.min().item():g} to "
+            f"{grid.x.max().item():g} and y {grid.y.min().item():g} to {grid.y.max().item():g}; "
+            "check the projection and units of both."
         )
     if not inside.all():
         warnings.warn(

@@ -19,6 +19,7 @@ MISSING_WORDS = frozenset(
     ["", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "n.a.", "-", "--", "—", "–", ".", "<na>"]
 )
 MISSING_NUMBERS = (-9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768)
+SPREADSHEET_ERROR = re.compile(r"#+|#N/A|#[A-Z0/]+[!?]")  # a value gone wrong, not a comment
 CHUNK_ROWS = 50_000
 
 Recognise = Callable[[str], str | None]
@@ -137,13 +138,13 @@ class Table:
         width, shift, short = len(self.header), None, 0
         with self.path.open(encoding=self.encoding, errors="replace") as file:
             data = (
-                "" if line.lstrip(' "').startswith(("# ", "##", "\x1a")) else line
+                "" if line.lstrip(' "').startswith(("# ", "## ", "```", "\x1a")) else line
                 for line in islice(file, len(self.preamble) + 1, None)
             )
             for number, cells in enumerate(_split(data, self.delimiter), len(self.preamble) + 2):
                 if not cells or cells == self.header or not "".join(cells).strip():
                     continue
-                if cells[0].startswith("#") and cells[0].lower() not in MISSING_WORDS:
+                if cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0] if len(cells) > 1 else ""):
                     continue
                 if shift is None:
                     if self._take_units(cells):
@@ -182,7 +183,8 @@ class Table:
                     values[index] = float(text.replace(grouping, "").replace(mark, "."))
                 except ValueError:
                     raise ValueError(
-                        f"Line {lines[index]} of {self.path} has {text[:40]!r} under {name}; give a number or leave it empty."
+                        f"Line {lines[index]} of {self.path} has {text[:40]!r} under {name}; "
+                        "give a number or leave it empty."
                     ) from None
         return values
 

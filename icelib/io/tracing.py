@@ -22,7 +22,7 @@ def _direction(vx: xr.DataArray, vy: xr.DataArray, x: np.ndarray, y: np.ndarray,
     velocity = sample(vx, x, y, crs)[0] + 1j * sample(vy, x, y, crs)[0]
     projection = grid_crs(vx, crs)
     with np.errstate(invalid="ignore"):
-        if projection != pyproj.CRS(crs):
+        if projection is not crs and projection != crs:
             grid_x, grid_y = transform(x, y, crs, projection)
             step = velocity / np.abs(velocity)
             if projection.is_geographic:

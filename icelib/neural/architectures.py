@@ -25,7 +25,7 @@ class Position(layers.Layer):
 
 
 class Neighbours(layers.Layer):
-    """Each place beside those `dilation` away. With a dense layer this is a dilated convolution, and faster on a CPU."""
+    """Each place beside those `dilation` away. A dense layer on this is a dilated convolution."""
 
     def __init__(self, dilation: int) -> None:
         super().__init__()

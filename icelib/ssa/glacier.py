@@ -103,6 +103,11 @@ class Glacier:
         """A copy with some fields changed."""
         return replace(self, **changes)
 
+    def subset(self, members: slice) -> "Glacier":
+        """Some members of an ensemble."""
+        fields = {name: getattr(self, name) for name in FIELDS}
+        return self.replace(**{name: v[members] for name, v in fields.items() if v.ndim == 2 and len(v) > 1})
+
     def _bed_like(self, values: np.ndarray) -> np.ndarray:
         bed = (self.bed - self.sea_level).astype(values.dtype if values.dtype.kind == "f" else float)
         return bed[:, None] if bed.ndim == 2 and values.ndim == 3 else bed

@@ -200,13 +200,21 @@ def simulate(
     history = integrate(glacier, int(years // save_every), numerics, interval=save_every)
     if history.failed.any():
         warnings.warn(explain_failure(history), RuntimeWarning, stacklevel=2)
+    surface, grounded = np.empty_like(history.thickness), np.empty(history.thickness.shape, bool)
+
+    def complete(start: int) -> None:
+        block = slice(start, start + 32)
+        part, thickness = glacier.subset(block), history.thickness[block]
+        surface[block], grounded[block] = part.surface_of(thickness), part.is_grounded(thickness)
+
+    list(on_threads(complete, range(0, len(surface), 32)))
     cube = ("member", "year", "distance")
     run = xr.Dataset(
         {
             "thickness": (cube, history.thickness),
             "velocity": (cube, history.velocity),
-            "surface": (cube, glacier.surface_of(history.thickness)),
-            "grounded": (cube, glacier.is_grounded(history.thickness)),
+            "surface": (cube, surface),
+            "grounded": (cube, grounded),
             "bed": (cube[::2], np.broadcast_to(glacier.bed, history.thickness[:, 0].shape).copy()),
             "boundary_gain": (cube[:2], history.exchange),
             "failed": ("member", history.failed),

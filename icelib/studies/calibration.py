@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import logging
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -100,6 +101,8 @@ def calibrate(
     settings = {"study": "flowline", "synthetic": bool(flowline.attrs.get("synthetic")), "data": _fingerprint(line)}
     settings |= choices | {"channel_width": channel_width, "preset": dataclasses.asdict(sizes)}
     with run_folder(out, settings) as folder:
+        if line.attrs["too_sparse"]:
+            logging.getLogger("icelib").info("Leaving out %s: too sparse.", line.attrs["too_sparse"])
         if not (folder / "posterior.nc").exists():
             lead = 0 if holdout is None else int(holdout - survey.years[-1])
             estimation = Estimation.of(problem, survey, PATHS[path], lead, sizes.draws, seed)

@@ -54,7 +54,7 @@ def _bed_process(survey: Survey, from_surface: bool) -> tuple[Exponential, tuple
 
 
 def bed_detail(survey: Survey, bed: Basis, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws of the roughness (m) that is too fine for the basis. The data cannot see it, but an interval must hold it."""
+    """Draws of the roughness (m) that is too fine for the basis. No data see it, but an interval must hold it."""
     covariance, _ = _bed_process(survey, from_surface=True)
     shape, spacing = (count, len(survey.distance)), survey.distance[1] - survey.distance[0]
     rough = np.sqrt(covariance.variance) * correlated_noise(rng, shape, spacing, covariance.length)

@@ -56,6 +56,7 @@ def forecast_errors(
     measured = np.isfinite(past_errors).sum(axis=0).max(initial=0)
     if measured >= 3:
         variance = survey.smooth(running_means(past_errors**2, 0.6)[-1], 4, sloping=False)
+        variance *= (measured + 2) / (measured - 1)  # the rule was fitted to these same few years
     else:
         variance = 2 * yearly_error(survey, quantity) ** 2
     shape, spacing = (count, len(survey.distance)), survey.distance[1] - survey.distance[0]

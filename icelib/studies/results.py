@@ -137,9 +137,11 @@ def _flowline(run: Run) -> list[str]:
     settings, checks = run.settings, run.notes["checks"]
     return [
         f"## Flowline: {run.name}" + " (synthetic)" * settings["synthetic"],
-        f"Path `{settings['path']}` at `{settings['preset']['name']}`, with {settings['holdout']} withheld, on grounded ice. "
-        f"Failed runs: {run.failures()}. The observations lie {checks['unlikeness']:.2g} times as far from the simulations as a "
-        f"typical simulation does, so the run {'warns' if checks['warning'] else 'gives no warning'}.",
+        f"Path `{settings['path']}` at `{settings['preset']['name']}`, "
+        f"with {settings['holdout']} withheld, on grounded ice. "
+        f"Failed runs: {run.failures()}. The observations lie {checks['unlikeness']:.2g} times "
+        "as far from the simulations as a typical simulation does. "
+        f"The run {'warns' if checks['warning'] else 'gives no warning'}.",
         _scores_table(run, 1, ()),
     ]
 
@@ -169,8 +171,9 @@ def _steps(runs: Sequence[Run]) -> list[str]:
 def _twins(run: Run) -> list[str]:
     return [
         "## Synthetic twins of the flowline calibration",
-        f"`python benchmarks/twins.py`: {run.scores.cases.max()} glaciers whose truth has lateral drag, Coulomb friction and "
-        f"varying stiffness, which the model lacks; `{run.settings['preset']['name']}` sizes, on grounded ice. "
+        f"`python benchmarks/twins.py`: {run.scores.cases.max()} glaciers whose truth has lateral drag, "
+        "Coulomb friction and varying stiffness, which the model lacks. "
+        f"Each has {run.settings['preset']['nodes']} nodes and {run.settings['preset']['runs']:,} simulations. "
         f"Failed runs: {run.failures()}.",
         _scores_table(run, run.scores.cases.max(), ()),
     ]

@@ -1,6 +1,5 @@
 """What a calibration may know: a flowline's training years on the model grid, and plain summaries of them."""
 
-import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +10,6 @@ from scipy import ndimage
 
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.problem.priors import Picks, condition_bed, fit_covariance
-
-logger = logging.getLogger("icelib")
 
 QUANTITIES = ("surface", "speed")
 ICE_DENSITY, WATER_DENSITY = 917.0, 1028.0
@@ -84,6 +81,7 @@ def training_data(
             raise ValueError(f"Years can be left out of surface or speed, not of {name!r}.")
         line[name] = line[name].where(~line.year.isin(list(dropped)))
     line["surface"] = line.surface - firn
+    sparse_years = []
     for name in QUANTITIES:
         counts = line[name].where(line.surface.notnull().any("year")).count("distance")
         if counts.max() < 5:
@@ -92,11 +90,12 @@ def training_data(
             )
         sparse = (counts < SPARSE * counts.max()) & line[name].notnull().any("distance")
         if sparse.any():
-            logger.info("Leaving out the %s of %s: too sparse.", name, ", ".join(map(str, line.year.values[sparse])))
+            sparse_years.append(f"the {name} of {', '.join(map(str, line.year.values[sparse]))}")
         line[name] = line[name].where(~sparse)
     _check_values(line)
     seen = line.year.values[(line.surface.notnull() | line.speed.notnull()).any("distance")]
-    return line.reindex(year=np.arange(min(seen[0], seen[-1] - 1), seen[-1] + 1))
+    line = line.reindex(year=np.arange(min(seen[0], seen[-1] - 1), seen[-1] + 1))
+    return line.assign_attrs(too_sparse=" and ".join(sparse_years))
 
 
 def _check_values(line: xr.Dataset) -> None:

@@ -1,6 +1,7 @@
 """Thwaites Glacier: a source of data and a withheld year, handed to the ordinary calibration."""
 
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,7 +48,10 @@ def load_site(source: str = "sample", *, surface_datum: str | None = None) -> Si
         raise ValueError(f"Unknown source {source!r}; choose one of {', '.join(HOLDOUTS)}.")
     if source == "sample":
         folder = catalogue.fetch_public("thwaites-grids")
-        catalogue.fetch_public("boundaries")
+        try:
+            catalogue.fetch_public("boundaries")
+        except OSError as error:
+            warnings.warn(f"The map will have no outlines. {error}", stacklevel=2)
         line, (vx, vy) = thwaites.from_sample(folder), thwaites.sample_velocity(folder)
         return Site(line, surroundings((vx**2 + vy**2) ** 0.5, line), _outline("GroundingLine"), _outline("Coastline"))
     if source == "official":

@@ -13,7 +13,7 @@ LENGTH = 200e3
 YEARS = np.arange(2010, 2021)
 
 
-def twin_truth(seed: int = 0, nodes: int = 801) -> xr.Dataset:
+def twin_truth(seed: int = 0, nodes: int = 401) -> xr.Dataset:
     """A thinning outlet glacier, by (year, distance) from 2010 to 2020.
 
     It has lateral drag, regularised Coulomb friction and a stiffness that varies along the line,
@@ -68,7 +68,7 @@ def observation_errors(truth: xr.Dataset, seed: int) -> tuple[xr.DataArray, xr.D
     return surface, (5 + 0.012 * truth.velocity) * noise(500.0, 30e3)
 
 
-def twin_flowline(seed: int = 0, nodes: int = 801) -> xr.Dataset:
+def twin_flowline(seed: int = 0, nodes: int = 401) -> xr.Dataset:
     """A synthetic flowline table of `twin_truth`, with 25 bed picks, no width and a reference bed."""
     truth = twin_truth(seed, nodes)
     surface_error, speed_error = observation_errors(truth, seed)
