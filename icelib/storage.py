@@ -110,6 +110,6 @@ def load_dataset(path: Path) -> xr.Dataset:
     except FileNotFoundError:
         raise
     except (OSError, RuntimeError) as error:
-        raise DamagedFileError(f"{path} is damaged or is not NetCDF.") from error
+        raise DamagedFileError(f"{path} is damaged or is not NetCDF; delete it and run again.") from error
     check_version(data.attrs.pop("format_version", FORMAT_VERSION), path)
     return data

@@ -32,4 +32,5 @@ def above_geoid(
             "or heights will be off by the geoid's (about 30 m at Thwaites).",
             stacklevel=2,
         )
-    return (heights - (geoid if datum == "ellipsoid" else 0.0) - firn).assign_attrs(heights.attrs | {"datum": "geoid"})
+    shift = geoid if datum == "ellipsoid" and geoid is not None else 0.0
+    return (heights - shift - firn).assign_attrs(heights.attrs | {"datum": "geoid"})

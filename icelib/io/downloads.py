@@ -38,7 +38,7 @@ def download(address: str, path: Path, checksum: str | None = None) -> Path:
     try:
         return Path(pooch.retrieve(address, checksum, path.name, path.parent, downloader=fetch))
     except requests.HTTPError as error:
-        raise OSError(f"{address} answered {error.response.status_code} ({error.response.reason}). {mend}") from error
+        raise OSError(f"{address} answered {getattr(error.response, 'status_code', error)}. {mend}") from error
     except requests.exceptions.ChunkedEncodingError as error:
         raise OSError(f"The connection to {address} was cut. {mend}") from error
     except requests.RequestException as error:

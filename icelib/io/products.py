@@ -109,7 +109,7 @@ def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
     """
     data = open_file(source)
     bedmap = _has(data, "bed_topography")
-    names = {
+    names: dict[str, tuple[str, ...]] = {
         "bed": ("bed", "bed_topography"),
         "surface": ("surface", "surface_topography"),
         "thickness": ("thickness", "ice_thickness"),

@@ -27,7 +27,7 @@ def read_features(path: str | Path, crs: Any = ANTARCTIC) -> pd.DataFrame:
     if description["crs"] is None:
         raise ValueError(f"{path} records no projection; put its .prj file beside it.")
     shapes = shapely.transform(
-        shapely.from_wkb(geometry), lambda xy: np.column_stack(transform(*xy.T, description["crs"], crs))
+        shapely.from_wkb(geometry), lambda xy: np.column_stack(transform(xy[:, 0], xy[:, 1], description["crs"], crs))
     )
     return pd.DataFrame(
         {name.lower(): values for name, values in zip(description["fields"], fields, strict=True)}

@@ -16,7 +16,7 @@ def correlated_noise(rng: np.random.Generator, shape: tuple[int, ...], spacing: 
         return white
     memory = np.exp(-spacing / length)
     white[..., 1:] *= np.sqrt(1 - memory**2)
-    return signal.lfilter(np.float32([1]), np.float32([1, -memory]), white)
+    return signal.lfilter(np.ones(1, np.float32), np.array([1, -memory], np.float32), white)
 
 
 @dataclass(frozen=True, eq=False)

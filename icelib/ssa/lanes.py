@@ -13,9 +13,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+intrinsic: Any = extending.intrinsic  # its own annotation does not drop the first argument, as calls do
 
 # Numba's array types know their rank but not their shape, so the rank stands for the width.
 NARROW = (8,)  # quickest for a single member

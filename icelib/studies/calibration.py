@@ -98,7 +98,8 @@ def calibrate(
     walls = np.inf if channel_width is None else channel_width
     problem = flowline_problem(survey, PATHS[path], sizes.centres, stiffness=stiffness, channel_width=walls)
     choices = {"path": path, "holdout": holdout, "firn": firn, "seed": seed, "stiffness": stiffness}
-    settings = {"study": "flowline", "synthetic": bool(flowline.attrs.get("synthetic")), "data": _fingerprint(line)}
+    synthetic = bool(flowline.attrs.get("synthetic"))
+    settings: dict[str, Any] = {"study": "flowline", "synthetic": synthetic, "data": _fingerprint(line)}
     settings |= choices | {"channel_width": channel_width, "preset": dataclasses.asdict(sizes)}
     with run_folder(out, settings) as folder:
         if line.attrs["too_sparse"]:
@@ -108,7 +109,7 @@ def calibrate(
             estimation = Estimation.of(problem, survey, PATHS[path], lead, sizes.draws, seed)
             result = on_flowline(_infer(estimation, sizes, folder, client), line, firn)
             result.attrs |= {name: value for name, value in choices.items() if value is not None}
-            result.attrs |= {"channel_width": walls, "preset": sizes.name, "synthetic": int(settings["synthetic"])}
+            result.attrs |= {"channel_width": walls, "preset": sizes.name, "synthetic": int(synthetic)}
             save_dataset(folder / "posterior.nc", result)
         result = read_posterior(folder)
         if result.attrs["warning"]:

@@ -135,7 +135,8 @@ class Estimation:
         even = rebedded(problem, sources, thickness, draws)
         final = problem.filled_to(even.replace(bed=self.roughened(even.bed)), even.surface_of(even.thickness))
         if self.approach.second_round:
-            start = final = forecast.balanced(final, self.survey, forecast.future_rates(self.survey, len(draws), rng))
+            rates = forecast.future_rates(self.survey, len(draws), rng)
+            start = final = forecast.balanced(final, self.survey, rates)
         else:  # with nothing to balance it, a surface laid over another bed would start with a shock
             kept = rng.choice(len(sources), min(len(draws), len(sources)), replace=False)
             start = problem.realise(sources[kept]).replace(thickness=thickness[kept])
@@ -143,15 +144,16 @@ class Estimation:
             return Run(final, None, 0)
         history = problem.advance(start, self.lead, problem.noise_patterns([rng] * len(start.thickness), self.lead))
         modelled = visible(start, history)[~history.failed]
-        if not self.approach.second_round:
-            return Run(
-                final, forecast.paper_forecast(problem, modelled[:, :, -1], self.discrepancy, rng), history.failed.sum()
-            )
-        return Run(
-            final, self._anchored(modelled, np.mean([run.fitted for run in filters], axis=0), rng), history.failed.sum()
-        )
+        if self.approach.second_round:
+            fitted = np.mean([run.fitted for run in filters], axis=0)
+            values = self._anchored(modelled, fitted, rates[~history.failed], rng)
+        else:
+            values = forecast.paper_forecast(problem, modelled[:, :, -1], self.discrepancy, rng)
+        return Run(final, values, history.failed.sum())
 
-    def _anchored(self, modelled: np.ndarray, fitted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _anchored(
+        self, modelled: np.ndarray, fitted: np.ndarray, rates: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """The model's change, added to the last analysis and to a discrepancy tracked through the observed years."""
         survey = self.survey
         nodes = survey.scale / self.problem.glacier.spacing
@@ -159,8 +161,11 @@ class Estimation:
         change = (modelled[:, :, -1] - modelled[:, :, 0])[..., survey.grounded]
         values = np.tile(fitted[:, -1], (len(modelled), 1, 1))
         values[..., survey.grounded] += ndimage.gaussian_filter1d(change, 2 * nodes)
-        # Members' speeds differ by more than the data allow, but the spread of their surfaces is the filter's own.
-        values[:, SURFACE] += modelled[:, SURFACE, 0] - modelled[:, SURFACE, 0].mean(axis=0)
+        blind = np.argmax(np.isfinite(survey.observations[SURFACE, ::-1]).any(axis=1))  # years since the last surface
+        if blind:  # unfiltered, the model's thinning fades, so the observed rate bridges those years
+            values[:, SURFACE] += fitted[SURFACE, -1 - blind] + blind * rates - fitted[SURFACE, -1]
+        else:  # the members' speeds differ by more than the data allow, but their surfaces' spread is the filter's
+            values[:, SURFACE] += modelled[:, SURFACE, 0] - modelled[:, SURFACE, 0].mean(axis=0)
         for quantity in (SURFACE, SPEED):
             misfits = survey.observations[quantity] - fitted[quantity]
             level, drift, errors = discrepancy.tracked_discrepancy(misfits, 4 * nodes)

@@ -1,5 +1,7 @@
 """Carry a calibrated glacier forward: balance it, forecast a withheld year, project decades."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -97,14 +99,18 @@ def project(result: xr.Dataset, years: int, *, melt: float | None = None, member
     """
     if not 1 <= years <= MAXIMUM_YEARS:
         raise ValueError(f"A projection runs for 1 to {MAXIMUM_YEARS} years; {years} were asked for.")
+    if "last_year" not in result.attrs:
+        raise ValueError("Only a flowline's calibration can be projected; give the result of calibrate or thwaites.")
     draws = result.isel(member=slice(members))
     given = draws.distance.values
-    fields = draws[["bed", "friction", "thickness", "width", "accumulation", "basal_melt"]].interp(
-        distance=np.linspace(given[0], given[-1], int(result.attrs["model_nodes"]))
+    fields = (
+        draws[["bed", "friction", "thickness", "width", "accumulation", "basal_melt"]]
+        .reset_coords(drop=True)
+        .interp(distance=np.linspace(given[0], given[-1], int(result.attrs["model_nodes"])))
     )
+    arrays: dict[str, Any] = {str(name): values.values for name, values in fields.variables.items()}
     glacier = Glacier(
-        distance=fields.distance.values,
-        **{str(name): values.values for name, values in fields.items()},
+        **arrays,
         **{name: float(result.attrs[name]) for name in ("stiffness", "channel_width", "inflow_speed", "inflow_trend")},
         ice_density=ICE_DENSITY,
         water_density=WATER_DENSITY,

@@ -63,14 +63,16 @@ def predict_cases(
     problem: Problem, networks: "dict[str, Network]", count: int, seed: int
 ) -> tuple[dict[int, xr.Dataset], Callable[[str, int], np.ndarray]]:
     """The last year of each test case that did not fail, and a function from network and case to its output."""
-    truths, outputs = {}, {}
+    truths: dict[int, xr.Dataset] = {}
+    outputs: dict[tuple[str, int], np.ndarray] = {}
     for start in range(0, count, 64):
         cases = problem.simulate(seed, Stream.TEST, range(start, min(start + 64, count)))
         sound, last = np.flatnonzero(~cases.failed), problem.dataset(cases).isel(year=-1, drop=True)
         truths |= {start + int(index): last.isel(member=index).copy(deep=True) for index in sound}
         for name, network in networks.items():
             outputs |= {
-                (name, start + i): row for i, row in zip(sound, network.predict(cases.observations[sound]), strict=True)
+                (name, start + int(i)): row
+                for i, row in zip(sound, network.predict(cases.observations[sound]), strict=True)
             }
     return truths, lambda name, case: outputs[name, case]
 

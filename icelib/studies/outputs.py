@@ -42,9 +42,8 @@ def assemble(
     def area(thickness: np.ndarray, bed: np.ndarray) -> np.ndarray:
         return scores.area_above_flotation(thickness * grounded, bed, survey.distance, glacier.density_ratio)
 
-    surfaces = [filled(row, np.nan) for row in survey.observations[SURFACE]] + [
-        np.full(shape[1], np.nan)
-    ] * estimation.lead
+    surfaces = np.full((years, shape[1]), np.nan)
+    surfaces[: len(survey.years)] = [filled(row, np.nan) for row in survey.observations[SURFACE]]
     result = xr.Dataset(
         {name: (("member", "distance"), values.astype(np.float32)) for name, values in fields.items()}
         | {
@@ -56,7 +55,7 @@ def assemble(
                 ("member", "year"),
                 np.array([area(*pair) for pair in zip(history, glacier.bed, strict=True)]),
             ),
-            "observed_area_above_flotation": ("year", area(np.array(surfaces) - mean_bed, mean_bed)),
+            "observed_area_above_flotation": ("year", area(surfaces - mean_bed, mean_bed)),
         },
         coords={"distance": survey.distance, "year": survey.years[0] + np.arange(years)},
     )

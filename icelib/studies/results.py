@@ -14,7 +14,7 @@ from icelib.studies.folder import read_scores
 METRICS = {"rmse": "RMSE", "crps": "CRPS", "energy": "Energy score", "coverage95": "95 % coverage"}
 
 # Table 1 of Vu et al.: RMSE, energy score (printed there as CRPS) and coverage, over 10 cases.
-PAPER = {
+PAPER: dict[tuple[str, str], dict[str, tuple[float, float, float]]] = {
     ("bed", "all"): {"aug_enkf": (56.9, 2579, 0.059), "npi": (26.0, 880, 0.890)},
     ("friction", "grounded"): {"aug_enkf": (0.0080, 0.266, 0.060), "npi": (0.0051, 0.134, 0.962)},
     ("thickness", "all"): {"aug_enkf": (40.9, 1762, 0.434), "npi": (11.2, 680, 0.990)},

@@ -23,7 +23,7 @@ POLAR = {
     "false_easting": 0.0,
     "false_northing": 0.0,
 }
-ROTATED = {
+ROTATED: dict[str, Any] = {
     "grid_mapping_name": "rotated_latitude_longitude",
     "grid_north_pole_latitude": -180.0,
     "grid_north_pole_longitude": -170.0,
@@ -44,9 +44,7 @@ def _spread(profile: xr.DataArray, spacing: float) -> xr.DataArray:
     return along.expand_dims(y=y).transpose(..., "y", "x").drop_attrs()
 
 
-def _write(
-    path: Path, variables: dict[str, tuple[xr.DataArray, str, dict[str, Any]]], title: str = "", **mapping: Any
-) -> None:
+def _write(path: Path, variables: dict[str, tuple[xr.DataArray, str, Any]], title: str = "", **mapping: Any) -> None:
     name = "rotated_pole" if mapping else "mapping"
     data = xr.Dataset(
         {key: grid.assign_attrs(units=units, grid_mapping=name) for key, (grid, units, _) in variables.items()}
