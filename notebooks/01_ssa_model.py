@@ -1,3 +1,18 @@
+# ---
+# jupyter:
+#   jupytext:
+#     cell_metadata_filter: tags,-all
+#     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3 (ipykernel)
+#     language: python
+#     name: python3
+# ---
+
 # %% [markdown]
 # # 1. The shallow-shelf model
 #
@@ -31,8 +46,8 @@ from icelib.studies.experiment import synthetic_glacier
 
 # %%
 wedge = synthetic_glacier(nodes=801)
-steady = icelib.spin_up(wedge)
-plots.evolution(icelib.simulate(steady, years=1), "A steady marine ice sheet (synthetic)")
+steady = icelib.spin_up(wedge, tolerance=0.002)
+plots.evolution(icelib.simulate(steady, years=0), "A steady marine ice sheet (synthetic)")
 
 # %% [markdown]
 # ## Can we believe the solver?
@@ -55,11 +70,12 @@ for nodes in (51, 101, 201, 401):
 # %% [markdown]
 # ## Retreat
 #
-# Softer ice stretches faster. The shelf and the ice near the grounding line thin, and more of the glacier floats.
+# Softer ice stretches faster, so more leaves than the snow replaces. If the grounding line backs off its sill into
+# deeper water, the outflow grows further: the marine ice sheet instability.
 
 # %%
-run = icelib.simulate(steady.replace(stiffness=0.3), years=200, save_every=20)
-plots.evolution(run, "Two centuries of softer ice (synthetic)", window=(300e3, 500e3))
+run = icelib.simulate(steady.replace(stiffness=0.2), years=120, save_every=10)
+plots.evolution(run, "Retreat after the ice softens (synthetic)", window=(280e3, 460e3))
 
 # %%
 position = scores.grounding_line(run.thickness.values, steady.bed, steady.distance, steady.density_ratio)
@@ -84,8 +100,8 @@ explore.sliders(fifty_years, stiffness=(0.2, 0.4, 0.6), friction_factor=(0.5, 1,
 # %% [markdown]
 # ## What we found
 #
-# The solver conserves mass and converges at second order. Softer ice or a slipperier bed speeds the flow and moves the
-# grounding line inland. Melt thins the shelf but leaves the grounded ice almost as it was.
+# The solver conserves mass and converges at second order. Softer ice or a slipperier bed speeds the flow and thins the
+# glacier. Melt thins the shelf but leaves the grounded ice almost as it was.
 #
 # ## Exercises
 #

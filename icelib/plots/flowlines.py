@@ -28,7 +28,7 @@ def flowline(line: xr.Dataset, title: str = "Flowline data") -> Sheet:
     surface = line.surface.dropna("year", how="all")
     shape.plot(kilometres(line), surface.isel(year=-1), color="black", linewidth=1, label="latest surface")
     shape.plot(kilometres(line), line.bed, "o", color="black", markersize=3, label=picks_label(line))
-    by_year(change, surface - surface.isel(year=0))
+    by_year(change, surface - surface.isel(year=0, drop=True))
     by_year(speed, line.speed)
     for panel, label in ((shape, "Elevation (m)"), (change, "Surface change (m)"), (speed, "speed")):
         finish(panel, label, grounding)

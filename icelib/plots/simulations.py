@@ -2,23 +2,26 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.style import AXES, DISTANCE, METHODS, Sheet, band, finish, kilometres, legend, sheet
 from icelib.scores import end_of
 
+YEARS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 128)))  # its yellow end is too faint on white
+
 
 def by_year(panel: Axes, series: xr.DataArray, *, bar: bool = True) -> None:
     """One line a year, lighter as time passes."""
-    shades = ScalarMappable(Normalize(series.year.min().item(), series.year.max().item() + 1e-9), "viridis")
+    shades = ScalarMappable(Normalize(series.year.min().item(), series.year.max().item() + 1e-6), YEARS)
     for year in series.year.values:
         panel.plot(kilometres(series), series.sel(year=year), color=shades.to_rgba(year), linewidth=0.7)
-    if bar:
+    if bar and len(series.year) > 1:
         panel.figure.colorbar(shades, ax=panel, label="Year", ticks=MaxNLocator(5, integer=True), pad=0.01)
 
 
