@@ -13,6 +13,7 @@ from icelib.ssa.solver import Numerics, integrate
 from icelib.studies import discrepancy, forecast
 from icelib.studies.assessment import baselines
 from icelib.studies.checks import resemblance
+from icelib.studies.estimation import with_prior_bed
 from icelib.studies.flowline_problem import PATHS, flowline_problem
 from icelib.studies.survey import Survey, training_data
 
@@ -112,6 +113,13 @@ def test_balancing_gives_every_member_the_asked_rate(survey):
     rate = (history.thickness[:, 1] - history.thickness[:, 0]) / 1e-3
     inland = slice(0, survey.last_grounded - 5)
     assert np.abs(rate - survey.surface_rate)[:, inland].max() < 0.1
+
+
+def test_a_fresh_bed_carries_the_other_fields_with_it():
+    rng, fit = np.random.default_rng(0), {"mean": np.array([5.0, 1.0]), "factor": np.array([[2.0, 0], [1, 0.1]])}
+    bed, other = with_prior_bed(np.tile([[9.0], [3.5]], (4000, 1, 1)), fit, rng)[..., 0].T
+    assert (bed.mean(), bed.std()) == pytest.approx((5, 2), abs=0.1)
+    assert other - bed / 2 == pytest.approx(3.5 - 9 / 2)
 
 
 def test_check_passes_simulations_and_catches_a_shifted_datum(problem, tmp_path):

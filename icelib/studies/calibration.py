@@ -15,7 +15,7 @@ from icelib.problem import Stream, build_bank, generator
 from icelib.storage import Arrays, compute_missing, load_arrays, save_dataset
 from icelib.studies.assessment import score
 from icelib.studies.checks import resemblance
-from icelib.studies.estimation import Estimation, first_round, second_problem, smooth
+from icelib.studies.estimation import Estimation, first_round, second_problem, smooth, with_prior_bed
 from icelib.studies.flowline_problem import PATHS, flowline_problem
 from icelib.studies.folder import read_posterior, run_folder, write_failures, write_json, write_scores
 from icelib.studies.outputs import assemble, on_flowline
@@ -152,6 +152,8 @@ def _infer(estimation: Estimation, sizes: Preset, folder: Path, client: Any) -> 
     epochs = max(2, sizes.epochs // 4)  # there is less to learn from ten years with no process noise
     network = stage_one(bank, epochs, seed, folder / "network.npz", decorrelate=two_rounds)
     draws = network.sample(adjusted, sizes.draws, generator(seed, Stream.POSTERIOR))
+    if two_rounds:
+        draws = with_prior_bed(draws, fit, generator(seed, Stream.POSTERIOR, 1))
     result = assemble(estimation, draws, others, estimation.stage_two(draws, sizes, folder / "filters", client))
     return result.assign_attrs(notes, warning=_caution(likeness.alike, notes | result.attrs))
 

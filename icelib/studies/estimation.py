@@ -45,6 +45,17 @@ def second_problem(problem: Problem, fit: Arrays) -> Problem:
     )
 
 
+def with_prior_bed(draws: np.ndarray, fit: Arrays, rng: np.random.Generator) -> np.ndarray:
+    """Give each draw a fresh bed from its prior, and move its other fields with the bed as the first round would.
+
+    With the width unknown the dynamics say little of the bed, and on twins the network's update of it did harm.
+    """
+    points, count = draws.reshape(len(draws), -1), draws.shape[-1]
+    following = fit["factor"][:, :count]
+    standard = np.linalg.solve(following[:count], (points - fit["mean"])[:, :count].T).T
+    return (points + (rng.standard_normal(standard.shape) - standard) @ following.T).reshape(draws.shape)
+
+
 def smooth(problem: Problem, observations: np.ndarray, scale: float, members: int, seed: int) -> Arrays:
     """The second round by the ensemble smoother, as a check on the network."""
     rng = generator(seed, Stream.FILTER)
