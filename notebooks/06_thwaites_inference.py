@@ -122,8 +122,8 @@ plots.projections({f"melt {melt} m/yr": icelib.project(result, 30, melt=melt, me
 #    <details><summary>Answer</summary>This shelf has no side drag, so it holds nothing back. Calibrate with a
 #    <code>channel_width</code> to give it some.</details>
 # 2. Mass continuity fixes the product $Wh$. What separates the bed from the width?
-#    <details><summary>Answer</summary>The picks, and the prior belief that the width is the smoother of the
-#    two.</details>
+#    <details><summary>Answer</summary>Only the picks and the surface's relief, which is why the balanced path
+#    leaves the bed to them.</details>
 # 3. Why are the errors' variances doubled in both rounds?
 #    <details><summary>Answer</summary>Doubling a Gaussian's variance takes the square root of its likelihood. The two
 #    square roots multiply to one use of the data.</details>

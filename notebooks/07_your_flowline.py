@@ -90,8 +90,8 @@ print("Failed runs:", {name: int(count) for name, count in result.attrs.items() 
 scores.overview(icelib.score(result, line))
 
 # %% [markdown]
-# **The posterior is only the prior.** Where this ratio is near 1, the dynamics added nothing to the picks and the
-# surface.
+# **The posterior is only the prior.** Where this ratio is near 1, the dynamics added nothing. For the bed it is
+# so by design: with the width unknown, the bed is left to the picks and the surface's relief.
 
 # %%
 ratios = {name: result[name].std("member") / result[f"prior_{name}"].std("member") for name in ("bed", "friction")}
@@ -105,7 +105,7 @@ plots.curves(ratios, "Posterior spread over prior spread", title, result.attrs["
 #
 # ## What we found
 #
-# A table of surfaces, speeds and a few picks is enough. The data say much about the friction, less about the bed
+# A table of surfaces, speeds and a few picks is enough. The data say much about the friction, little about the bed
 # between the picks, and nothing about either under the shelf.
 #
 # ## Exercises

@@ -177,4 +177,4 @@ def test_files_of_format_1_still_open():
     assert line.equals(icelib.read_flowline(folder / "flowline.nc"))
     assert icelib.project(icelib.read_posterior(folder), 1).area_above_flotation.notnull().all()
     assert load_arrays(folder / "chunk.npz")[0].keys() == {"coefficients", "features", "failed"}
-    assert Network.load(ROOT / "data" / "published_network.npz").bases[1].name == "friction"
+    assert Network.load(folder / "network.npz").bases[1].name == "friction"

@@ -17,27 +17,18 @@ def _truth(panel: Axes, case: xr.Dataset, values: xr.DataArray, label: str) -> N
     finish(panel, label, end_of(case.true_grounded))
 
 
-def estimates(
-    comparison: xr.Dataset, quantity: str, methods: Sequence[str] = ("aug_enkf", "npi"), *, error: bool = False
-) -> Sheet:
-    """Means and 95 % intervals against the truth, for the first two cases of a run's comparison.nc.
-
-    With `error`, the truth is subtracted.
-    """
+def estimates(comparison: xr.Dataset, quantity: str, methods: Sequence[str]) -> Sheet:
+    """Means and 95 % intervals against the truth, for the first two cases of a run's comparison.nc."""
     count = min(2, comparison.sizes["case"])
-    figure, axes = sheet(
-        count, 1, f"Estimated {quantity}" + " less the truth" * error, comparison, sharex=True, height=2.8
-    )
+    figure, axes = sheet(count, 1, f"Estimated {quantity}", comparison, sharex=True, height=2.8)
     for panel, number in zip(axes, range(count), strict=True):
         case = comparison.isel(case=number)
-        reach = end_of(case.true_grounded) + (10e3 if quantity == "friction" else np.inf if error else 100e3)
-        case = case.sel(distance=slice(None, reach))
-        truth = case[f"true_{quantity}"]
+        case = case.sel(distance=slice(None, end_of(case.true_grounded) + (10e3 if quantity == "friction" else 100e3)))
         for method in methods:
-            band(panel, case[quantity].sel(estimator=method) - truth * error, method)
-        if quantity == "bed" and not error:
+            band(panel, case[quantity].sel(estimator=method), method)
+        if quantity == "bed":
             panel.plot(kilometres(case), case.bed_picks, "o", color="black", markersize=3, label="picks")
-        _truth(panel, case, truth * (not error), AXES[quantity].replace(" (", " error (" if error else " ("))
+        _truth(panel, case, case[f"true_{quantity}"], quantity)
     legend(figure)
     return figure
 

@@ -24,6 +24,7 @@ from icelib.studies.thwaites import HOLDOUTS, Site, load_site
 
 Figures = Iterator[tuple[str, Figure]]
 COUNT = 16
+PAPERS_METHODS = ("aug_enkf_paper_start", "npi")
 
 
 def _experiment(runs: Path, preset: str) -> Figures:
@@ -34,9 +35,9 @@ def _experiment(runs: Path, preset: str) -> Figures:
     yield "figure_04", plots.evolution(simulate(glacier, 20, grounding_line="node"), window=(350e3, 480e3))
     yield "figure_05", plots.examples(cases)
     yield "figure_06", plots.missing(cases.isel(member=0).assign_attrs(synthetic=1))
-    yield "figure_08", plots.estimates(comparison, "bed")
-    yield "figure_09", plots.estimates(comparison, "friction")
-    yield "figure_10", plots.thickness(comparison)
+    yield "figure_08", plots.estimates(comparison, "bed", PAPERS_METHODS)
+    yield "figure_09", plots.estimates(comparison, "friction", PAPERS_METHODS)
+    yield "figure_10", plots.thickness(comparison, PAPERS_METHODS)
     table = table_one(Run.read(folder)).rename(columns=lambda name: name.replace(": ", "\n"))
     yield "table_1", plots.table(table, "The paper's scores and ours (synthetic)")
     constants = [

@@ -15,9 +15,9 @@ METRICS = {"rmse": "RMSE", "crps": "CRPS", "energy": "Energy score", "coverage95
 
 # Table 1 of Vu et al.: RMSE, energy score (printed there as CRPS) and coverage, over 10 cases.
 PAPER: dict[tuple[str, str], dict[str, tuple[float, float, float]]] = {
-    ("bed", "all"): {"aug_enkf": (56.9, 2579, 0.059), "npi": (26.0, 880, 0.890)},
-    ("friction", "grounded"): {"aug_enkf": (0.0080, 0.266, 0.060), "npi": (0.0051, 0.134, 0.962)},
-    ("thickness", "all"): {"aug_enkf": (40.9, 1762, 0.434), "npi": (11.2, 680, 0.990)},
+    ("bed", "all"): {"aug_enkf_paper_start": (56.9, 2579, 0.059), "npi": (26.0, 880, 0.890)},
+    ("friction", "grounded"): {"aug_enkf_paper_start": (0.0080, 0.266, 0.060), "npi": (0.0051, 0.134, 0.962)},
+    ("thickness", "all"): {"aug_enkf_paper_start": (40.9, 1762, 0.434), "npi": (11.2, 680, 0.990)},
 }
 
 INTRODUCTION = """# Results
@@ -95,21 +95,17 @@ def _scores_table(run: Run, cases: int, regions: Iterable[str]) -> str:
 
 
 def _rivals(run: Run) -> str:
-    """Say where another method has a lower CRPS than the network on the same cases."""
-    rows = run.scores[
-        (run.scores.cases == run.scores.cases.min()) & (run.scores.metric == "crps") & (run.scores.region == "grounded")
-    ]
+    """Say where another method scores better than the network on the same cases."""
+    cases = run.scores.cases.min()
+    rows = run.scores[(run.scores.cases == cases) & (run.scores.region == "grounded")]
     wins = []
-    for quantity, group in rows.groupby("quantity"):
+    for (quantity, metric), group in rows[rows.metric.isin(["rmse", "crps"])].groupby(["quantity", "metric"]):
         values = group.set_index("method").value
-        if len(better := values[values < values["npi"]].sort_values()):
-            wins.append(
-                f"{quantity}: "
-                + ", ".join(f"`{name}` (by {1 - value / values['npi']:.0%})" for name, value in better.items())
-            )
+        for name, value in values[values < values["npi"]].sort_values().items():
+            wins.append(f"`{name}` in {quantity} {METRICS[metric]}, by {1 - value / values['npi']:.1%}")
     if not wins:
-        return "On grounded ice no other method has a lower CRPS than the network."
-    return "**Other methods beat the network** in CRPS on grounded ice. " + "; ".join(wins).capitalize() + "."
+        return f"On these {cases} cases no other method beats the network in RMSE or CRPS on grounded ice."
+    return f"**Other methods beat the network** on grounded ice in these {cases} cases: {'; '.join(wins)}."
 
 
 def _osse(run: Run) -> list[str]:
