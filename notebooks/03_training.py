@@ -1,3 +1,18 @@
+# ---
+# jupyter:
+#   jupytext:
+#     cell_metadata_filter: tags,-all
+#     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3 (ipykernel)
+#     language: python
+#     name: python3
+# ---
+
 # %% [markdown]
 # # 3. Training the network
 #
@@ -89,8 +104,9 @@ plots.error_and_spread(summary, ["prior", "npi"])
 # %% [markdown]
 # ## What we found
 #
-# The network narrows the prior on grounded ice and returns it afloat, and its spread follows its error. That holds for
-# glaciers drawn from its own simulator; notebook 6 meets one that is not.
+# The network narrows the prior on grounded ice and its spread follows its error. Afloat it can only imitate the
+# prior, and for the friction a log-normal does that too broadly. All this holds for glaciers drawn from its own
+# simulator; notebook 6 meets one that is not.
 #
 # ## Exercises
 #

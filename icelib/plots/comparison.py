@@ -99,6 +99,7 @@ def calibration(
             ylabel="Relative frequency",
             yscale="log",
         )
+        top.set_ylim(min(0.09, top.get_ylim()[0]), 12)  # a close view would make chance look like bias
         bottom.plot([0, 1], [0, 1], color="black", linewidth=0.6, label="ideal")
         bottom.set(xlabel="Nominal level", ylabel="Coverage")
     legend(figure)
@@ -125,11 +126,14 @@ def error_and_spread(
 
 def table(frame: pd.DataFrame, title: str) -> Sheet:
     """A small table of text as a figure."""
-    figure, (panel,) = sheet(1, 1, title, height=0.28 * (len(frame) + 1))
+    figure, (panel,) = sheet(1, 1, title, height=0.4 * (len(frame) + 1))
     panel.axis("off")
     cells = panel.table(
         frame.astype(str).values.tolist(), colLabels=list(frame.columns), loc="center", edges="horizontal"
     )
+    figure.set_figwidth(max(9, 1.45 * frame.shape[1]))
+    cells.auto_set_font_size(False)
+    cells.scale(1, 2.2)
     cells.auto_set_column_width(range(frame.shape[1]))
     for cell in cells.get_celld().values():
         cell.get_text().set_parse_math(False)
