@@ -13,7 +13,7 @@ from icelib.ssa.solver import Numerics, integrate
 from icelib.studies import discrepancy, forecast
 from icelib.studies.assessment import baselines
 from icelib.studies.checks import resemblance
-from icelib.studies.estimation import with_prior_bed
+from icelib.studies.estimation import Estimation, with_prior_bed
 from icelib.studies.flowline_problem import PATHS, flowline_problem
 from icelib.studies.survey import Survey, training_data
 
@@ -120,6 +120,16 @@ def test_a_fresh_bed_carries_the_other_fields_with_it():
     bed, other = with_prior_bed(np.tile([[9.0], [3.5]], (4000, 1, 1)), fit, rng)[..., 0].T
     assert (bed.mean(), bed.std()) == pytest.approx((5, 2), abs=0.1)
     assert other - bed / 2 == pytest.approx(3.5 - 9 / 2)
+
+
+def test_a_diverged_filter_is_counted_and_left_out(survey, tmp_path):
+    estimation = Estimation(
+        flowline_problem(survey, PATHS["paper"], 24), survey, PATHS["paper"], np.zeros((2, 201)), 0, 0
+    )
+    draws = np.zeros((2, 2, 24))
+    draws[1, 0] = 5e4 * (-1) ** np.arange(24)  # a bed of cliffs
+    filters, failures = estimation.stage_two(draws, TINY, tmp_path)
+    assert len(filters) == 1 and failures >= TINY.state_members
 
 
 def test_check_passes_simulations_and_catches_a_shifted_datum(problem, tmp_path):

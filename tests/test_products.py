@@ -189,6 +189,7 @@ def test_sample_line_agrees_with_an_independent_trace():
     assert at.surface.values == pytest.approx([1157.7, 1013.8, 829.4, 334.5], rel=0.02)
     assert at.accumulation.values == pytest.approx([0.528, 0.590, 0.791, 0.908], rel=0.02)
     assert line.distance[-1] == pytest.approx(216.5e3, abs=1e3)
+    assert line.speed_error.max() < 1000
     outlines = vectors.read_outlines(real_file("boundaries/GroundingLine_Antarctica_v2.shp"))
     assert vectors.grounding_position(line, outlines) == pytest.approx(150e3, abs=5e3)
 

@@ -14,6 +14,10 @@ from icelib.ssa.glacier import Glacier
 from icelib.ssa.kernel import MINIMUM_THICKNESS
 
 
+class DivergedError(RuntimeError):
+    """Most of an ensemble failed at once."""
+
+
 @dataclass(frozen=True)
 class Tuning:
     """How observations are assimilated. The defaults are the paper's filter."""
@@ -77,7 +81,7 @@ def assimilate(
 def survivors(failed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Member indices in which each failed member is replaced by a random sound one."""
     if failed.mean() > 0.5:
-        raise RuntimeError(f"{failed.sum()} of {len(failed)} members failed in one step; the ensemble has diverged.")
+        raise DivergedError(f"{failed.sum()} of {len(failed)} members failed in one step; the ensemble has diverged.")
     members = np.arange(len(failed))
     members[failed] = rng.choice(members[~failed], failed.sum())
     return members

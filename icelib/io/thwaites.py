@@ -70,7 +70,7 @@ def from_sample(folder: Path, nodes: int = 2001) -> xr.Dataset:
     variables = {
         "surface": series("surface_constraints/full_CPOM_surf{:010d}", range(2007, 2018, 5), "m"),
         "speed": (east**2 + north**2) ** 0.5,
-        "speed_error": error,
+        "speed_error": error.where(east.notnull()),  # its gaps hold the hypotenuse of two fill values
         "accumulation": along("RACMOant", "m/yr"),
         "basal_melt": xr.full_like(bed, PAPER_MELT),
         "width": flow_band_width(vx, vy, line),

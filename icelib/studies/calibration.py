@@ -154,7 +154,8 @@ def _infer(estimation: Estimation, sizes: Preset, folder: Path, client: Any) -> 
     draws = network.sample(adjusted, sizes.draws, generator(seed, Stream.POSTERIOR))
     if two_rounds:
         draws = with_prior_bed(draws, fit, generator(seed, Stream.POSTERIOR, 1))
-    result = assemble(estimation, draws, others, estimation.stage_two(draws, sizes, folder / "filters", client))
+    filters, notes["failed_filter"] = estimation.stage_two(draws, sizes, folder / "filters", client)
+    result = assemble(estimation, draws, others, filters)
     return result.assign_attrs(notes, warning=_caution(likeness.alike, notes | result.attrs))
 
 

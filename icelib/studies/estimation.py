@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from icelib.filters import Tuning, run_filter, run_smoother
-from icelib.filters.enkf import Filtered
+from icelib.filters.enkf import DivergedError, Filtered
 from icelib.filters.gauss_newton import gauss_newton
 from icelib.problem import Problem, Stream, generator
 from icelib.problem.model import rebedded, visible
@@ -104,15 +104,23 @@ class Estimation:
         stride = max(1, round(self.survey.scale / problem.glacier.spacing))
         tuning = Tuning(half_width=10 * self.survey.scale, stride=stride)
         rng = generator(self.seed, Stream.FILTER, index)
-        result = run_filter(problem, self.adjusted, np.repeat(coefficients, members, axis=0), tuning, rng)
+        try:
+            result = run_filter(problem, self.adjusted, np.repeat(coefficients, members, axis=0), tuning, rng)
+        except DivergedError:
+            return {"failures": np.array(members)}
         return result._replace(coefficients=np.repeat(draws[[index]], members, axis=0))._asdict()
 
-    def stage_two(self, draws: np.ndarray, sizes: Preset, folder: Path, client: Any = None) -> list[Filtered]:
-        """A thickness filter for each of the first few posterior draws."""
+    def stage_two(
+        self, draws: np.ndarray, sizes: Preset, folder: Path, client: Any = None
+    ) -> tuple[list[Filtered], int]:
+        """Thickness filters for the first few draws, less any that diverge, and the count of failed members."""
         paths = {index: folder / f"npi-{index}.npz" for index in range(sizes.parameter_draws)}
         task = partial(self._filter_draw, draws[: len(paths)], sizes.state_members)
         compute_missing(task, paths, client=client, label="Filtering")
-        return [Filtered(**load_arrays(path)[0]) for path in paths.values()]
+        runs = [load_arrays(path)[0] for path in paths.values()]
+        if not any("thickness" in run for run in runs):
+            raise DivergedError("Every filter diverged: the draws do not fit the observations. Use the balanced path.")
+        return [Filtered(**run) for run in runs if "thickness" in run], sum(int(run["failures"]) for run in runs)
 
     def free_run(self, draws: np.ndarray, *, balance: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """The paper's forecast, with no filter: the (member, year, node) thickness, and the forecast."""

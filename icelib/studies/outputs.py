@@ -67,7 +67,6 @@ def assemble(
         grounding_line=float(survey.distance[survey.last_grounded]),
         inflow_speed=glacier.inflow_speed,
         inflow_trend=glacier.inflow_trend,
-        failed_filter=int(sum(part.failures for part in filters)),
         failed_forecast=int(run.failures + np.isnan(history[:, 0, 0]).sum()),
         failed_prior=int(np.isnan(prior_history[:, 0, 0]).sum()),
     )
