@@ -121,21 +121,22 @@ scores.overview(pd.concat(tables))
 plots.area(result)
 
 # %%
-plots.projections({f"melt {melt} m/yr": icelib.project(result, 30, melt=melt, members=96) for melt in (10, 60)})
+melts = {"melt as calibrated": None, "melt 80 m/yr": 80}
+plots.projections({name: icelib.project(result, 30, melt=melt, members=64) for name, melt in melts.items()})
 
 # %% [markdown]
 # ## What we found
 #
 # A constant width, more than any missing stress, makes the model thin too fast. With the width inferred, the model
-# keeps to the observed rate without a large discrepancy. A short forecast then owes most of its skill to the observed
-# trend, as the baselines show. BedMachine is itself built on mass conservation, so agreeing with it is not independent
-# proof.
+# starts at the observed rate with no large discrepancy, though in a free run its thinning then fades. A short forecast
+# then owes most of its skill to the observed trend, as the baselines show. BedMachine is itself built on mass
+# conservation, so agreeing with it is not independent proof.
 #
 # ## Exercises
 #
-# 1. Why do the two melt rates give nearly the same projection?
+# 1. Why does more melt hardly change the projection?
 #    <details><summary>Answer</summary>This shelf has no side drag, so it holds nothing back. Calibrate with a
-#    <code>channel_width</code> to give it some.</details>
+#    <code>channel_width</code> to give it some. Much less melt does matter, as the shelf runs aground.</details>
 # 2. Mass continuity fixes the product $Wh$. What separates the bed from the width?
 #    <details><summary>Answer</summary>Only the picks and the surface's relief, which is why the balanced path
 #    leaves the bed to them.</details>
