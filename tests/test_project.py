@@ -54,7 +54,8 @@ def test_documented_commands_parse_and_links_resolve(page):
 
 
 def test_results_page_matches_the_stored_scores(tmp_path):
-    command = subprocess.check_output(["make", "-n", "results", "TABLE=t"], cwd=ROOT, text=True).splitlines()[-1]
+    recipe = subprocess.check_output(["make", "-n", "results", "TABLE=t"], cwd=ROOT, text=True).splitlines()
+    (command,) = (line for line in recipe if "icelib results" in line)
     write_results([ROOT / word for word in command.split() if word.startswith("data/")], tmp_path / "results.md")
     assert text(tmp_path / "results.md") == text(ROOT / "docs" / "results.md")
 
