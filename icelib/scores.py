@@ -12,7 +12,11 @@ COLUMNS = ["method", "quantity", "region", "metric", "value", "cases"]
 
 def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
     """Central interval. Weibull's positions make it cover `level` however few the draws."""
-    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    # The same as numpy.quantile's "weibull", whose partition is several times slower than a vectorised sort.
+    ordered, count = np.sort(draws, axis=0), len(draws)
+    positions = np.clip((count + 1) * (1 + np.array([-level, level])) / 2 - 1, 0, count - 1)
+    ends = [ordered[int(at)] + at % 1 * (ordered[int(np.ceil(at))] - ordered[int(at)]) for at in positions]
+    return np.where(np.isnan(ordered[-1]), np.nan, ends)
 
 
 def describe(draws: xr.DataArray) -> xr.DataArray:
@@ -34,8 +38,9 @@ def crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
     if len(draws) == 1:
         return np.abs(draws[0] - truth)
+    ordered = np.sort(draws.T)
     return np.asarray(
-        scoringrules.crps_ensemble(truth, np.ascontiguousarray(draws.T), estimator="pwm", backend="numpy")
+        scoringrules.crps_ensemble(truth, ordered, estimator="pwm", sorted_ensemble=True, backend="numpy")
     )
 
 

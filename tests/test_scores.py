@@ -21,6 +21,14 @@ def test_energy_score_matches_its_definition_and_the_crps_in_one_dimension():
     assert scores.energy_score(draws[:, :1], truth[:1]) == pytest.approx(scores.crps(draws, truth)[0])
 
 
+@pytest.mark.parametrize("members", [1, 2, 10, 39, 200])
+def test_interval_is_numpys_weibull_quantile(members):
+    draws = np.random.default_rng(0).normal(size=(members, 3, 4))
+    draws[0, 1, 2] = np.nan
+    expected = np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")
+    np.testing.assert_allclose(scores.interval(draws), expected)
+
+
 def test_calibrated_draws_cover_95_percent_even_when_few():
     rng = np.random.default_rng(0)
     rows = scores.score_draws(rng.normal(size=(39, 40_000)), rng.normal(size=40_000), np.ones(40_000, bool))
