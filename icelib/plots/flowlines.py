@@ -7,8 +7,7 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.simulations import by_year
-from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, legend, sheet
-from icelib.scores import end_of
+from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, last_grounded, legend, sheet
 
 
 def picks_label(line: xr.Dataset) -> str:
@@ -24,14 +23,13 @@ def picks_label(line: xr.Dataset) -> str:
 def flowline(line: xr.Dataset, title: str = "Flowline data") -> Sheet:
     """The surface and bed picks, the change of the surface, and the speed."""
     figure, (shape, change, speed) = sheet(3, 1, title, line, sharex=True, height=2.2)
-    grounding = end_of(line.grounded > 0 if "grounded" in line else line.surface.notnull().any("year"))
     surface = line.surface.dropna("year", how="all")
     shape.plot(kilometres(line), surface.isel(year=-1), color="black", linewidth=1, label="latest surface")
     shape.plot(kilometres(line), line.bed, "o", color="black", markersize=3, label=picks_label(line))
     by_year(change, surface - surface.isel(year=0, drop=True))
     by_year(speed, line.speed)
     for panel, label in ((shape, "Elevation (m)"), (change, "Surface change (m)"), (speed, "speed")):
-        finish(panel, label, grounding)
+        finish(panel, label, last_grounded(line))
     legend(figure)
     return figure
 
@@ -49,6 +47,8 @@ def posterior(result: xr.Dataset, line: xr.Dataset, title: str = "Posterior mean
             panel.plot(kilometres(line), reference, color="black", linewidth=0.8, label="reference, not an input")
         finish(panel, name, result.attrs["grounding_line"])
     axes[0].plot(kilometres(result), result.bed_picks, "o", color="black", markersize=3, label=picks_label(line))
+    if result.attrs["path"] == "balanced":
+        axes[0].set_title("From the picks and the surface; the network leaves it alone", fontsize="medium")
     axes[1].set_yscale("log")
     legend(figure)
     return figure

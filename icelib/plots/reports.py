@@ -22,7 +22,7 @@ def osse_figures(cases: xr.Dataset, diagnostics: xr.Dataset, history: History, f
 
 
 def flowline_figures(result: xr.Dataset, line: xr.Dataset, history: History, folder: Path) -> None:
-    save(flowlines.flowline(line), folder / "data.png")
+    save(flowlines.flowline(line.assign(grounded=("distance", result.grounded.values))), folder / "data.png")
     save(flowlines.posterior(result, line), folder / "posterior.png")
     save(flowlines.area(result), folder / "area_above_flotation.png")
     save(comparison.learning_curve(history), folder / "learning_curve.png")

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from icelib.plots.style import AXES, DISTANCE, METHODS, Sheet, band, finish, kilometres, legend, sheet
+from icelib.plots.style import AXES, DISTANCE, METHODS, Sheet, band, finish, kilometres, last_grounded, legend, sheet
 from icelib.scores import end_of
 
 YEARS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 128)))  # its yellow end is too faint on white
@@ -67,7 +67,7 @@ def examples(cases: xr.Dataset, title: str = "Simulated glaciers and observation
     return figure
 
 
-def missing(case: xr.Dataset, title: str = "Where there are observations (dark)") -> Sheet:
+def missing(case: xr.Dataset, title: str = "Observed in dark, missing in light") -> Sheet:
     """The pattern of missing surface and speed."""
     figure, axes = sheet(1, 2, title, case, sharey=True)
     for panel, name in zip(axes, ("surface", "speed"), strict=True):
@@ -112,7 +112,7 @@ def against_simulations(observed: xr.Dataset, simulated: xr.Dataset, title: str)
         )
         lines[0].set_label("one prior simulation, by year")
         by_year(panel, observed[name], bar=name == "speed")
-        finish(panel, name, float(observed.surface.dropna("distance", how="all").distance[-1]))
+        finish(panel, name, last_grounded(observed))
     legend(figure)
     return figure
 
@@ -120,7 +120,7 @@ def against_simulations(observed: xr.Dataset, simulated: xr.Dataset, title: str)
 def misfits(difference: xr.Dataset, discrepancy: xr.Dataset, title: str) -> Sheet:
     """Observed less simulated surface and speed for three simulations, with the fitted discrepancy."""
     figure, axes = sheet(3, 2, title, height=2.2, sharex=True)
-    line = float(difference.surface.dropna("distance", how="all").distance[-1])
+    line = last_grounded(difference.isel(member=0))
     for index, panel in enumerate(axes):
         name = ("surface", "speed")[index % 2]
         by_year(panel, difference[name].isel(member=index // 2), bar=name == "speed")

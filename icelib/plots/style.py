@@ -63,6 +63,12 @@ def kilometres(data: Any) -> Any:
     return data.distance.values / 1e3
 
 
+def last_grounded(observed: xr.Dataset) -> float:
+    """The last distance (m) with an observed surface that is not flagged as afloat."""
+    seen = observed.surface.notnull().any("year") & (observed.get("grounded", 1) != 0)
+    return float(observed.distance.where(seen).max())
+
+
 def band(panel: Axes, values: xr.DataArray, method: str, *, label: str | None = None) -> None:
     """A method's mean and 95 % interval, from draws or from `scores.describe`."""
     colour, name = METHODS[method]

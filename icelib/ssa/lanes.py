@@ -3,8 +3,8 @@
 The kernel is written as if for one member and runs on a block of them at once.
 Lanes never mix, so a member's result cannot depend on its neighbours. Explicit
 vectors stay in registers, which numba's loop vectoriser does not manage for a
-recurrence. LLVM lowers them to whatever instructions the processor has. It is not
-allowed to fuse or reorder arithmetic, so the block's width cannot change a result.
+recurrence. LLVM lowers them to whatever instructions the processor has. It may not
+reorder arithmetic, and fuses only where told to, so the block's width cannot change a result.
 """
 
 import math

@@ -56,7 +56,7 @@ class Run(NamedTuple):
 
 
 def _number(value: float, digits: int) -> str:
-    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e6 else f"{value:.{digits}g}"
 
 
 def _markdown(frame: pd.DataFrame) -> str:
