@@ -14,8 +14,8 @@ from scipy.linalg.lapack import dgtsv
 import icelib
 from icelib.filters import Tuning
 from icelib.problem import Stream
+from icelib.studies.comparison import run_method
 from icelib.studies.experiment import steady_glacier
-from icelib.studies.osse import run_method
 
 
 def baseline(glacier: icelib.Glacier, years: int) -> np.ndarray:

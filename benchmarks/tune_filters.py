@@ -16,8 +16,8 @@ from icelib.parallel import run_tasks
 from icelib.problem import Stream, generator
 from icelib.problem.basis import expand_all
 from icelib.scores import crps
+from icelib.studies.comparison import run_method
 from icelib.studies.experiment import PROTOCOLS, osse_problem
-from icelib.studies.osse import run_method
 
 SEARCHES = {
     "aug_enkf_local": (

@@ -1,5 +1,7 @@
 """The whole calibration, on a synthetic twin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,13 +11,16 @@ from conftest import TINY, real_file, rms
 import icelib
 from icelib.cli import main
 from icelib.problem import Stream, build_bank
+from icelib.problem.priors import Picks
 from icelib.ssa.solver import Numerics, integrate
 from icelib.studies import discrepancy, forecast
 from icelib.studies.assessment import baselines
+from icelib.studies.bed_prior import bed_prior, thinness
 from icelib.studies.checks import resemblance
 from icelib.studies.estimation import Estimation, with_prior_bed
 from icelib.studies.flowline_problem import PATHS, flowline_problem
 from icelib.studies.survey import Survey, training_data
+from icelib.studies.twins import twin_truth
 
 
 @pytest.fixture(scope="module")
@@ -113,6 +118,26 @@ def test_balancing_gives_every_member_the_asked_rate(survey):
     rate = (history.thickness[:, 1] - history.thickness[:, 0]) / 1e-3
     inland = slice(0, survey.last_grounded - 5)
     assert np.abs(rate - survey.surface_rate)[:, inland].max() < 0.1
+
+
+def test_the_surface_and_a_given_width_each_sharpen_the_bed(twin):
+    errors = []
+    for line, from_surface in ((twin, False), (twin, True), (twin.assign(width=twin_truth(0, 241).width), True)):
+        survey = Survey.of(training_data(line, 2020, 0.0, None), 241)
+        errors.append(rms((bed_prior(survey, 60, from_surface)[0].mean - twin.bed_reference)[survey.grounded]))
+    assert errors[0] > errors[1] > errors[2]
+
+
+def test_the_surface_says_the_same_of_a_small_steep_glacier(survey):
+    def shrunk(length, height):
+        picks = Picks(survey.picks.distance / length, survey.picks.bed / height, survey.picks.error)
+        small = replace(
+            survey, distance=survey.distance / length, observations=survey.observations / height, picks=picks
+        )
+        vars(small)["scale"] = survey.scale / length
+        return small
+
+    np.testing.assert_allclose(thinness(shrunk(40, 8)) * 8, thinness(survey), atol=1e-6)
 
 
 def test_a_fresh_bed_carries_the_other_fields_with_it():

@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 DAYS_PER_YEAR = 365.25
-ICE_DENSITY = 917.0
+ICE_DENSITY, WATER_DENSITY = 917.0, 1028.0  # kg/m³, of real ice and sea water
 
 _LENGTHS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),

@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from icelib.scores import score_draws, summarise
-from icelib.studies.survey import QUANTITIES, linear_trend
+from icelib.studies.series import linear_trend
+from icelib.studies.survey import QUANTITIES
 
 METHODS = ("prior", "npi", "npi_free_run", "npi_filtered", "smoother")
 

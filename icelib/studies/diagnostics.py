@@ -15,6 +15,7 @@ from icelib.variables import labelled
 Draws = dict[str, np.ndarray]
 DIAGNOSED = ("bed", "friction")
 BINS = 20
+SCORED_DRAWS = 200  # for each of the many test cases
 
 
 @dataclass

@@ -5,7 +5,8 @@ from scipy.interpolate import make_lsq_spline
 
 from icelib.problem import Problem, Stream, generator
 from icelib.problem.observations import SURFACE
-from icelib.studies.survey import Survey, filled, linear_trend, mean_of_known, smoothed
+from icelib.studies.series import filled, linear_trend, mean_of_known, running_means, smoothed
+from icelib.studies.survey import Survey
 
 SPLINE_INTERVALS = 16
 TREND_SHARE = 0.5  # of a broad misfit's past trend that is carried into a forecast
@@ -41,14 +42,6 @@ def roughness_discrepancy(survey: Survey) -> np.ndarray:
     discrepancy = np.zeros((2, len(survey.distance)))
     discrepancy[SURFACE] = np.nan_to_num(linear_trend(survey.observations[SURFACE], survey.years)[0] - survey.surface)
     return discrepancy
-
-
-def running_means(series: np.ndarray, memory: float) -> np.ndarray:
-    """Means of the known values up to each year, in which a year's weight shrinks by `memory` each year."""
-    ages = np.arange(len(series))[:, None] - np.arange(len(series))
-    weights = np.where(ages >= 0, max(memory, 1e-3) ** np.abs(ages), 0)
-    counts = weights @ np.isfinite(series)
-    return weights @ np.nan_to_num(series) / np.where(counts > 0, counts, np.nan)
 
 
 def tracked_discrepancy(misfits: np.ndarray, nodes: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from icelib.problem.priors import GaussianPrior
 from icelib.ssa import Glacier
 from icelib.storage import Arrays, compute_missing, load_arrays
 from icelib.studies import discrepancy, forecast
-from icelib.studies.flowline_priors import bed_detail
+from icelib.studies.bed_prior import roughened
 from icelib.studies.flowline_problem import Approach, filtering_problem
 from icelib.studies.presets import Preset
 from icelib.studies.survey import Survey
@@ -140,8 +140,7 @@ class Estimation:
         """Draws of the bed with the detail that the basis cannot hold. The paper adds none."""
         if not self.approach.surface_relief:
             return beds
-        basis = self.problem.bases[0]
-        return np.maximum(beds + bed_detail(self.survey, basis, len(beds), self._rng(2)), basis.floor)
+        return roughened(self.survey, self.problem.bases[0], beds, self._rng(2))
 
     def _rng(self, index: int) -> np.random.Generator:
         return generator(self.seed, Stream.FORECAST, index)

@@ -1,32 +1,22 @@
-"""Priors for a real flowline: the bed from picks and the surface, friction from force balance, and the flow band."""
-
-from dataclasses import replace
+"""Priors for a real flowline's friction, from force balance, and for its flow band, from mass conservation."""
 
 import numpy as np
-from scipy import ndimage
 
+from icelib.io.units import ICE_DENSITY
 from icelib.problem.basis import Basis
-from icelib.problem.priors import (
-    Exponential,
-    GaussianPrior,
-    condition_bed,
-    correlated_noise,
-    fit_covariance,
-)
-from icelib.studies.survey import ICE_DENSITY, WATER_DENSITY, Survey, filled
+from icelib.problem.priors import GaussianPrior
+from icelib.studies.series import filled
+from icelib.studies.survey import Survey
 
 RADIUS = 1.448  # basis spacings; at this radius equal bisquares add up with almost no ripple
 REGIONAL = 12  # ice thicknesses: relief is what smoothing over this length removes
-RELIEF_GAIN = 4.0  # prior spread of bed relief over surface relief; ice passes on only part of a bump
-GROUNDING_MARGIN = 5.0  # m above flotation
 FRICTION_SPREAD = 0.8  # of its logarithm
 WIDTH_SPREADS = ((0.25, REGIONAL), (0.08, 2))  # of its logarithm, each with a length in ice thicknesses
 
 
-def _basis(name: str, survey: Survey, mean: np.ndarray, centres: int) -> Basis:
+def flowline_basis(name: str, survey: Survey, mean: np.ndarray, centres: int) -> Basis:
     gap = (survey.distance[-1] - survey.distance[0]) / (centres - 1)
-    radius = RADIUS * gap
-    return Basis(name, survey.distance, mean, centres, radius, logarithmic=name != "bed")
+    return Basis(name, survey.distance, mean, centres, RADIUS * gap, logarithmic=name != "bed")
 
 
 def _matern(distance: np.ndarray, length: float) -> np.ndarray:
@@ -34,55 +24,8 @@ def _matern(distance: np.ndarray, length: float) -> np.ndarray:
     return (1 + scaled) * np.exp(-scaled)
 
 
-def surface_drifts(survey: Survey) -> np.ndarray:
-    """(node, 2) signs of the bed in the surface: it stands high over long bumps and is steep over short ones."""
-    steepness = -np.gradient(survey.smooth(survey.surface, 0.85), survey.distance) * survey.scale
-    steepness[survey.last_grounded] = steepness[survey.last_grounded - 1]
-    drifts = [
-        values - survey.smooth(values, REGIONAL, sloping=values is survey.surface)
-        for values in (survey.surface, steepness)
-    ]
-    afloat = np.maximum(survey.distance - survey.distance[survey.last_grounded], 0)
-    held = np.minimum(np.arange(len(afloat)), survey.last_grounded)
-    return RELIEF_GAIN * (np.array(drifts)[:, held] * np.exp(-afloat / survey.scale)).T
-
-
-def _bed_process(survey: Survey, from_surface: bool) -> tuple[Exponential, tuple[np.ndarray, np.ndarray]]:
-    drifts = surface_drifts(survey) if from_surface else np.zeros((len(survey.distance), 1))
-    at_picks = np.column_stack([np.interp(survey.picks.distance, survey.distance, drift) for drift in drifts.T])
-    return fit_covariance(survey.picks, survey.distance[-1] - survey.distance[0], at_picks), (drifts, at_picks)
-
-
-def bed_detail(survey: Survey, bed: Basis, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws of the roughness (m) that is too fine for the basis. No data see it, but an interval must hold it."""
-    covariance, _ = _bed_process(survey, from_surface=True)
-    shape, spacing = (count, len(survey.distance)), survey.distance[1] - survey.distance[0]
-    rough = np.sqrt(covariance.variance) * correlated_noise(rng, shape, spacing, covariance.length)
-    rough -= ndimage.gaussian_filter1d(rough, 0.4 * np.diff(bed.centres)[0] / spacing, mode="nearest")
-    return rough
-
-
-def _deepest_bed(survey: Survey) -> np.ndarray:
-    """The depth below which ice that is seen to be grounded would float, in its thinnest year."""
-    lowest = survey.surface + np.minimum(survey.surface_rate, 0) * len(survey.years) - GROUNDING_MARGIN
-    floor = np.full(len(lowest), -np.inf)
-    floor[survey.grounded] = -lowest[survey.grounded] * ICE_DENSITY / (WATER_DENSITY - ICE_DENSITY)
-    return floor
-
-
-def bed_prior(survey: Survey, centres: int, from_surface: bool) -> tuple[Basis, GaussianPrior]:
-    """Kriging of the picks with a maximum-likelihood covariance, optionally informed by the surface."""
-    covariance, drifts = _bed_process(survey, from_surface)
-    mean, conditional = condition_bed(survey.distance, survey.picks, covariance, drifts=drifts)
-    mean[survey.grounded] = np.minimum(mean, survey.surface - 10)[survey.grounded]
-    basis = _basis("bed", survey, mean, centres)
-    if from_surface:
-        basis = replace(basis, floor=_deepest_bed(survey), mean=np.maximum(mean, _deepest_bed(survey)))
-    return basis, GaussianPrior.on_basis(basis, conditional)
-
-
 def friction_basis(survey: Survey, centres: int, mean: np.ndarray | float = 0.02) -> Basis:
-    return _basis("friction", survey, np.log(mean) * np.ones(len(survey.distance)), centres)
+    return flowline_basis("friction", survey, np.log(mean) * np.ones(len(survey.distance)), centres)
 
 
 def balanced_friction_prior(survey: Survey, bed: Basis) -> tuple[Basis, GaussianPrior]:
@@ -105,9 +48,9 @@ def width_prior(survey: Survey, bed: Basis, accumulation: np.ndarray) -> tuple[B
     """
     grounded, distance = survey.grounded, survey.distance
     flux = (survey.speed * np.maximum(survey.surface - bed.mean, 10.0))[grounded]
-    gain = np.cumsum((accumulation - survey.surface_rate)[grounded] / flux) * (distance[1] - distance[0])
+    gain = np.cumsum((accumulation - survey.surface_rate)[grounded] / flux) * survey.spacing
     given = np.log(filled(survey.columns["width"])) if "width" in survey.columns else np.zeros(len(distance))
     mean = given + survey.smooth(gain - np.log(flux) - given[grounded], REGIONAL / 2)
-    basis = _basis("width", survey, mean - mean[0], bed.count)
+    basis = flowline_basis("width", survey, mean - mean[0], bed.count)
     covariance = sum(spread**2 * _matern(distance, length * survey.scale) for spread, length in WIDTH_SPREADS)
     return basis, GaussianPrior.on_basis(basis, np.asarray(covariance))

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem.model import Problem, ProcessNoise, Shelf
 from icelib.problem.observations import SPEED, SURFACE, Noise, Observer
 from icelib.problem.priors import FrictionPrior, GaussianPrior
 from icelib.ssa import Glacier
 from icelib.studies import flowline_priors as priors
-from icelib.studies.survey import ICE_DENSITY, WATER_DENSITY, Survey, filled, mean_of_known
+from icelib.studies.bed_prior import bed_prior
+from icelib.studies.series import filled, mean_of_known
+from icelib.studies.survey import Survey
 
 ERROR_LENGTH = 5e3  # m; the paper's correlation length of observation errors
 
@@ -100,7 +103,7 @@ def flowline_problem(
 ) -> Problem:
     """The prior, simulator and observation model for a survey. Lengths are in m, stiffness in MPa yr^(1/3)."""
     centres = min(centres, len(survey.distance) // 3)
-    bed, bed_prior = priors.bed_prior(survey, centres, approach.surface_relief)
+    bed, kriged = bed_prior(survey, centres, approach.surface_relief)
     glacier = _glacier(survey, bed.mean, stiffness, channel_width, constant_melt=not approach.second_round)
     friction_prior: GaussianPrior | FrictionPrior
     if approach.force_balance:
@@ -108,7 +111,7 @@ def flowline_problem(
     else:
         friction = priors.friction_basis(survey, centres)
         friction_prior = FrictionPrior(friction)
-    bases, parts = [bed, friction], [bed_prior, friction_prior]
+    bases, parts = [bed, friction], [kriged, friction_prior]
     if approach.flow_band:
         width, width_prior = priors.width_prior(survey, bed, glacier.accumulation)
         bases, parts = [*bases, width], [*parts, width_prior]

@@ -6,15 +6,16 @@ import numpy as np
 import xarray as xr
 
 from icelib import scores
+from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem import Problem
 from icelib.problem.model import continued
 from icelib.problem.observations import SURFACE
 from icelib.problem.priors import correlated_noise
 from icelib.ssa import Glacier
 from icelib.ssa.solver import Numerics, integrate
-from icelib.studies.discrepancy import running_means
 from icelib.studies.flowline_problem import yearly_error
-from icelib.studies.survey import ICE_DENSITY, WATER_DENSITY, Survey
+from icelib.studies.series import running_means
+from icelib.studies.survey import Survey
 from icelib.variables import labelled
 
 RATE_ERROR = 0.3  # relative error of a thinning rate carried into the future
@@ -40,10 +41,8 @@ def future_rates(survey: Survey, count: int, rng: np.random.Generator) -> np.nda
     span = years[-1] - years[0]
     sampling = yearly_error(survey, SURFACE) / np.sqrt(span) if span else 1.0
     spread = np.hypot(sampling, RATE_ERROR * survey.surface_rate)
-    spacing = survey.distance[1] - survey.distance[0]
-    return survey.surface_rate + spread * correlated_noise(
-        rng, (count, len(survey.distance)), spacing, 10 * survey.scale
-    )
+    pattern = correlated_noise(rng, (count, len(survey.distance)), survey.spacing, 10 * survey.scale)
+    return survey.surface_rate + spread * pattern
 
 
 def forecast_errors(
@@ -61,7 +60,7 @@ def forecast_errors(
         variance *= (measured + 2) / (measured - 1)  # the rule was fitted to these same few years
     else:
         variance = 2 * yearly_error(survey, quantity) ** 2
-    shape, spacing = (count, len(survey.distance)), survey.distance[1] - survey.distance[0]
+    shape, spacing = (count, len(survey.distance)), survey.spacing
     pattern = sum(correlated_noise(rng, shape, spacing, length * survey.scale) for length in (0.5, 20)) / np.sqrt(2)
     return np.sqrt(variance + drift**2) * pattern
 

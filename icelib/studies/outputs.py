@@ -8,7 +8,8 @@ from icelib.filters.enkf import Filtered
 from icelib.problem.basis import expand_all
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.studies.estimation import Estimation
-from icelib.studies.survey import QUANTITIES, binned, filled, mean_of_known
+from icelib.studies.series import binned, filled, mean_of_known
+from icelib.studies.survey import QUANTITIES
 from icelib.variables import labelled
 
 

@@ -6,53 +6,17 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
+from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.problem.priors import Picks, condition_bed, fit_covariance
+from icelib.studies.series import binned, filled, linear_trend, mean_of_known, smoothed
 
 QUANTITIES = ("surface", "speed")
-ICE_DENSITY, WATER_DENSITY = 917.0, 1028.0
 MINIMUM_NODES = 201
 MAXIMUM_PICKS = 500  # denser picks are averaged in as many bins
 PICK_ERROR = 20.0  # m, where the table gives none
 SPARSE = 0.25  # a year with less than this fraction of the best year's coverage is left out
-
-
-def filled(values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
-    """Gaps filled by straight lines, and the ends held."""
-    known = np.flatnonzero(np.isfinite(values))
-    return np.interp(np.arange(len(values)), known, values[known]) if len(known) else np.full(len(values), otherwise)
-
-
-def smoothed(values: np.ndarray, nodes: float, *, sloping: bool = True) -> np.ndarray:
-    """Gaussian smoothing over `nodes`, across gaps. A slope carries on to the ends unless `sloping` is false."""
-    reach = int(4 * nodes) + 1
-    padded = np.pad(filled(values), reach, mode="reflect", reflect_type="odd" if sloping else "even")
-    return ndimage.gaussian_filter1d(padded, nodes)[reach:-reach]
-
-
-def mean_of_known(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    """`numpy.nanmean`, but silent where nothing is known."""
-    counts = np.isfinite(values).sum(axis)
-    return np.nansum(values, axis) / np.where(counts, counts, np.nan)
-
-
-def linear_trend(series: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's least-squares line through a (year, node) series: its value in the first year, and its slope."""
-    times = np.where(np.isfinite(series), (years - years[0])[:, None], np.nan)
-    offsets = times - mean_of_known(times)
-    spread = mean_of_known(offsets**2)
-    slope = mean_of_known(offsets * series) / np.where(spread > 0, spread, np.nan)
-    return mean_of_known(series - filled(slope) * times), slope
-
-
-def binned(values: np.ndarray, bins: np.ndarray, count: int) -> np.ndarray:
-    """Means of the known values in each bin, along the last axis."""
-    rows = values.reshape(-1, values.shape[-1])
-    sums = np.array([np.bincount(bins, np.nan_to_num(row), count) for row in rows])
-    counts = np.array([np.bincount(bins, np.isfinite(row), count) for row in rows])
-    return (sums / np.where(counts, counts, np.nan)).reshape(*values.shape[:-1], count)
 
 
 def training_data(
@@ -163,14 +127,16 @@ class Survey:
         return xr.Dataset(series, {"year": self.years, "distance": self.distance})
 
     @property
+    def spacing(self) -> float:
+        return float(self.distance[1] - self.distance[0])
+
+    @property
     def grounded(self) -> slice:
         return slice(0, self.last_grounded + 1)
 
     def smooth(self, values: np.ndarray, scales: float, *, sloping: bool = True) -> np.ndarray:
         """Smooth the grounded part over so many times `scale`, and hold its last value afloat."""
-        result = smoothed(
-            values[self.grounded], scales * self.scale / (self.distance[1] - self.distance[0]), sloping=sloping
-        )
+        result = smoothed(values[self.grounded], scales * self.scale / self.spacing, sloping=sloping)
         return np.pad(result, (0, len(self.distance) - len(result)), mode="edge")
 
     @cached_property

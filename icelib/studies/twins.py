@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem.priors import correlated_noise
 from icelib.ssa import Glacier, simulate, spin_up
-from icelib.studies.survey import ICE_DENSITY, WATER_DENSITY
 from icelib.variables import labelled
 
 LENGTH = 200e3

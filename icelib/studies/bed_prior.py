@@ -1,0 +1,98 @@
+"""A real flowline's bed: the picks, kriged about what the surface and the flux say of it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from icelib.io.units import ICE_DENSITY, WATER_DENSITY
+from icelib.problem.basis import Basis
+from icelib.problem.priors import Exponential, GaussianPrior, Picks, condition_bed, correlated_noise, fit_covariance
+from icelib.studies.flowline_priors import REGIONAL, flowline_basis
+from icelib.studies.series import filled
+from icelib.studies.survey import Survey
+
+BANDS = (1, 3, 12, 36)  # ice thicknesses; the edges of the three bands of steepness
+WEIGHTS = np.array([0.01, 0.06, 0.2, 0.24])  # of `thinness`'s columns; between benchmarks/bed_prior.py's two fits
+WEIGHT_DOUBT = 0.3  # relative spread of a factor on all four, which the picks then set
+RELIEF_GAIN = 2.0  # prior spread of bed relief over surface relief; ice passes on only part of a bump
+GROUNDING_MARGIN = 5.0  # m above flotation
+
+
+def _fading(survey: Survey, profiles: list[np.ndarray]) -> np.ndarray:
+    """(node, profile) values that die away afloat, where the surface says nothing of the bed."""
+    afloat = np.maximum(survey.distance - survey.distance[survey.last_grounded], 0)
+    held = np.minimum(np.arange(len(afloat)), survey.last_grounded)
+    return (np.array(profiles)[:, held] * np.exp(-afloat / survey.scale)).T
+
+
+def _steepness(survey: Survey, surface: np.ndarray) -> np.ndarray:
+    return -np.gradient(surface[survey.grounded], survey.distance[survey.grounded])
+
+
+def thinness(survey: Survey) -> np.ndarray:
+    """(node, 4) signs of a high bed, as fractions of the ice thickness times that thickness (m).
+
+    Thin ice needs a steeper surface to carry its flux, the more so over long distances, where stretching
+    cannot help. It is also faster or wider, but that shows only if the width is given.
+    """
+    picked = np.interp(survey.distance, survey.picks.distance, survey.picks.bed)
+    thickness = np.maximum(survey.smooth(survey.surface - picked, REGIONAL / 2), 0)
+    steepness = _steepness(survey, survey.surface)
+    steepness /= max(np.abs(steepness).mean(), 1e-4)
+    bands = -np.diff([survey.smooth(steepness, scales, sloping=False) for scales in BANDS], axis=0)
+    section = np.zeros(len(thickness))
+    if "width" in survey.columns:
+        section = np.log(survey.speed * filled(survey.columns["width"]))
+    return _fading(survey, [thickness * sign for sign in (*bands, section - survey.smooth(section, REGIONAL))])
+
+
+def _relief(survey: Survey) -> np.ndarray:
+    """(node, 2) signs (m) whose weights vary from glacier to glacier, and so are left to the picks."""
+    steepness = _steepness(survey, survey.smooth(survey.surface, 0.85)) * survey.scale
+    height = survey.surface - survey.smooth(survey.surface, REGIONAL)
+    steepness -= survey.smooth(steepness, REGIONAL, sloping=False)[survey.grounded]
+    return _fading(survey, [height[survey.grounded], steepness])
+
+
+def _process(
+    survey: Survey, from_surface: bool
+) -> tuple[np.ndarray, Picks, Exponential, tuple[np.ndarray, np.ndarray]]:
+    """The expected relief, the picks less it, their covariance, and the drifts at the nodes and at the picks."""
+    distance, picks = survey.distance, survey.picks
+    expected, drifts = np.zeros(len(distance)), np.zeros((len(distance), 1))
+    if from_surface:
+        expected = thinness(survey) @ WEIGHTS
+        drifts = np.column_stack([WEIGHT_DOUBT * expected, RELIEF_GAIN * _relief(survey)])
+    rest = picks._replace(bed=picks.bed - np.interp(picks.distance, distance, expected))
+    at_picks = np.column_stack([np.interp(picks.distance, distance, drift) for drift in drifts.T])
+    return expected, rest, fit_covariance(rest, distance[-1] - distance[0], at_picks), (drifts, at_picks)
+
+
+def _deepest_bed(survey: Survey) -> np.ndarray:
+    """The depth below which ice that is seen to be grounded would float, in its thinnest year."""
+    lowest = survey.surface + np.minimum(survey.surface_rate, 0) * len(survey.years) - GROUNDING_MARGIN
+    floor = np.full(len(lowest), -np.inf)
+    floor[survey.grounded] = -lowest[survey.grounded] * ICE_DENSITY / (WATER_DENSITY - ICE_DENSITY)
+    return floor
+
+
+def bed_prior(survey: Survey, centres: int, from_surface: bool) -> tuple[Basis, GaussianPrior]:
+    """Kriging of the picks with a maximum-likelihood covariance, optionally informed by the surface."""
+    expected, rest, covariance, drifts = _process(survey, from_surface)
+    mean, conditional = condition_bed(survey.distance, rest, covariance, drifts=drifts)
+    mean += expected
+    mean[survey.grounded] = np.minimum(mean, survey.surface - 10)[survey.grounded]
+    basis = flowline_basis("bed", survey, mean, centres)
+    if from_surface:
+        floor = _deepest_bed(survey)
+        basis = replace(basis, floor=floor, mean=np.maximum(mean, floor))
+    return basis, GaussianPrior.on_basis(basis, conditional)
+
+
+def roughened(survey: Survey, basis: Basis, beds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws of the bed (m) with roughness too fine for the basis. No data see it, but an interval must hold it."""
+    covariance, spacing = _process(survey, from_surface=True)[2], survey.spacing
+    rough = np.sqrt(covariance.variance) * correlated_noise(rng, beds.shape, spacing, covariance.length)
+    rough -= ndimage.gaussian_filter1d(rough, 0.4 * np.diff(basis.centres)[0] / spacing, mode="nearest")
+    return np.maximum(beds + rough, basis.floor)
