@@ -71,6 +71,12 @@ def test_variants_read_as_the_clean_table(tmp_path, name):
     xr.testing.assert_identical(read(tmp_path, VARIANTS[name]), read(tmp_path, CLEAN))
 
 
+@pytest.mark.parametrize("words", [("1", "1", "0"), ("True", "True", "False"), ("TRUE", "yes", "No")])
+def test_grounded_may_be_written_in_words(tmp_path, words):
+    rows = zip(CLEAN.splitlines(), ("grounded", *words), strict=True)
+    assert read(tmp_path, "\n".join(map(",".join, rows))).grounded.values.tolist() == [1, 1, 0]
+
+
 def test_speeds_are_converted_and_distance_follows_from_the_map(tmp_path):
     line = read(tmp_path, "x,y,bed,surface_2015,speed_2015 (m/day)\n0,0,-5,9,1\n300,400,-5,9,2\n")
     assert line.distance.values.tolist() == [0, 500]

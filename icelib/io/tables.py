@@ -18,6 +18,7 @@ DELIMITERS = (",", ";", "\t", "|", " ")
 MISSING_WORDS = frozenset(
     ["", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "n.a.", "-", "--", "—", "–", ".", "<na>"]
 )
+FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 MISSING_NUMBERS = (-9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768)
 SPREADSHEET_ERROR = re.compile(r"#+|#N/A|#[A-Z0/]+[!?]")  # a value gone wrong, not a comment
 CHUNK_ROWS = 50_000
@@ -176,7 +177,9 @@ class Table:
         grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?")
         values = np.full(len(texts), np.nan)
         for index, text in enumerate(texts):
-            if text not in MISSING_WORDS:
+            if name == "grounded" and text in FLAGS:
+                values[index] = FLAGS[text]
+            elif text not in MISSING_WORDS:
                 try:
                     if grouping in text and not grouped.fullmatch(text):
                         raise ValueError(text)

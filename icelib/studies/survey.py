@@ -83,6 +83,8 @@ def _check_values(line: xr.Dataset) -> None:
     for name in ("width", "bed_error", "surface_error", "speed_error"):
         if name in line and ((line[name] <= 0) if name == "width" else (line[name] < 0)).any():
             raise ValueError(f"{name} must be positive; leave unknown values empty.")
+    if "grounded" in line and (abs(line.grounded - 0.5) > 0.5).any():
+        raise ValueError("grounded has values other than 0 and 1; turn a product's mask codes into 1 for grounded ice.")
     if "accumulation" in line and abs(line.accumulation).max() > 50:
         raise ValueError("The accumulation passes 50 m of ice a year; if it is in mm w.e./yr, say so in the header.")
 
