@@ -60,6 +60,9 @@ plots.misfits(survey.dataset() - simulated, offset, f"Observed less simulated ({
 # The adjustment moves the observations to the middle of the simulations, but cannot make them evolve alike.
 
 # %%
+plots.against_simulations(survey.dataset() - offset, simulated, f"Observations less the discrepancy ({source})")
+
+# %%
 paper = icelib.calibrate(
     line, holdout=holdout, preset=sizes, path="paper", out=course.folder(f"thwaites-{source}-paper")
 )
@@ -138,8 +141,8 @@ plots.projections({name: icelib.project(result, 30, melt=melt, members=64) for n
 #    <details><summary>Answer</summary>This shelf has no side drag, so it holds nothing back. Calibrate with a
 #    <code>channel_width</code> to give it some. Much less melt does matter, as the shelf runs aground.</details>
 # 2. Mass continuity fixes the product $Wh$. What separates the bed from the width?
-#    <details><summary>Answer</summary>Only the picks and the surface's relief, which is why the balanced path
-#    leaves the bed to them.</details>
+#    <details><summary>Answer</summary>The picks, the surface's steepness and a traced width. The balanced path puts
+#    those into the bed's prior, and does not let the network move it.</details>
 # 3. Why are the errors' variances doubled in both rounds?
 #    <details><summary>Answer</summary>Doubling a Gaussian's variance takes the square root of its likelihood. The two
 #    square roots multiply to one use of the data.</details>

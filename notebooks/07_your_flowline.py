@@ -22,10 +22,17 @@
 # Run time: about 3 minutes at `quick`, or half a minute once cached.
 
 # %%
+from pathlib import Path
+
+import xarray as xr
+
 import icelib
 from icelib import course, plots, scores
-from icelib.io import catalogue
+from icelib.io import catalogue, products
+from icelib.io.datums import above_geoid
+from icelib.io.sampling import place_picks
 from icelib.io.thwaites import START
+from icelib.io.tracing import flow_band_width
 from icelib.studies.synthetic_products import write_products
 from icelib.studies.twins import twin_flowline
 
@@ -62,23 +69,41 @@ plots.flowline(line)
 
 # %%
 rasters = write_products(course.folder("synthetic-products"))
-mosaic = catalogue.present("velocity", rasters)[0]
-traced = icelib.trace(icelib.open_grid(mosaic, "vx"), icelib.open_grid(mosaic, "vy"), START, nodes=801)
+files = {name: catalogue.present(name, rasters)[0] for name in catalogue.OFFICIAL}
+vx, vy = icelib.open_grid(files["velocity"], "vx"), icelib.open_grid(files["velocity"], "vy")
+traced = icelib.trace(vx, vy, START, nodes=401).assign_attrs(synthetic=1)
 
 # %%
-speeds = {year: icelib.open_grid(catalogue.present(f"velocity_{year}", rasters)[0], "v") for year in (2018, 2019)}
-traced["speed"] = (("year", "distance"), [icelib.regrid(grid, traced) for grid in speeds.values()])
-traced = traced.assign_coords(year=list(speeds))
-print("Add the surface and the bed in the same way. So far:", dict(traced.speed.sizes))
+years = range(2013, 2021)
+speeds = [icelib.regrid(icelib.open_grid(files[f"velocity_{year}"], "v"), traced) for year in years]
+traced["speed"] = xr.concat(speeds, "year").assign_coords(year=years)
+traced["width"] = flow_band_width(vx, vy, traced)
+
+# %% [markdown]
+# Heights must be metres of ice above the geoid; notebook 5 says why. A traced width is optional, but it sharpens the
+# bed.
+
+# %%
+land = products.topography(files["bedmachine"], traced)
+snow = products.grounded_height(files["height"], traced, years).surface
+traced["surface"] = above_geoid(snow, geoid=land.geoid, firn=land.firn, datum="geoid")
+traced["bed"] = above_geoid(place_picks(products.bedmap_points(files["picks"], traced), traced).bed, geoid=land.geoid)
+
+# %% [markdown]
+# That is a table like the first. To calibrate it instead, set `TABLE` to the path that it is written to.
+
+# %%
+icelib.write_flowline(traced, course.folder("example") / "synthetic_traced.csv")
+print(f"{traced.bed.count().item()} picks along {traced.distance[-1].item() / 1e3:.0f} km")
 
 # %% [markdown]
 # ## Calibrate
 #
-# The run folder keeps every step, so an interrupted run resumes. It refuses other data or settings: give each attempt
-# its own folder.
+# The run folder keeps every step, so an interrupted run resumes. It is named after the table and refuses other data
+# or settings, so give each attempt its own name.
 
 # %%
-folder = course.folder("twin" if TABLE is None else "my-glacier")
+folder = course.folder("twin" if TABLE is None else Path(TABLE).stem)
 result = icelib.calibrate(line, holdout=HOLDOUT, firn=FIRN, preset=course.preset(), out=folder)
 plots.posterior(result, line)
 
@@ -106,7 +131,7 @@ scores.overview(icelib.score(result, line))
 
 # %% [markdown]
 # **The posterior is only the prior.** Where this ratio is near 1, the dynamics added nothing. For the bed it is
-# so by design: with the width unknown, the bed is left to the picks and the surface's relief.
+# so by design: the picks and the surface are already in its prior, and the network leaves it alone.
 
 # %%
 ratios = {name: result[name].std("member") / result[f"prior_{name}"].std("member") for name in ("bed", "friction")}
