@@ -50,7 +50,8 @@ class Network:
             )
         inputs = self.scalers.inputs(self.pooling(observations.astype(np.float32)))
         batches = np.array_split(inputs, -(-len(inputs) // 64))
-        return np.concatenate([self.model.predict_on_batch(self.arrange(batch)) for batch in batches])
+        # Called directly: a traced function would be used once, and TensorFlow warns after five of those.
+        return np.concatenate([keras.ops.convert_to_numpy(self.model(self.arrange(batch))) for batch in batches])
 
     def draw(self, output: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """(member, field, function) coefficients from one case's output."""
