@@ -27,7 +27,7 @@ SIZES = replace(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=10)
-    parser.add_argument("--count", type=int, default=6)
+    parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--out", type=Path, required=True)
     options = parser.parse_args()
     settings = {"study": "twins", "synthetic": True, "first": options.first, "preset": asdict(SIZES)}

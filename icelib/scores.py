@@ -21,7 +21,7 @@ def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
 
 def describe(draws: xr.DataArray) -> xr.DataArray:
     """Replace `member` with a `statistic` dimension: the low end of the 95 % interval, the mean and the high end."""
-    values = draws.dropna("member", how="all").transpose("member", ...)
+    values = (draws.dropna("member", how="all") if draws.count() else draws).transpose("member", ...)
     low, high = interval(values.values)
     template = values.isel(member=0, drop=True).expand_dims(statistic=["low", "mean", "high"])
     return template.copy(data=np.array([low, values.values.mean(axis=0), high]))

@@ -19,7 +19,7 @@
 # **How do observations of a glacier's surface become draws of its bed?** This notebook walks the whole path on a
 # *synthetic* glacier: solver, problem, bank, network, filter, forecast. The others take each step slowly.
 #
-# Run time: about 6 minutes at the `quick` preset, and under a minute once the results are cached in `runs/`.
+# Run time: about 7 minutes at the `quick` preset, and under a minute once the results are cached in `runs/`.
 
 # %%
 import numpy as np

@@ -18,7 +18,7 @@
 #
 # **Can a flowline model be made to agree with a real glacier, and what does it then foretell?**
 #
-# Run time: about 7 minutes at `quick`, or one once cached. It uses the real sample grids if they are present
+# Run time: about 6 minutes at `quick`, or one once cached. It uses the real sample grids if they are present
 # (`icelib data --download`), and otherwise a *synthetic* glacier. The next cell says which. The sample's bed picks are
 # samples of BedMachine, a stand-in for radar.
 
@@ -122,6 +122,10 @@ scores.overview(pd.concat(tables))
 
 # %%
 plots.area(result)
+
+# %% [markdown]
+# A projection runs the same draws on, with the friction and the climate held. The model's thinning then fades, so read
+# the loss as a low estimate.
 
 # %%
 melts = {"melt as calibrated": None, "melt 80 m/yr": 80}

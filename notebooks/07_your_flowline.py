@@ -19,7 +19,7 @@
 # **How do I calibrate my glacier, and how do I know whether to believe the answer?** Until you name your own files,
 # this notebook runs on a *synthetic* glacier.
 #
-# Run time: about 3 minutes at `quick`, or half a minute once cached.
+# Run time: about 2 minutes at `quick`, or half a minute once cached.
 
 # %%
 from pathlib import Path

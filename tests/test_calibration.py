@@ -1,5 +1,6 @@
 """The whole calibration, on a synthetic twin."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -65,6 +66,15 @@ def test_withheld_year_and_reference_bed_reach_only_the_scorer(run, twin):
     result = icelib.calibrate(changed, holdout=2020, preset=TINY)
     xr.testing.assert_identical(result, run[0])
     assert not icelib.score(result, changed).equals(icelib.score(result, twin))
+
+
+@pytest.mark.parametrize(("missing", "present"), [("surface", "speed"), ("speed", "surface")])
+def test_a_withheld_year_may_lack_one_series(run, twin, tmp_path, missing, present):
+    folder = shutil.copytree(run[1], tmp_path / "run")
+    icelib.calibrate(
+        twin.assign({missing: twin[missing].where(twin.year < 2020)}), holdout=2020, preset=TINY, out=folder
+    )
+    assert set(grounded_scores(folder).index.levels[1]) == {"bed", present}
 
 
 def test_other_data_or_settings_are_refused_in_the_same_folder(run, twin):

@@ -117,5 +117,8 @@ def projections(scenarios: Mapping[str, xr.Dataset]) -> Sheet:
             panel.plot(projection.year, middle, style, color=METHODS["npi"][0], label=scenario)
         panel.set(xlabel="Year", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    low, high = axes[1].get_ylim()
+    axes[1].set_ylim(low - 1, high + 1)  # a close view would make metres look meaningful
+    axes[1].set_title("The assumed shelf holds it in place: the interval is too narrow", fontsize="medium")
     legend(figure)
     return figure

@@ -94,7 +94,8 @@ def project(result: xr.Dataset, years: int, *, melt: float | None = None, member
     xarray.Dataset
         `area_above_flotation` (m²) and `grounding_line` (m) by (member, year), their 95 % intervals and
         medians as `<name>_interval` by (quantile, year), and `failed`. The intervals hold the
-        uncertainty of the calibration, not that of the climate or of the model's physics.
+        uncertainty of the calibration, not that of the climate or of the model's physics. The grounding
+        line's is too narrow, because the step down to the assumed shelf tends to hold it in place.
     """
     if not 1 <= years <= MAXIMUM_YEARS:
         raise ValueError(f"A projection runs for 1 to {MAXIMUM_YEARS} years; {years} were asked for.")

@@ -38,8 +38,12 @@ def _experiment(runs: Path, preset: str) -> Figures:
     yield "figure_08", plots.estimates(comparison, "bed", PAPERS_METHODS)
     yield "figure_09", plots.estimates(comparison, "friction", PAPERS_METHODS)
     yield "figure_10", plots.thickness(comparison, PAPERS_METHODS)
-    table = table_one(Run.read(folder)).rename(columns=lambda name: name.replace(": ", "\n"))
-    yield "table_1", plots.table(table, "The paper's scores and ours (synthetic)")
+    run = Run.read(folder)
+    table = table_one(run).rename(columns=lambda name: name.replace(": ", "\n"))
+    yield (
+        "table_1",
+        plots.table(table, f"The paper's scores on 10 cases, and ours on {run.scores.cases.min()} (synthetic)"),
+    )
     constants = [
         ("Stiffness before and after spin-up", f"0.4, {glacier.stiffness}", "MPa yr^(1/3)"),
         ("Glen's and the friction exponent", f"3, {glacier.friction_exponent:.3g}", ""),
