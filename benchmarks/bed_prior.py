@@ -17,13 +17,13 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 import icelib
+from icelib.flowline.bed_prior import WEIGHTS, bed_prior, roughened, thinness
+from icelib.flowline.survey import PICK_ERROR, Survey
 from icelib.io import catalogue, thwaites
 from icelib.io.tracing import flow_band_width
 from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem.priors import Picks
 from icelib.scores import interval
-from icelib.studies.bed_prior import WEIGHTS, bed_prior, roughened, thinness
-from icelib.studies.survey import PICK_ERROR, Survey
 
 SPACING, SHORTEST, PICK_SPACING = 800.0, 80e3, 10e3  # m
 FROM_SCORED, FROM_EACH_OTHER = 10e3, 3e3  # m

@@ -13,9 +13,9 @@ from scipy.linalg.lapack import dgtsv
 
 import icelib
 from icelib.filters import Tuning
+from icelib.osse.comparison import run_method
+from icelib.osse.problem import steady_glacier
 from icelib.problem import Stream
-from icelib.studies.comparison import run_method
-from icelib.studies.experiment import steady_glacier
 
 
 def baseline(glacier: icelib.Glacier, years: int) -> np.ndarray:

@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from icelib.filters import Tuning
+from icelib.osse.comparison import run_method
+from icelib.osse.problem import PROTOCOLS, osse_problem
 from icelib.parallel import run_tasks
 from icelib.problem import Stream, generator
 from icelib.problem.basis import expand_all
 from icelib.scores import crps
-from icelib.studies.comparison import run_method
-from icelib.studies.experiment import PROTOCOLS, osse_problem
 
 SEARCHES = {
     "aug_enkf_local": (

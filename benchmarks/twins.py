@@ -14,10 +14,10 @@ from pathlib import Path
 import pandas as pd
 
 import icelib
+from icelib.runs.folder import run_folder, write_failures, write_scores
+from icelib.runs.presets import PRESETS
 from icelib.scores import overview, summarise
-from icelib.studies.folder import run_folder, write_failures, write_scores
-from icelib.studies.presets import PRESETS
-from icelib.studies.twins import twin_flowline
+from icelib.synthetic.twins import twin_flowline
 
 SIZES = replace(
     PRESETS["quick"], name="reduced", nodes=401, centres=100, runs=3072, epochs=8, draws=500, state_members=50

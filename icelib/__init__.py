@@ -3,33 +3,36 @@
 Units are metres, years and MPa. Each name loads its module on first use, so importing icelib is quick.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from icelib.moved import Forwarder
+
 if TYPE_CHECKING:
+    from icelib.flowline.calibration import calibrate
+    from icelib.flowline.forecast import project
+    from icelib.flowline.scoring import score
     from icelib.io.flowline import read_flowline, write_flowline
     from icelib.io.grids import open_grid
     from icelib.io.sampling import regrid
     from icelib.io.tracing import trace
+    from icelib.osse.problem import osse_problem
+    from icelib.osse.run import run_osse
+    from icelib.runs.folder import read_posterior
     from icelib.ssa import Glacier, simulate, spin_up
-    from icelib.studies.assessment import score
-    from icelib.studies.calibration import calibrate
-    from icelib.studies.experiment import osse_problem
-    from icelib.studies.folder import read_posterior
-    from icelib.studies.forecast import project
-    from icelib.studies.osse import run_osse
 
 _MODULES = {
     "Glacier": "ssa",
-    "calibrate": "studies.calibration",
+    "calibrate": "flowline.calibration",
     "open_grid": "io.grids",
-    "osse_problem": "studies.experiment",
-    "project": "studies.forecast",
+    "osse_problem": "osse.problem",
+    "project": "flowline.forecast",
     "read_flowline": "io.flowline",
-    "read_posterior": "studies.folder",
+    "read_posterior": "runs.folder",
     "regrid": "io.sampling",
-    "run_osse": "studies.osse",
-    "score": "studies.assessment",
+    "run_osse": "osse.run",
+    "score": "flowline.scoring",
     "simulate": "ssa",
     "spin_up": "ssa",
     "trace": "io.tracing",
@@ -51,6 +54,8 @@ __all__ = [
     "trace",
     "write_flowline",
 ]
+
+sys.meta_path.append(Forwarder())
 
 
 def __getattr__(name: str) -> Any:

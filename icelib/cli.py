@@ -126,7 +126,7 @@ def _study(options: argparse.Namespace, client: Any) -> None:
             line = icelib.read_flowline(options.table)
             result = icelib.calibrate(line, holdout=options.holdout, firn=options.firn, **shared)
         else:
-            from icelib.studies.thwaites import run_thwaites
+            from icelib.flowline.thwaites import run_thwaites
 
             line, result = run_thwaites(options.source, surface_datum=options.surface_datum, **shared)
         table, synthetic = icelib.score(result, line), bool(result.attrs["synthetic"])
@@ -163,11 +163,11 @@ def _run(options: argparse.Namespace) -> None:
                 catalogue.fetch_public(folder)
         print(catalogue.inventory())
     elif options.command == "results":
-        from icelib.studies.results import write_results
+        from icelib.reports.results import write_results
 
         write_results(options.runs, options.out)
     elif options.command == "figures":
-        from icelib.studies.gallery import draw_gallery
+        from icelib.reports.gallery import draw_gallery
 
         draw_gallery(options.out, options.runs, options.preset, options.source)
     else:

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from icelib.studies.experiment import osse_settings
-from icelib.studies.folder import run_folder
-from icelib.studies.presets import Preset, get_preset
+from icelib.osse.problem import osse_settings
+from icelib.runs.folder import run_folder
+from icelib.runs.presets import Preset, get_preset
 
 
 def preset() -> Preset:

@@ -27,11 +27,11 @@ import numpy as np
 import icelib
 from icelib import course, plots, scores
 from icelib.filters import run_filter
+from icelib.osse import tunings
 from icelib.problem import Stream, build_bank
 from icelib.problem.model import fields_dataset
-from icelib.studies import tunings
-from icelib.studies.stages import stage_one
-from icelib.studies.twins import twin_flowline
+from icelib.runs.steps import stage_one
+from icelib.synthetic.twins import twin_flowline
 
 sizes, rng = course.preset(), np.random.default_rng(0)
 

@@ -25,8 +25,8 @@ import numpy as np
 
 import icelib
 from icelib import plots, scores
+from icelib.osse.problem import synthetic_glacier
 from icelib.ssa import exact
-from icelib.studies.experiment import synthetic_glacier
 
 # %% [markdown]
 # ## The equations

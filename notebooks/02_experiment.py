@@ -30,10 +30,10 @@ import xarray as xr
 
 import icelib
 from icelib import course, plots
+from icelib.osse.problem import PROTOCOLS, steady_grounding_line
 from icelib.problem import Stream
 from icelib.problem.model import fields_dataset
-from icelib.studies.experiment import PROTOCOLS, steady_grounding_line
-from icelib.studies.folder import read_scores
+from icelib.runs.folder import read_scores
 
 problem = icelib.osse_problem("published", course.preset())
 grounding_line, rng = steady_grounding_line(problem), np.random.default_rng(0)

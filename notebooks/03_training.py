@@ -28,12 +28,12 @@ import icelib
 from icelib import course, plots, scores
 from icelib.neural import devices
 from icelib.neural.head import gaussian_loss
+from icelib.osse.problem import steady_grounding_line
+from icelib.osse.run import score_networks
+from icelib.osse.tally import diagnostics
 from icelib.problem import Stream, build_bank
 from icelib.problem.model import fields_dataset
-from icelib.studies.diagnostics import diagnostics
-from icelib.studies.experiment import steady_grounding_line
-from icelib.studies.osse import score_networks
-from icelib.studies.stages import stage_one
+from icelib.runs.steps import stage_one
 
 sizes, folder = course.preset(), course.osse_folder("published")
 problem = icelib.osse_problem("published", sizes)

@@ -31,10 +31,10 @@ import icelib
 from icelib import course, plots, scores
 from icelib.filters import Tuning, run_filter
 from icelib.neural import Network
+from icelib.osse import tunings
 from icelib.problem import Stream, build_bank
-from icelib.studies import tunings
-from icelib.studies.results import Run, table_one
-from icelib.studies.stages import stage_one
+from icelib.reports.results import Run, table_one
+from icelib.runs.steps import stage_one
 
 sizes, rng = course.preset(), np.random.default_rng(0)
 problem = icelib.osse_problem("published", sizes)

@@ -27,13 +27,13 @@ import numpy as np
 
 import icelib
 from icelib import course, plots, scores
+from icelib.flowline.thwaites import available_source, load_site
 from icelib.io import catalogue, products
 from icelib.io.datums import above_geoid
 from icelib.io.sampling import place_picks
 from icelib.io.thwaites import START
 from icelib.io.tracing import flow_band_width
-from icelib.studies.synthetic_products import write_products
-from icelib.studies.thwaites import available_source, load_site
+from icelib.synthetic.products import write_products
 
 source = available_source()
 print(f"Source: {source}")

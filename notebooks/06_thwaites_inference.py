@@ -28,11 +28,11 @@ import xarray as xr
 
 import icelib
 from icelib import course, plots, scores
+from icelib.flowline import discrepancy
+from icelib.flowline.problem import PATHS, flowline_problem
+from icelib.flowline.survey import QUANTITIES, Survey, training_data
+from icelib.flowline.thwaites import HOLDOUTS, available_source, load_site
 from icelib.problem import Stream
-from icelib.studies import discrepancy
-from icelib.studies.flowline_problem import PATHS, flowline_problem
-from icelib.studies.survey import QUANTITIES, Survey, training_data
-from icelib.studies.thwaites import HOLDOUTS, available_source, load_site
 
 sizes, source = course.preset(), available_source()
 line, holdout = load_site(source).flowline, HOLDOUTS[source]

@@ -33,8 +33,8 @@ from icelib.io.datums import above_geoid
 from icelib.io.sampling import place_picks
 from icelib.io.thwaites import START
 from icelib.io.tracing import flow_band_width
-from icelib.studies.synthetic_products import write_products
-from icelib.studies.twins import twin_flowline
+from icelib.synthetic.products import write_products
+from icelib.synthetic.twins import twin_flowline
 
 TABLE = None  # the path of your table
 HOLDOUT = 2020  # your last year, to test the forecast

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import icelib
-from icelib.studies.presets import PRESETS
-from icelib.studies.synthetic_products import write_products
-from icelib.studies.twins import twin_flowline
+from icelib.runs.presets import PRESETS
+from icelib.synthetic.products import write_products
+from icelib.synthetic.twins import twin_flowline
 
 os.environ["ICELIB_QUIET"] = "1"
 ROOT = Path(__file__).parent.parent

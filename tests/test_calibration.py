@@ -11,17 +11,17 @@ from conftest import TINY, real_file, rms
 
 import icelib
 from icelib.cli import main
+from icelib.flowline import discrepancy, forecast
+from icelib.flowline.bed_prior import bed_prior, thinness
+from icelib.flowline.checks import resemblance
+from icelib.flowline.estimation import Estimation, with_prior_bed
+from icelib.flowline.problem import PATHS, flowline_problem
+from icelib.flowline.scoring import baselines
+from icelib.flowline.survey import Survey, training_data
 from icelib.problem import Stream, build_bank
 from icelib.problem.priors import Picks
 from icelib.ssa.solver import Numerics, integrate
-from icelib.studies import discrepancy, forecast
-from icelib.studies.assessment import baselines
-from icelib.studies.bed_prior import bed_prior, thinness
-from icelib.studies.checks import resemblance
-from icelib.studies.estimation import Estimation, with_prior_bed
-from icelib.studies.flowline_problem import PATHS, flowline_problem
-from icelib.studies.survey import Survey, training_data
-from icelib.studies.twins import twin_truth
+from icelib.synthetic.twins import twin_truth
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from conftest import ROOT
 import icelib
 from icelib import cli
 from icelib.plots import flowline, save
-from icelib.studies.results import write_results
+from icelib.reports.results import write_results
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.py"))
 PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

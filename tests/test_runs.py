@@ -18,8 +18,8 @@ from conftest import ROOT
 import icelib
 from icelib.cli import main
 from icelib.problem import build_bank
+from icelib.runs.folder import run_folder
 from icelib.storage import load_arrays, save_arrays
-from icelib.studies.folder import run_folder
 
 COMMAND = ["osse", "--preset", "smoke", "--out"]
 

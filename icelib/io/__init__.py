@@ -1,0 +1,1 @@
+"""Reading and writing: tables, grids, data products, tracing and downloads."""

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from icelib.flowline.checks import resemblance
+from icelib.flowline.estimation import Estimation, first_round, second_problem, smooth, with_prior_bed
+from icelib.flowline.outputs import assemble, on_flowline
+from icelib.flowline.problem import PATHS, flowline_problem
+from icelib.flowline.scoring import score
+from icelib.flowline.survey import Survey, training_data
 from icelib.problem import Stream, build_bank, generator
+from icelib.runs.folder import read_posterior, run_folder, write_failures, write_json, write_scores
+from icelib.runs.presets import Preset, get_preset
+from icelib.runs.steps import stage_one
 from icelib.storage import Arrays, compute_missing, load_arrays, save_dataset
-from icelib.studies.assessment import score
-from icelib.studies.checks import resemblance
-from icelib.studies.estimation import Estimation, first_round, second_problem, smooth, with_prior_bed
-from icelib.studies.flowline_problem import PATHS, flowline_problem
-from icelib.studies.folder import read_posterior, run_folder, write_failures, write_json, write_scores
-from icelib.studies.outputs import assemble, on_flowline
-from icelib.studies.presets import Preset, get_preset
-from icelib.studies.stages import stage_one
-from icelib.studies.survey import Survey, training_data
 
 CHECKS = ("unlikeness", "p_value", "misfit", "speed_misfit", "warning")
 POOR_SPEED = 0.25  # median relative error of the draws' speeds

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.interpolate import make_lsq_spline
 
+from icelib.flowline.series import filled, linear_trend, mean_of_known, running_means, smoothed
+from icelib.flowline.survey import Survey
 from icelib.problem import Problem, Stream, generator
 from icelib.problem.observations import SURFACE
-from icelib.studies.series import filled, linear_trend, mean_of_known, running_means, smoothed
-from icelib.studies.survey import Survey
 
 SPLINE_INTERVALS = 16
 TREND_SHARE = 0.5  # of a broad misfit's past trend that is carried into a forecast

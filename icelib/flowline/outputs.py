@@ -5,11 +5,11 @@ import xarray as xr
 
 from icelib import scores
 from icelib.filters.enkf import Filtered
+from icelib.flowline.estimation import Estimation
+from icelib.flowline.series import binned, filled, mean_of_known
+from icelib.flowline.survey import QUANTITIES
 from icelib.problem.basis import expand_all
 from icelib.problem.observations import SPEED, SURFACE
-from icelib.studies.estimation import Estimation
-from icelib.studies.series import binned, filled, mean_of_known
-from icelib.studies.survey import QUANTITIES
 from icelib.variables import labelled
 
 

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from icelib.flowline import priors
+from icelib.flowline.bed_prior import bed_prior
+from icelib.flowline.series import filled, mean_of_known
+from icelib.flowline.survey import Survey
 from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem.model import Problem, ProcessNoise, Shelf
 from icelib.problem.observations import SPEED, SURFACE, Noise, Observer
 from icelib.problem.priors import FrictionPrior, GaussianPrior
 from icelib.ssa import Glacier
-from icelib.studies import flowline_priors as priors
-from icelib.studies.bed_prior import bed_prior
-from icelib.studies.series import filled, mean_of_known
-from icelib.studies.survey import Survey
 
 ERROR_LENGTH = 5e3  # m; the paper's correlation length of observation errors
 

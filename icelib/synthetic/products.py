@@ -12,7 +12,7 @@ import xarray as xr
 from icelib.io.lines import ANTARCTIC, transform
 from icelib.io.thwaites import START
 from icelib.io.units import ICE_DENSITY
-from icelib.studies.twins import LENGTH, observation_errors, twin_truth
+from icelib.synthetic.twins import LENGTH, observation_errors, twin_truth
 
 GEOID, FIRN = -29.0, 18.0  # m
 POLAR = {

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from icelib.filters import Tuning
-from icelib.studies.presets import PRESETS, Preset
+from icelib.runs.presets import PRESETS, Preset
 
 STATE = Tuning(half_width=12e3)
 

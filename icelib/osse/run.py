@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from icelib.osse.comparison import METHODS, TRUTHS, Comparison
+from icelib.osse.problem import osse_problem, osse_settings, steady_grounding_line
+from icelib.osse.tally import SCORED_DRAWS, Draws, Tally, diagnostics
 from icelib.problem import Problem, Stream, build_bank, generator
 from icelib.problem.basis import expand_all
+from icelib.runs.folder import read_scores, run_folder, write_failures, write_scores
+from icelib.runs.presets import Preset, get_preset
+from icelib.runs.steps import stage_one
 from icelib.storage import save_dataset
-from icelib.studies.comparison import METHODS, TRUTHS, Comparison
-from icelib.studies.diagnostics import SCORED_DRAWS, Draws, Tally, diagnostics
-from icelib.studies.experiment import osse_problem, osse_settings, steady_grounding_line
-from icelib.studies.folder import read_scores, run_folder, write_failures, write_scores
-from icelib.studies.presets import Preset, get_preset
-from icelib.studies.stages import stage_one
 
 if TYPE_CHECKING:
     from icelib.neural import Network

@@ -6,6 +6,9 @@ import numpy as np
 import xarray as xr
 
 from icelib import scores
+from icelib.flowline.problem import yearly_error
+from icelib.flowline.series import running_means
+from icelib.flowline.survey import Survey
 from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem import Problem
 from icelib.problem.model import continued
@@ -13,9 +16,6 @@ from icelib.problem.observations import SURFACE
 from icelib.problem.priors import correlated_noise
 from icelib.ssa import Glacier
 from icelib.ssa.solver import Numerics, integrate
-from icelib.studies.flowline_problem import yearly_error
-from icelib.studies.series import running_means
-from icelib.studies.survey import Survey
 from icelib.variables import labelled
 
 RATE_ERROR = 0.3  # relative error of a thinning rate carried into the future

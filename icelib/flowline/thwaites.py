@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import shapely
 import xarray as xr
 
+from icelib.flowline.calibration import calibrate
 from icelib.io import catalogue, products, thwaites
 from icelib.io.downloads import data_folder
 from icelib.io.flowline import write_flowline
 from icelib.io.sampling import surroundings
 from icelib.io.vectors import read_outlines
-from icelib.studies.calibration import calibrate
-from icelib.studies.folder import check_writable
-from icelib.studies.synthetic_products import write_products
+from icelib.runs.folder import check_writable
+from icelib.synthetic.products import write_products
 
 HOLDOUTS = {"sample": 2017, "official": 2020, "synthetic": 2020}
 

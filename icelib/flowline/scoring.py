@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from icelib.flowline.series import linear_trend
+from icelib.flowline.survey import QUANTITIES
 from icelib.scores import score_draws, summarise
-from icelib.studies.series import linear_trend
-from icelib.studies.survey import QUANTITIES
 
 METHODS = ("prior", "npi", "npi_free_run", "npi_filtered", "smoother")
 

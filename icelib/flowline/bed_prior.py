@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from icelib.flowline.priors import REGIONAL, flowline_basis
+from icelib.flowline.series import filled
+from icelib.flowline.survey import Survey
 from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem.basis import Basis
 from icelib.problem.priors import Exponential, GaussianPrior, Picks, condition_bed, correlated_noise, fit_covariance
-from icelib.studies.flowline_priors import REGIONAL, flowline_basis
-from icelib.studies.series import filled
-from icelib.studies.survey import Survey
 
 BANDS = (1, 3, 12, 36)  # ice thicknesses; the edges of the three bands of steepness
 WEIGHTS = np.array([0.01, 0.06, 0.2, 0.24])  # of `thinness`'s columns; between benchmarks/bed_prior.py's two fits

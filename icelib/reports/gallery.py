@@ -8,19 +8,19 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from icelib import plots
+from icelib.flowline.calibration import calibrate
+from icelib.flowline.problem import PATHS, flowline_problem
+from icelib.flowline.survey import QUANTITIES, Survey, training_data
+from icelib.flowline.thwaites import HOLDOUTS, Site, load_site
+from icelib.osse.problem import osse_problem
+from icelib.osse.run import run_osse
 from icelib.parallel import progress
 from icelib.problem import Stream
+from icelib.reports.results import Run, table_one
+from icelib.runs.folder import check_writable
+from icelib.runs.presets import get_preset
 from icelib.ssa import simulate
 from icelib.storage import load_dataset
-from icelib.studies.calibration import calibrate
-from icelib.studies.experiment import osse_problem
-from icelib.studies.flowline_problem import PATHS, flowline_problem
-from icelib.studies.folder import check_writable
-from icelib.studies.osse import run_osse
-from icelib.studies.presets import get_preset
-from icelib.studies.results import Run, table_one
-from icelib.studies.survey import QUANTITIES, Survey, training_data
-from icelib.studies.thwaites import HOLDOUTS, Site, load_site
 
 Figures = Iterator[tuple[str, Figure]]
 COUNT = 16

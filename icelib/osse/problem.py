@@ -10,10 +10,10 @@ from icelib.problem.basis import Basis
 from icelib.problem.model import Problem, ProcessNoise
 from icelib.problem.observations import SPEED, SURFACE, Noise, Observer
 from icelib.problem.priors import Exponential, FrictionPrior, GaussianPrior, Picks, condition_bed, local_regression
+from icelib.runs.presets import Preset, get_preset
 from icelib.scores import grounding_line
 from icelib.ssa import Glacier, spin_up
 from icelib.ssa.solver import Numerics
-from icelib.studies.presets import Preset, get_preset
 
 PROTOCOLS = ("published", "blind", "altimetry")
 LENGTH = 800e3

@@ -11,17 +11,17 @@ from scipy import ndimage
 from icelib.filters import Tuning, run_filter, run_smoother
 from icelib.filters.enkf import DivergedError, Filtered
 from icelib.filters.gauss_newton import gauss_newton
+from icelib.flowline import discrepancy, forecast
+from icelib.flowline.bed_prior import roughened
+from icelib.flowline.problem import Approach, filtering_problem
+from icelib.flowline.survey import Survey
 from icelib.problem import Problem, Stream, generator
 from icelib.problem.model import rebedded, visible
 from icelib.problem.observations import SPEED, SURFACE, Pooling
 from icelib.problem.priors import GaussianPrior
+from icelib.runs.presets import Preset
 from icelib.ssa import Glacier
 from icelib.storage import Arrays, compute_missing, load_arrays
-from icelib.studies import discrepancy, forecast
-from icelib.studies.bed_prior import roughened
-from icelib.studies.flowline_problem import Approach, filtering_problem
-from icelib.studies.presets import Preset
-from icelib.studies.survey import Survey
 
 
 def first_round(problem: Problem, observations: np.ndarray, seed: int) -> Arrays:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from icelib.flowline.series import filled
+from icelib.flowline.survey import Survey
 from icelib.io.units import ICE_DENSITY
 from icelib.problem.basis import Basis
 from icelib.problem.priors import GaussianPrior
-from icelib.studies.series import filled
-from icelib.studies.survey import Survey
 
 RADIUS = 1.448  # basis spacings; at this radius equal bisquares add up with almost no ripple
 REGIONAL = 12  # ice thicknesses: relief is what smoothing over this length removes

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from icelib.runs.folder import read_scores
 from icelib.scores import COLUMNS
 from icelib.storage import write_text
-from icelib.studies.folder import read_scores
 
 METRICS = {"rmse": "RMSE", "crps": "CRPS", "energy": "Energy score", "coverage95": "95 % coverage"}
 

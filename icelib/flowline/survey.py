@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from icelib.flowline.series import binned, filled, linear_trend, mean_of_known, smoothed
 from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.problem.priors import Picks, condition_bed, fit_covariance
-from icelib.studies.series import binned, filled, linear_trend, mean_of_known, smoothed
 
 QUANTITIES = ("surface", "speed")
 MINIMUM_NODES = 201

@@ -11,14 +11,14 @@ import xarray as xr
 
 from icelib import scores
 from icelib.filters import Tuning, run_filter, run_smoother
+from icelib.osse import tunings
+from icelib.osse.problem import bed_picks
+from icelib.osse.tally import SCORED_DRAWS, Draws
 from icelib.problem import Problem, Stream, generator
 from icelib.problem.basis import expand_all
 from icelib.problem.model import Cases, rebedded
+from icelib.runs.presets import Preset
 from icelib.storage import Arrays, compute_missing, load_arrays
-from icelib.studies import tunings
-from icelib.studies.diagnostics import SCORED_DRAWS, Draws
-from icelib.studies.experiment import bed_picks
-from icelib.studies.presets import Preset
 from icelib.variables import labelled
 
 JOINT_METHODS = ("aug_enkf", "aug_enkf_paper_start", "aug_enkf_local", "smoother")

@@ -1,0 +1,1 @@
+"""What is inferred of one real flowline: its survey, its calibrations, their forecasts and their scores."""

@@ -1,0 +1,1 @@
+"""Run folders, presets, and steps that resume after an interruption."""
