@@ -10,8 +10,11 @@ from typing import TYPE_CHECKING, Any
 from icelib.moved import Forwarder
 
 if TYPE_CHECKING:
+    from icelib.flowline.building import build_flowline
     from icelib.flowline.calibration import calibrate
-    from icelib.flowline.forecast import project
+    from icelib.flowline.inference import infer
+    from icelib.flowline.projection import project
+    from icelib.flowline.rows import as_glacier
     from icelib.flowline.scoring import score
     from icelib.io.flowline import read_flowline, write_flowline
     from icelib.io.grids import open_grid
@@ -22,12 +25,17 @@ if TYPE_CHECKING:
     from icelib.runs.folder import read_posterior
     from icelib.ssa import Glacier, simulate, spin_up
 
+__version__ = "0.2.0"
+
 _MODULES = {
     "Glacier": "ssa",
+    "as_glacier": "flowline.rows",
+    "build_flowline": "flowline.building",
     "calibrate": "flowline.calibration",
+    "infer": "flowline.inference",
     "open_grid": "io.grids",
     "osse_problem": "osse.problem",
-    "project": "flowline.forecast",
+    "project": "flowline.projection",
     "read_flowline": "io.flowline",
     "read_posterior": "runs.folder",
     "regrid": "io.sampling",
@@ -40,7 +48,10 @@ _MODULES = {
 }
 __all__ = [
     "Glacier",
+    "as_glacier",
+    "build_flowline",
     "calibrate",
+    "infer",
     "open_grid",
     "osse_problem",
     "project",

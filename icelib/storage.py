@@ -16,7 +16,7 @@ import xarray as xr
 
 from icelib.parallel import run_tasks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Item = TypeVar("Item")
 Arrays = dict[str, np.ndarray]
@@ -104,12 +104,20 @@ def save_dataset(path: Path, data: xr.Dataset) -> None:
             raise OSError(str(error)) from error
 
 
-def load_dataset(path: Path) -> xr.Dataset:
+@contextmanager
+def open_dataset(path: Path) -> Iterator[xr.Dataset]:
+    """A NetCDF file, not yet loaded."""
     try:
-        data = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+        with xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False) as data:
+            check_version(data.attrs.get("format_version", FORMAT_VERSION), path)
+            yield data
     except FileNotFoundError:
         raise
     except (OSError, RuntimeError) as error:
         raise DamagedFileError(f"{path} is damaged or is not NetCDF; delete it and run again.") from error
-    check_version(data.attrs.pop("format_version", FORMAT_VERSION), path)
-    return data
+
+
+def load_dataset(path: Path) -> xr.Dataset:
+    with open_dataset(path) as data:
+        data.attrs.pop("format_version", None)
+        return data.load()

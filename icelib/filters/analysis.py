@@ -68,6 +68,7 @@ def analyse(
     localisation: Localisation | None = None,
     inflation: float = 1.0,
     square_root: bool = False,
+    pairs: np.ndarray | None = None,
 ) -> np.ndarray:
     """Update an ensemble with observations whose errors are independent with unit variance.
 
@@ -83,11 +84,16 @@ def analyse(
         Factor on the spread after the update.
     square_root
         Transform and rotate the ensemble instead of perturbing the observations. It suits very small ensembles.
+    pairs
+        (pair, 2) members that share their parameters. If given, the covariances are those within the pairs, so
+        differences between parameters are left alone.
     """
     present = np.isfinite(observed)
     predicted = predicted[:, present].astype(float)
     anomalies = states - states.mean(axis=0, dtype=float)
     responses, innovations = predicted - predicted.mean(axis=0), observed[present] - predicted
+    if pairs is not None:
+        anomalies, responses = ((part[pairs[:, 0]] - part[pairs[:, 1]]) / np.sqrt(2) for part in (anomalies, responses))
     if not square_root:
         perturbations = rng.standard_normal(predicted.shape)
         innovations += perturbations - perturbations.mean(axis=0)

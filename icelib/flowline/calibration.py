@@ -1,39 +1,65 @@
-"""Calibrate a flowline: from a table of observations to posterior draws."""
+"""Calibrate a flowline: check the request, claim a run folder, and hand over to one of the two calibrations."""
 
 import dataclasses
 import hashlib
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from icelib.flowline.checks import resemblance
-from icelib.flowline.estimation import Estimation, first_round, second_problem, smooth, with_prior_bed
-from icelib.flowline.outputs import assemble, on_flowline
-from icelib.flowline.problem import PATHS, flowline_problem
-from icelib.flowline.scoring import score
-from icelib.flowline.survey import Survey, training_data
-from icelib.problem import Stream, build_bank, generator
-from icelib.runs.folder import read_posterior, run_folder, write_failures, write_json, write_scores
+from icelib.flowline.change.calibration import calibrate_change
+from icelib.flowline.outputs import PAPER_STIFFNESS
+from icelib.flowline.paper.calibration import calibrate_as_published
+from icelib.flowline.paper.problem import PATHS
+from icelib.flowline.preparation import ADDED, QUANTITIES, announce, training_data
+from icelib.flowline.request import LONGEST_LEAD, Request
+from icelib.flowline.rows import as_given
+from icelib.flowline.survey import Survey
+from icelib.runs.folder import finished_by_another_release, read_posterior, run_folder
 from icelib.runs.presets import Preset, get_preset
-from icelib.runs.steps import stage_one
-from icelib.storage import Arrays, compute_missing, load_arrays, save_dataset
+from icelib.storage import save_dataset
 
-CHECKS = ("unlikeness", "p_value", "misfit", "speed_misfit", "warning")
-POOR_SPEED = 0.25  # median relative error of the draws' speeds
-POOR_FIT = 2.0  # mean squared misfit, in units of the assumed errors
+REVISION = 2  # of the calibrations; pieces of a run from another revision are never resumed
 
 
-def _fingerprint(line: xr.Dataset) -> str:
+def fingerprint(line: xr.Dataset) -> str:
+    """A short digest of the training data."""
     digest = hashlib.sha256()
-    for name in sorted(map(str, line.variables)):
+    for name in sorted(set(map(str, line.variables)) - set(ADDED)):
         if line[name].dtype.kind in "fiub":
-            digest.update(name.encode() + np.nan_to_num(line[name].values.astype("<f8"), nan=-9999).tobytes())
+            digest.update(name.encode() + np.nan_to_num(line[name].values.astype("<f8"), False, -9999).tobytes())
     return digest.hexdigest()[:16]
+
+
+def method() -> str:
+    """Names the code and the shipped weights that made a run's pieces."""
+    weights = (files("icelib.pretrained") / "weights.npz").read_bytes()
+    return f"revision {REVISION}, weights {hashlib.sha256(weights).hexdigest()[:8]}"
+
+
+def _check(line: xr.Dataset, path: str, seed: int, **lengths: float | None) -> None:
+    if path not in PATHS:
+        raise ValueError(f"Unknown path {path!r}; choose one of {', '.join(PATHS)}.")
+    if seed < 0:
+        raise ValueError(f"The seed is {seed}; give a whole number from 0 up.")
+    for name, value in lengths.items():
+        if value is not None and not value > 0:
+            raise ValueError(f"{name} must be positive; found {value}.")
+    if line.bed.count() < 2:
+        raise ValueError(f"The bed column has {line.bed.count().item()} picks; give at least 2, or use infer.")
+    Survey.of(line, 201)  # refuses a line with no grounded ice
+
+
+def _withheld(flowline: xr.Dataset, holdout: int | None, line: xr.Dataset) -> np.ndarray:
+    if holdout is None:
+        return np.array([], int)
+    years, last = np.unique(flowline.year.values).astype(int), int(line.year[-1])
+    return years[(years == holdout) | ((years > holdout) & (years <= last + LONGEST_LEAD))]
 
 
 def calibrate(
@@ -45,8 +71,9 @@ def calibrate(
     seed: int = 0,
     path: str = "balanced",
     leave_out: Mapping[str, Iterable[int]] | None = None,
-    stiffness: float = 0.6,
+    stiffness: float | None = None,
     channel_width: float | None = None,
+    screen: bool = True,
     out: str | Path | None = None,
     client: Any = None,
 ) -> xr.Dataset:
@@ -57,20 +84,22 @@ def calibrate(
     flowline
         From `read_flowline`. Heights are above the geoid.
     holdout
-        A year to forecast. It and all later years are withheld.
+        The first year to withhold. It and all later years are forecast.
     firn
         Firn air content to subtract from the surface, m. Forecasts get it back.
     preset
         ``"smoke"``, ``"quick"`` or ``"full"``.
     path
-        ``"balanced"``, or ``"paper"`` for the method of Vu et al. ``"flow_band"``,
-        ``"force_balance"`` and ``"surface_relief"`` are the steps between them.
+        ``"balanced"`` starts from the draws of `infer` and learns the forcing from the change. Or ``"paper"`` for the method of Vu et al. ``"flow_band"``,
+        ``"force_balance"`` and ``"surface_relief"`` each add one setting to the paper's.
     leave_out
         Years to ignore, such as ``{"speed": [2010, 2011]}``. Very sparse years are always left out.
     stiffness
-        B, MPa yr^(1/3). The default suits cold ice; temperate ice has about 0.25.
+        B, MPa yr^(1/3). By default it is inferred, or 0.6 on the paper's path. Temperate ice has about 0.25.
     channel_width
-        Distance between the margins, m, to include their drag.
+        Distance between the margins, m, to take their drag on grounded ice out of the friction.
+    screen
+        Set aside fill values and outliers, with a warning that says where.
     out
         A run folder, in which an interrupted run resumes and the scores and figures are left.
     client
@@ -80,100 +109,52 @@ def calibrate(
     -------
     xarray.Dataset
         Draws by (member, distance) on the flowline's own nodes: `bed` (m), `friction`, `width`, `thickness`
-        (m) in the last observed year, and `surface` (m) and `speed` (m/yr) in the withheld one.
+        (m) in the last observed year, and `surface` (m) and `speed` (m/yr) in the first withheld one.
         Other methods' draws have names like `prior_bed`. docs/api.md lists the rest.
 
     Warns
     -----
     UserWarning
-        If the observations are unlike the simulations, or the model cannot fit them.
+        Of data that were set aside, of a single snapshot, and of observations that the model cannot follow.
     """
-    sizes = get_preset(preset)
-    if path not in PATHS:
-        raise ValueError(f"Unknown path {path!r}; choose one of {', '.join(PATHS)}.")
-    if seed < 0:
-        raise ValueError(f"The seed is {seed}; give a whole number from 0 up.")
-    line = training_data(flowline, holdout, firn, leave_out)
-    survey = Survey.of(line, sizes.nodes)
+    sizes, leave_out = get_preset(preset), {name: list(years) for name, years in (leave_out or {}).items()}
+    line = training_data(flowline, holdout, firn, leave_out, screen)
+    _check(line, path, seed, stiffness=stiffness, channel_width=channel_width)
     walls = np.inf if channel_width is None else channel_width
-    problem = flowline_problem(survey, PATHS[path], sizes.centres, stiffness=stiffness, channel_width=walls)
-    choices = {"path": path, "holdout": holdout, "firn": firn, "seed": seed, "stiffness": stiffness}
+    request = Request(line, _withheld(flowline, holdout, line), sizes, seed, stiffness, walls, client)
     synthetic = bool(flowline.attrs.get("synthetic"))
-    settings: dict[str, Any] = {"study": "flowline", "synthetic": synthetic, "data": _fingerprint(line)}
-    settings |= choices | {"channel_width": channel_width, "preset": dataclasses.asdict(sizes)}
-    with run_folder(out, settings) as folder:
+    choices = {"path": path, "holdout": holdout, "firn": firn, "seed": seed}
+    settings: dict[str, Any] = {"study": "flowline", "synthetic": synthetic, "data": fingerprint(line)} | choices
+    settings |= {"stiffness": stiffness, "channel_width": channel_width, "preset": dataclasses.asdict(sizes)}
+
+    def as_first_release() -> dict[str, Any]:  # which screened nothing, and always fixed the stiffness
+        unscreened = training_data(flowline, holdout, firn, leave_out, screen=False)
+        return settings | {"data": fingerprint(unscreened), "stiffness": stiffness or PAPER_STIFFNESS}
+
+    if out is not None and finished_by_another_release(Path(out), method(), settings, as_first_release):
+        return read_posterior(out)
+    with run_folder(out, settings | {"method": method(), "withheld": request.withheld.tolist()}) as folder:
+        notes = announce(line, flowline)
         if line.attrs["too_sparse"]:
             logging.getLogger("icelib").info("Leaving out %s: too sparse.", line.attrs["too_sparse"])
-        if not (folder / "posterior.nc").exists():
-            lead = 0 if holdout is None else int(holdout - survey.years[-1])
-            estimation = Estimation.of(problem, survey, PATHS[path], lead, sizes.draws, seed)
-            result = on_flowline(_infer(estimation, sizes, folder, client), line, firn)
+        if (folder / "posterior.nc").exists():
+            result = read_posterior(folder)
+        else:
+            default = path == "balanced"
+            result = calibrate_change(request, folder) if default else calibrate_as_published(request, PATHS[path], folder)
+            for name in map(str, result.data_vars):
+                if name.endswith(QUANTITIES) and "distance" in result[name].dims:
+                    result[name] = result[name].where(result.grounded)
+            result = as_given(result, line, flowline, firn)
             result.attrs |= {name: value for name, value in choices.items() if value is not None}
             result.attrs |= {"channel_width": walls, "preset": sizes.name, "synthetic": int(synthetic)}
-            save_dataset(folder / "posterior.nc", result)
-        result = read_posterior(folder)
-        if result.attrs["warning"]:
-            warnings.warn(result.attrs["warning"], stacklevel=2)
-        notes = {name: np.asarray(value).item() for name, value in result.attrs.items()}
-        write_failures(folder, {name[7:]: count for name, count in notes.items() if name.startswith("failed_")})
+            result.attrs |= {"last_year": int(line.year[-1]), "screen": int(screen), "notes": "\n".join(notes)}
+            if out is not None:
+                save_dataset(folder / "posterior.nc", result)
+        for caution in result.attrs["warning"].splitlines():
+            warnings.warn(caution, stacklevel=2)
         if out is not None:
-            from icelib.plots.reports import flowline_figures
+            from icelib.reports.run import write_run
 
-            write_json(folder / "checks.json", {name: notes.get(name) for name in CHECKS})
-            write_scores(folder, score(result, flowline))
-            flowline_figures(result, flowline, load_arrays(folder / "network.npz")[1]["history"], folder / "figures")
+            write_run(folder, result, flowline)
     return result
-
-
-def _stored(path: Path, compute: Callable[[], Arrays], label: str) -> Arrays:
-    compute_missing(lambda _: compute(), {0: path}, label=label)
-    return load_arrays(path)[0]
-
-
-def _infer(estimation: Estimation, sizes: Preset, folder: Path, client: Any) -> xr.Dataset:
-    """Both stages and the forecasts, on the model's grid."""
-    problem, adjusted, seed = estimation.problem, estimation.adjusted, estimation.seed
-    training, two_rounds = problem, estimation.approach.second_round
-    others = {"prior": problem.draw([generator(seed, Stream.PRIOR, member) for member in range(sizes.draws)])}
-    notes: dict[str, Any] = {}
-    if two_rounds:
-        fit = _stored(folder / "first_round.npz", lambda: first_round(problem, adjusted, seed), "First round")
-        training = second_problem(problem, fit)
-        smoothed = _stored(
-            folder / "smoother.npz",
-            lambda: smooth(training, adjusted, estimation.survey.scale, sizes.draws, seed),
-            "Smoothing",
-        )
-        others["smoother"] = smoothed["coefficients"]
-        notes |= {"misfit": float(fit["misfit"]), "failed_smoother": int(smoothed["failures"])}
-    bank = build_bank(training, sizes.runs, folder / "bank", seed=seed, client=client)
-    likeness = resemblance(bank, adjusted)
-    notes |= {"failed_bank": bank.failed, "unlikeness": likeness.observed, "p_value": likeness.p_value}
-    epochs = max(2, sizes.epochs // 4)  # there is less to learn from ten years with no process noise
-    network = stage_one(bank, epochs, seed, folder / "network.npz", decorrelate=two_rounds)
-    draws = network.sample(adjusted, sizes.draws, generator(seed, Stream.POSTERIOR))
-    if two_rounds:
-        draws = with_prior_bed(draws, fit, generator(seed, Stream.POSTERIOR, 1))
-    filters, notes["failed_filter"] = estimation.stage_two(draws, sizes, folder / "filters", client)
-    result = assemble(estimation, draws, others, filters)
-    return result.assign_attrs(notes, warning=_caution(likeness.alike, notes | result.attrs))
-
-
-def _caution(alike: bool, notes: dict[str, Any]) -> str:
-    if not alike:
-        return (
-            f"The observations are unlike the training simulations ({notes['unlikeness']:.1f} times as far from them "
-            "as a typical simulation), so the network may be confidently wrong. Check the datum, firn and units, "
-            "and use the balanced path."
-        )
-    if notes.get("misfit", 0) > POOR_FIT:
-        return (
-            f"The model misses the observations by {np.sqrt(notes['misfit']):.1f} times their assumed errors, so the "
-            "intervals are too narrow. Check the datum, firn, stiffness and units."
-        )
-    if notes.get("speed_misfit", 0) > POOR_SPEED:
-        return (
-            f"The posterior draws miss the observed speed by {notes['speed_misfit']:.0%}, so the friction is "
-            "unreliable. Check the stiffness, and whether this ice slides at all."
-        )
-    return ""

@@ -9,6 +9,9 @@ from scipy import linalg, sparse
 from icelib.problem.bank import CELLS_PER_CENTRE, Bank
 
 THRESHOLD = 0.01
+FAR = 2.0  # times a typical simulation's distance; in hundreds of dimensions even a small excess is significant
+POOR_FIT = 2.0  # mean squared misfit, in units of the assumed errors
+POOR_SPEED = 0.25  # median relative error of the draws' speeds
 
 
 class Resemblance(NamedTuple):
@@ -38,10 +41,39 @@ def resemblance(bank: Bank, observations: np.ndarray) -> Resemblance:
         [sparse.csr_array((w, (group, np.arange(len(group))))) for w in (np.ones(len(group)), offsets)]
     )
     simulated = np.concatenate([features @ summary.T for _, features in islice(bank.chunks(), 16)])
-    values = np.vstack([simulated, summary @ bank.pooling(observations)])
-    split = 3 * len(simulated) // 4
+    return distances(simulated, summary @ bank.pooling(observations))
+
+
+def distances(simulated: np.ndarray, observed: np.ndarray) -> Resemblance:
+    """Compare observed summaries with (member, summary) simulated ones."""
+    values, split = np.vstack([simulated, observed]), 3 * len(simulated) // 4
     values = (values - values[:split].mean(axis=0)) / np.maximum(values[:split].std(axis=0), 1e-9)
-    factor = np.linalg.cholesky(np.cov(values[:split], rowvar=False) + 1e-5 * np.eye(values.shape[1]))
-    distances = np.linalg.norm(linalg.solve_triangular(factor, values[split:].T, lower=True), axis=0)
-    distances /= np.median(distances[:-1])
-    return Resemblance(float(distances[-1]), distances[:-1])
+    factor = np.linalg.cholesky(np.atleast_2d(np.cov(values[:split], rowvar=False)) + 1e-5 * np.eye(values.shape[1]))
+    lengths = np.linalg.norm(linalg.solve_triangular(factor, values[split:].T, lower=True), axis=0)
+    lengths /= np.median(lengths[:-1])
+    return Resemblance(float(lengths[-1]), lengths[:-1])
+
+
+def speed_caution(misfit: float) -> list[str]:
+    """A warning, if draws whose speeds have this median relative error should not be trusted."""
+    if misfit <= POOR_SPEED:
+        return []
+    return [
+        f"The draws miss the observed speed by {misfit:.0%}, so the friction is unreliable. Either the surface's "
+        "slope cannot drive this speed, as when the line cuts across the flow, or the stiffness is wrong."
+    ]
+
+
+def change_caution(likeness: Resemblance | None, misfit: float) -> list[str]:
+    """A warning, if the forced model does not reproduce the observed change."""
+    if misfit > POOR_FIT:
+        return [
+            f"The model misses the observed change by {np.sqrt(misfit):.1f} times its errors, so the forecasts' intervals "
+            "are too narrow. The glacier changes faster or more abruptly than a smooth forcing allows, as in a surge."
+        ]
+    if likeness and not likeness.alike and likeness.observed > FAR:
+        return [
+            f"The observed change is unlike the training simulations ({likeness.observed:.1f} times as far from them as "
+            "a typical one), so the forcing may be wrong. A year from another sensor, with its own bias, can do this."
+        ]
+    return []

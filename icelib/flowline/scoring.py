@@ -1,4 +1,4 @@
-"""Score a calibration. This is the only place that reads the withheld year and the reference bed."""
+"""Score a result. This is the only place that reads the withheld years and the reference profiles."""
 
 from typing import Any
 
@@ -6,55 +6,135 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.flowline.series import linear_trend
-from icelib.flowline.survey import QUANTITIES
+from icelib.flowline.preparation import QUANTITIES, cleaned
+from icelib.flowline.series import filled, linear_trend, mean_of_known
+from icelib.flowline.survey import picks_of
+from icelib.problem.priors import condition_bed, fit_covariance
 from icelib.scores import score_draws, summarise
 
 METHODS = ("prior", "npi", "npi_free_run", "npi_filtered", "smoother")
+REFERENCED = ("bed", "friction", "basal_stress")
+KRIGING_NODES = 1000
 
 
-def baselines(result: xr.Dataset) -> dict[tuple[str, str], np.ndarray]:
-    """Plain guesses by (method, quantity), made from the same training data."""
-    picks = result.bed_picks.dropna("distance")
-    guesses = {("bed_interpolation", "bed"): np.interp(result.distance, picks.distance, picks)}
-    for name in QUANTITIES if "holdout" in result.attrs else ():
-        series, years = result[f"observed_{name}"].values, result.year.values
-        latest = len(years) - 1 - np.argmax(np.isfinite(series[::-1]), axis=0)
-        guesses["persistence", name] = series[latest, np.arange(series.shape[1])]
-        level, slope = linear_trend(series, years)
-        guesses["trend", name] = level + slope * (result.attrs["holdout"] - years[0])
+def _joined(distance: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Straight lines between the known values, on rows in either order."""
+    known = np.flatnonzero(np.isfinite(values))
+    known = known[np.argsort(distance[known])]
+    return np.interp(distance, distance[known], values[known])
+
+
+def bed_baselines(result: xr.Dataset) -> dict[str, np.ndarray]:
+    """Plain guesses of the bed: the picks joined up, the picks kriged, and the flux joined up between them."""
+    distance, bed = result.distance.values, result.bed_picks.values
+    if not np.isfinite(bed).any():
+        return {}
+    guesses = {"bed_interpolation": _joined(distance, bed)}
+    if np.isfinite(bed).sum() >= 2:
+        picks = picks_of(xr.Dataset({"bed": result.bed_picks}).sortby("distance"))
+        grid = np.union1d(np.linspace(distance.min(), distance.max(), KRIGING_NODES), picks.distance)
+        kriged, _ = condition_bed(grid, picks, fit_covariance(picks, np.ptp(distance)))
+        guesses["kriging"] = np.interp(distance, grid, kriged)
+    surface, speed = (filled(mean_of_known(result[f"observed_{name}"].values)) for name in QUANTITIES)
+    surface = surface - result.attrs.get("firn", 0.0)
+    section = np.maximum(speed, 1.0) * (filled(result.observed_width.values) if "observed_width" in result else 1)
+    grounded = result.grounded.values if "grounded" in result else np.ones(len(bed), bool)
+    flux = np.log(np.where(grounded & (surface > bed), section * (surface - bed), np.nan))
+    if np.isfinite(flux).any():  # afloat, the thickness says nothing of the bed
+        conserved = surface - np.exp(_joined(distance, flux)) / section
+        guesses["flux_interpolation"] = np.where(grounded, conserved, guesses["bed_interpolation"])
     return guesses
 
 
-def score(result: xr.Dataset, flowline: xr.Dataset) -> pd.DataFrame:
-    """Score a calibration against the withheld year and `bed_reference`, beside plain baselines.
+def baselines(result: xr.Dataset, year: int | None = None) -> dict[tuple[str, str], np.ndarray]:
+    """Plain guesses by (method, quantity), made from the same training data."""
+    guesses = {(method, "bed"): guess for method, guess in bed_baselines(result).items()}
+    for name in QUANTITIES if "holdout" in result.attrs else ():
+        series, years = result[f"observed_{name}"].values.astype(float), result.year.values
+        latest = len(years) - 1 - np.argmax(np.isfinite(series[::-1]), axis=0)
+        guesses["persistence", name] = series[latest, np.arange(series.shape[1])]
+        level, slope = linear_trend(series, years)
+        guesses["trend", name] = level + slope * ((year or result.attrs["holdout"]) - years[0])
+    return guesses
+
+
+def withheld_years(result: xr.Dataset) -> list[int]:
+    """The years that a result forecasts."""
+    if "forecast_year" in result.coords:
+        return result.forecast_year.values.tolist()
+    return [int(result.attrs["holdout"])] if "holdout" in result.attrs else []
+
+
+def observed(result: xr.Dataset, flowline: xr.Dataset) -> xr.Dataset:
+    """The surface and speed on grounded ice in every year, screened as the result's training data were."""
+    line = cleaned(flowline, bool(result.attrs.get("screen", 0))).sortby("row")
+    names = [*QUANTITIES, *(f"set_aside_{name}" for name in QUANTITIES)]
+    line = line[names].reset_coords(drop=True).assign_coords(distance=flowline.distance.values)
+    return line.where(xr.DataArray(result.grounded.values, dims="distance"))
+
+
+def _draws(result: xr.Dataset, method: str, quantity: str, year: int | None) -> xr.DataArray | None:
+    name = quantity if method == "npi" else f"{method}_{quantity}"
+    if quantity in QUANTITIES and year != result.attrs["holdout"]:
+        name = f"{'' if method == 'npi' else method + '_'}forecast_{quantity}"
+        return result[name].sel(forecast_year=year) if name in result else None
+    return result.get(name)
+
+
+def _rows(result: xr.Dataset, truths: dict[str, np.ndarray], year: int | None) -> pd.DataFrame:
+    draws = {
+        (method, quantity): values.dropna("member", how="all").values
+        for quantity in truths
+        for method in METHODS
+        if (values := _draws(result, method, quantity, year)) is not None
+    }
+    draws |= {key: guess[None] for key, guess in baselines(result, year).items() if key[1] in truths}
+    rows: list[dict[str, Any]] = []
+    for (method, quantity), values in draws.items():
+        if len(values):
+            rows += score_draws(values, truths[quantity], result.grounded.values, method=method, quantity=quantity)
+    return summarise(rows).drop(columns="standard_error")
+
+
+def score(result: xr.Dataset, flowline: xr.Dataset, year: int | None = None) -> pd.DataFrame:
+    """Score a result against a withheld year and `bed_reference`, beside plain baselines.
 
     Parameters
     ----------
     result
-        What `calibrate` returned.
+        What `infer` or `calibrate` returned.
     flowline
         The flowline that it was given.
+    year
+        Any withheld year; by default the first.
 
     Returns
     -------
     pandas.DataFrame
-        The rows of scores.csv. Surface and speed are scored on grounded ice, where they are forecast.
+        The rows of scores.csv. The bed is scored only at rows that are not picks. Surface and speed are scored on
+        grounded ice, where they are forecast. Synthetic glaciers also have references for friction and basal stress.
     """
-    truths = {"bed": flowline.bed_reference.values} if "bed_reference" in flowline else {}
-    if "holdout" in result.attrs:
-        truths |= {
-            name: flowline[name].sel(year=result.attrs["holdout"]).where(result.grounded.values).values
-            for name in QUANTITIES
-        }
-    draws = {}
-    for quantity in truths:
-        for method in METHODS:
-            name = quantity if method == "npi" else f"{method}_{quantity}"
-            if name in result:
-                draws[method, quantity] = result[name].dropna("member", how="all").values
-    draws |= {key: guess[None] for key, guess in baselines(result).items() if key[1] in truths}
-    rows: list[dict[str, Any]] = []
-    for (method, quantity), values in draws.items():
-        rows += score_draws(values, truths[quantity], result.grounded.values, method=method, quantity=quantity)
-    return summarise(rows).drop(columns="standard_error")
+    years = withheld_years(result)
+    if year is not None and year not in years:
+        choice = f"choose one of {', '.join(map(str, years))}" if years else "calibrate with a holdout first"
+        raise ValueError(f"This result has no forecast of {year}; {choice}.")
+    truths = {name: flowline[f"{name}_reference"].values for name in REFERENCED if f"{name}_reference" in flowline}
+    if "bed" in truths:
+        truths["bed"] = np.where(result.bed_picks.isnull(), truths["bed"], np.nan)
+    if years:
+        year = year or years[0]
+        seen = observed(result, flowline).sel(year=year)
+        truths |= {name: seen[name].values for name in QUANTITIES}
+    return _rows(result, truths, year)
+
+
+def scores_by_lead(result: xr.Dataset, flowline: xr.Dataset) -> pd.DataFrame:
+    """The grounded scores of every withheld year, with its `year` and its `lead` in years."""
+    seen = observed(result, flowline)
+    tables = [
+        _rows(result, {name: seen[name].sel(year=year).values for name in QUANTITIES}, year).assign(
+            year=year, lead=year - int(result.attrs["last_year"])
+        )
+        for year in withheld_years(result)
+    ]
+    return pd.concat(tables, ignore_index=True).query("region == 'grounded'")

@@ -1,5 +1,7 @@
 """Profiles and yearly series that have gaps: filling, smoothing, trends and means."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -23,13 +25,18 @@ def mean_of_known(values: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.nansum(values, axis) / np.where(counts, counts, np.nan)
 
 
-def linear_trend(series: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's least-squares line through a (year, node) series: its value in the first year, and its slope."""
+class Trend(NamedTuple):
+    level: np.ndarray  # in the first year
+    slope: np.ndarray  # per year
+
+
+def linear_trend(series: np.ndarray, years: np.ndarray) -> Trend:
+    """Each node's least-squares line through a (year, node) series."""
     times = np.where(np.isfinite(series), (years - years[0])[:, None], np.nan)
     offsets = times - mean_of_known(times)
     spread = mean_of_known(offsets**2)
     slope = mean_of_known(offsets * series) / np.where(spread > 0, spread, np.nan)
-    return mean_of_known(series - filled(slope) * times), slope
+    return Trend(mean_of_known(series - filled(slope) * times), slope)
 
 
 def binned(values: np.ndarray, bins: np.ndarray, count: int) -> np.ndarray:
@@ -40,9 +47,25 @@ def binned(values: np.ndarray, bins: np.ndarray, count: int) -> np.ndarray:
     return (sums / np.where(counts, counts, np.nan)).reshape(*values.shape[:-1], count)
 
 
-def running_means(series: np.ndarray, memory: float) -> np.ndarray:
-    """Means of the known values up to each year, in which a year's weight shrinks by `memory` each year."""
-    ages = np.arange(len(series))[:, None] - np.arange(len(series))
-    weights = np.where(ages >= 0, max(memory, 1e-3) ** np.abs(ages), 0)
-    counts = weights @ np.isfinite(series)
-    return weights @ np.nan_to_num(series) / np.where(counts > 0, counts, np.nan)
+def median_of_known(values: np.ndarray) -> np.ndarray:
+    """`numpy.nanmedian` over the first axis, but silent where nothing is known, and far quicker."""
+    ordered, counts = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)[None]
+    lower, upper = (np.take_along_axis(ordered, index, 0)[0] for index in ((counts - 1).clip(0) // 2, counts // 2))
+    return (lower + upper) / 2
+
+
+def resampled(values: np.ndarray, given: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """A profile on an even grid: averaged where the rows are finer, joined where they are coarser, and NaN in gaps."""
+    known, spacing = np.isfinite(values), grid[1] - grid[0]
+    known &= (given > grid[0] - spacing / 2) & (given < grid[-1] + spacing / 2)
+    if not known.any():
+        return np.full(len(grid), np.nan)
+    cells = np.round((given[known] - grid[0]) / spacing).astype(int).clip(0, len(grid) - 1)
+    positions, means = binned(np.array([given[known], values[known]]), cells, len(grid))[:, np.unique(cells)]
+    result = np.interp(grid, positions, means)
+    if len(means) > 1:  # the end cells are half empty, so their means lie inside the ends
+        for end, inner in ((0, 1), (-1, -2)):
+            slope = (means[inner] - means[end]) / (positions[inner] - positions[end])
+            if abs(grid[end] - positions[end]) < min(spacing, abs(positions[inner] - positions[end])):
+                result[end] = means[end] + slope * (grid[end] - positions[end])
+    return np.where(np.interp(grid, given, known) + np.bincount(cells, minlength=len(grid)) > 0.5, result, np.nan)

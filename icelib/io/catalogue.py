@@ -58,7 +58,7 @@ OFFICIAL = {
         "2.4 GB; no login; free with citation, doi:10.5067/SE3XH9RXQWAM",
     ),
     "accumulation": Product(
-        ("SMB_RACMO2*yearly_ANT27*.nc", "smb_monthlyS_ANT27*.nc"),
+        ("SMB_RACMO2*yearly_ANT27*.nc", "smb_monthlyS_ANT27*.nc", "smb*ANT*RACMO2*.nc", "[sS][mM][bB]*RACMO2*.nc"),
         (
             "https://www.projects.science.uu.nl/iceclimate/publications/data/2018/vwessem2018_tc/RACMO_Yearly/"
             "SMB_RACMO2.3p2_yearly_ANT27_1979_2016.nc",
@@ -67,7 +67,7 @@ OFFICIAL = {
         windowed=False,
     ),
     "picks": Product(
-        ("*_BM[123]_points.shp", "*_BM[123].csv"),
+        ("*_BM[123]_points.shp", "*_BM[123]*.gpkg", "[bB]edmap[123]*.gpkg", "*_BM[123].csv"),
         tuple(_bedmap(f"BAS_{year}_Thwaites_AIR_BM3.csv") for year in (2018, 2019)),
         "part of 6.7 GB; no login; CC BY 4.0, doi:10.5285/91523ff9-d621-46b3-87f7-ffb6efcd1847",
         windowed=False,

@@ -12,11 +12,12 @@ import xarray as xr
 
 from icelib.io.units import factor_to
 
-_AXIS_NAMES = {
+AXIS_NAMES = {
     "x": ("x", "xc", "x0", "x1", "easting", "eastings", "rlon", "lon", "long", "longitude"),
-    "y": ("y", "yc", "y0", "y1", "northing", "northings", "rlat", "lat", "latitude"),
+    # In pairs with those of x.
+    "y": ("y", "yc", "y0", "y1", "northing", "northings", "rlat", "lat", "lat", "latitude"),
 }
-_STANDARD_NAMES = {
+STANDARD_NAMES = {
     "x": ("projection_x_coordinate", "grid_longitude", "longitude"),
     "y": ("projection_y_coordinate", "grid_latitude", "latitude"),
 }
@@ -42,7 +43,7 @@ def find_axis(data: xr.Dataset, variable: xr.DataArray, axis: str, source: str) 
             direction = re.fullmatch(
                 r"degrees?_?(e|east)" if axis == "x" else r"degrees?_?(n|north)", attributes.get("units", "")
             )
-            named = name.lower() in _AXIS_NAMES[axis] or attributes.get("standard_name") in _STANDARD_NAMES[axis]
+            named = name.lower() in AXIS_NAMES[axis] or attributes.get("standard_name") in STANDARD_NAMES[axis]
             if named or direction or attributes.get("axis") == axis:
                 return candidate
     raise ValueError(

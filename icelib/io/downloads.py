@@ -9,6 +9,8 @@ from typing import Any
 import pooch
 
 TIMEOUT = 30  # seconds of silence
+BLOCK = 1 << 18  # bytes fetched at once
+CACHE = 1 << 27  # bytes kept of each file: the four chunks of 1500 by 1500 cells around a point, of three variables
 
 
 def data_folder() -> Path:
@@ -55,7 +57,7 @@ def open_remote(address: str) -> Any:
     timeout = aiohttp.ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT)
     system = fsspec.filesystem("http", client_kwargs={"timeout": timeout, "trust_env": True})
     try:
-        file = system.open(address, block_size=1 << 18, cache_type="blockcache")
+        file = system.open(address, block_size=BLOCK, cache_type="blockcache", cache_options={"maxblocks": CACHE // BLOCK})
     except FileNotFoundError as error:
         status = getattr(error.__cause__, "status", None)
         answer = f"{address} answered {status}" if status else f"Cannot reach {address}"
@@ -77,4 +79,4 @@ def reading(source: str) -> Iterator[None]:
             raise OSError(
                 f"Reading {source} failed: the connection was cut, or it cannot be read in parts. Download it."
             ) from error
-        raise ValueError(f"{source} is damaged, or is not NetCDF or GeoTIFF ({error}); download it again.") from error
+        raise ValueError(f"{source} is damaged, or is not NetCDF, zarr or GeoTIFF ({error}); download it again.") from error

@@ -4,64 +4,46 @@ import json
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.io.lines import MAXIMUM_NODES, along, project_lonlat
-from icelib.io.tables import Table
-from icelib.io.units import factor_to
-from icelib.storage import FORMAT_VERSION, check_version, load_dataset, save_dataset, write_text
-from icelib.variables import VARIABLES, labelled
+from icelib.io import columns as layout
+from icelib.io.cells import name_and_unit
+from icelib.io.columns import PROFILES, SERIES, Columns
+from icelib.io.coordinates import decimal_years
+from icelib.io.fills import is_missing
+from icelib.io.lines import MAXIMUM_NODES, parse_crs
+from icelib.io.tables import DATE, Table
+from icelib.io.units import convert
+from icelib.storage import FORMAT_VERSION, check_version, open_dataset, save_dataset, write_text
 
 MAXIMUM_BYTES = 200_000_000
-MAXIMUM_YEARS = 200  # from the first to the last
-
-SERIES = ("surface", "speed", "surface_error", "speed_error")
-PROFILES = (
-    "accumulation",
-    "basal_melt",
-    "bed",
-    "bed_error",
-    "bed_reference",
-    "width",
-    "grounded",
-    "surface_error",
-    "speed_error",
-)
-_ALIASES = {"longitude": "lon", "latitude": "lat", "easting": "x", "northing": "y", "smb": "accumulation"}
+MAXIMUM_VALUES = 45_000_000  # 100,000 rows of both series for 200 years, and the profiles
 
 
-def _recognise(name: str) -> str | None:
-    name = _ALIASES.get(name, re.sub(r"^velocity_", "speed_", name))
-    known = name in (*PROFILES, "distance", "x", "y", "lon", "lat")
-    return name if known or re.fullmatch(rf"({'|'.join(SERIES)})_\d{{4}}", name) else None
-
-
-def _read_columns(table: Table) -> dict[str, np.ndarray]:
+def _read_columns(table: Table) -> Columns:
     """The table's columns in metres and years."""
-    chunks: list[dict[str, np.ndarray]] = []
+    chunks: list[Columns] = []
+    most = MAXIMUM_VALUES // max(len(table.columns) + 1, 9) if DATE in table.columns else MAXIMUM_NODES
     for chunk in table.chunks():
         chunks.append(chunk)
-        if sum(len(part["line"]) for part in chunks) > MAXIMUM_NODES:
-            raise ValueError(f"{table.path} has over {MAXIMUM_NODES:,} rows; thin the line.")
+        rows = sum(len(part["line"]) for part in chunks)
+        if rows > most:
+            raise ValueError(f"{table.path} has over {most:,} rows; thin the line.")
+        if rows * len(table.columns) > MAXIMUM_VALUES:
+            raise ValueError(f"{table.path} has over {MAXIMUM_VALUES:,} values; thin the line.")
     if not chunks:
         raise ValueError(f"{table.path} has a header but no rows; add the data.")
-    columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
-    for name, label in table.units.items():
-        values = columns[name]
-        # -999 is a common fill value, but also a possible bed or coordinate.
-        if name not in ("x", "y", "distance") and (not name.startswith("bed") or np.mean(values == -999) > 0.05):
-            values[values == -999] = np.nan
-        wanted = VARIABLES.get(re.sub(r"_\d{4}$", "", name), ("1",))[0]
-        if wanted != "1":
-            values *= factor_to(label, wanted, f"Column {name} of {table.path}")
+    columns = {name: np.concatenate([chunk.pop(name) for chunk in chunks]) for name in list(chunks[0])}
+    layout.convert_units(columns, table.units, table.path)
     return columns
 
 
 def _attributes(table: Table) -> dict[str, object]:
-    """What `write_flowline` put above the header."""
+    """What `write_flowline` put above the header, and a projection that a comment there names."""
     matches = (re.fullmatch(r'"?# @(\w+) = (.*?)[,;\t]*', line) for line in table.preamble)
     attributes = {}
     for match in filter(None, matches):
@@ -69,79 +51,108 @@ def _attributes(table: Table) -> dict[str, object]:
             attributes[match[1]] = json.loads(match[2])
         except ValueError:
             attributes[match[1]] = match[2]
+    codes = set(re.findall(r"EPSG: ?(\d+)", " ".join(table.preamble), re.IGNORECASE)) - {"4326"}
+    if len(codes) == 1 and "x" in table.columns:
+        attributes.setdefault("crs", f"EPSG:{codes.pop()}")
     check_version(attributes.pop("format_version", FORMAT_VERSION), table.path)
     return attributes
 
 
-def _from_table(path: Path) -> xr.Dataset:
+def _warn_of_unknown(names: list[str], path: Path) -> None:
+    if names:
+        warnings.warn(f"Columns of {path} that icelib does not know are left out: {', '.join(names[:8])}.", stacklevel=4)
+
+
+def _from_table(path: Path, crs: Any) -> xr.Dataset:
     if path.is_file() and path.stat().st_size > MAXIMUM_BYTES:
         raise ValueError(f"{path} is over {MAXIMUM_BYTES // 10**6} MB, too large for a flowline; thin the line.")
-    table = Table.open(path, _recognise, "distance, surface_YYYY, speed_YYYY and bed")
-    ignored = [
-        cell
-        for index, cell in enumerate(table.header)
-        if index and index not in table.columns.values() and cell.strip()
-    ]
-    if ignored:
-        warnings.warn(
-            f"Columns of {path} that icelib does not know are left out: {', '.join(ignored[:8])}.", stacklevel=3
-        )
-    attributes, columns = _attributes(table), _read_columns(table)
-    if "x" not in columns and {"lon", "lat"} <= columns.keys():
-        columns["x"], columns["y"], attributes["crs"] = project_lonlat(columns["lon"], columns["lat"])
-    if "distance" not in columns:
-        if not {"x", "y"} <= columns.keys():
-            raise ValueError(f"{path} has no distance column, nor x and y; add one or the other.")
-        columns["distance"] = along(columns["x"], columns["y"])
-    distance, lines = columns["distance"], columns["line"]
-    if np.isnan(distance).any():
-        raise ValueError(
-            f"Line {lines[np.argmax(np.isnan(distance))]} of {path} has no distance; fill it or delete the row."
-        )
-    if (np.diff(distance) <= 0).any():
-        line = lines[np.argmax(np.diff(distance) <= 0) + 1]
-        raise ValueError(
-            f"The distance on line {line} of {path} does not increase; sort the rows from inland to the sea."
-        )
-    years = sorted({int(name[-4:]) for name in columns if name[-1].isdigit()})
-    if years and years[-1] - years[0] >= MAXIMUM_YEARS:
-        raise ValueError(
-            f"{path} runs from {years[0]} to {years[-1]}, over {MAXIMUM_YEARS} years; check the column names."
-        )
-    data = {name: ("distance", columns[name]) for name in PROFILES if name in columns}
-    coordinates = {name: ("distance", columns[name]) for name in ("distance", "x", "y") if name in columns}
-    flowline = xr.Dataset(data, coords=coordinates, attrs=attributes)
-    for name in SERIES:
-        if any(f"{name}_{year}" in columns for year in years):
-            rows = [columns.get(f"{name}_{year}", columns.get(name, np.full(len(distance), np.nan))) for year in years]
-            flowline = flowline.assign({name: (("year", "distance"), np.array(rows))}).assign_coords(year=years)
-    return labelled(flowline)
+    table = Table.open(path, layout.recognise, "distance, surface_YYYY, speed_YYYY and bed")
+    for name in layout.unused(table.columns):
+        del table.columns[name], table.units[name]
+    layout.check_years([int(name[-4:]) for name in table.columns if name[-1].isdigit()], path)
+    used = {0, *table.columns.values()}
+    _warn_of_unknown([cell for index, cell in enumerate(table.header) if index not in used and cell.strip()], path)
+    columns, attributes = _read_columns(table), _attributes(table) | crs
+    if convert(table.units.get("width", "")):  # a width with a unit is the band's own, and not only its shape
+        attributes["width_units"] = "m"
+    return layout.assemble(columns, attributes, path)
 
 
-def read_flowline(path: str | Path) -> xr.Dataset:
-    """Read a flowline from a delimited table, or from NetCDF that `write_flowline` wrote.
+def _columns_of(data: xr.Dataset, path: Path) -> Columns:
+    """The variables of a NetCDF flowline that was written by other means, as a table's columns."""
+    found = {str(name): name_and_unit(str(name), layout.recognise) for name in data.variables}
+    surfaces = [data[name] for name, (known, _) in found.items() if str(known).startswith("surface")]
+    if not surfaces:
+        raise ValueError(f"{path} has no surface variable; add one.")
+    times = [name for name in map(str, data.dims) if found.get(name, [""])[0] == DATE]
+    along = max((name for name in surfaces[0].dims if name not in times), key=data.sizes.__getitem__)
+    for name in set(surfaces[0].dims) - {along, *times}:
+        if not (surfaces[0].fillna(0) == surfaces[0].isel({name: 0}).fillna(0)).all():
+            raise ValueError(f"{path} is a map, not a line; sample it along one with `icelib flowline`.")
+        data = data.isel({name: 0}, drop=True)
+    columns, units, unknown = {"line": np.arange(data.sizes[along]) + 1.0}, {}, []
+    for name in sorted(map(str, data.variables), key=lambda name: name == along):
+        (known, unit), variable = found[name], data[name]
+        if name == along and "y" not in columns:  # the line's own axis, whatever it is called
+            known = "distance"
+        if along not in variable.dims or known in columns:
+            continue
+        if known is None or known == DATE or variable.dtype.kind not in "fiub" or set(variable.dims) - {along, *times}:
+            unknown += [name] * (name != along)
+            continue
+        profiles = {known: variable}
+        if variable.ndim == 2:
+            years = np.floor(decimal_years(data, data[times[0]], str(path)) + 1e-6).astype(int)
+            yearly = variable.assign_coords(when=(times[0], years)).groupby("when").mean()
+            profiles = {f"{known}_{year}": yearly.sel(when=year) for year in yearly.when.values}
+            profiles = profiles if known in SERIES else {known: yearly.mean("when")}
+        for column, values in profiles.items():
+            columns[column] = np.where(is_missing(values.values), np.nan, values.values.astype(float))
+            units[column] = str(variable.attrs.get("units", unit))
+    for name in layout.unused(columns):
+        del columns[name], units[name]
+    _warn_of_unknown(unknown, path)
+    layout.convert_units(columns, units, path)
+    return columns
+
+
+def _from_netcdf(path: Path, crs: Any) -> xr.Dataset:
+    with open_dataset(path) as data:
+        if max(data.sizes.values(), default=0) > MAXIMUM_NODES or data.nbytes > 16 * MAXIMUM_VALUES:
+            raise ValueError(f"{path} has over {MAXIMUM_NODES:,} rows or {MAXIMUM_VALUES:,} values; thin the line.")
+        ours = data.attrs.pop("format_version", None) is not None and "distance" in data.dims
+        if not ours:
+            return layout.assemble(_columns_of(data, path), data.attrs | crs, path)
+        return layout.in_our_units(data.load().drop_encoding(), path).assign_attrs(crs)
+
+
+def read_flowline(path: str | Path, *, crs: Any = None) -> xr.Dataset:
+    """Read a flowline from a delimited table, an .xlsx workbook or NetCDF.
 
     Parameters
     ----------
     path
-        A table with `distance` (or `x` and `y`), `surface_YYYY`, `speed_YYYY` and a few values of
-        `bed`. Units are metres and years unless the header gives others. docs/data.md has the rest.
+        A table with `distance` (or `x` and `y`, or `lon` and `lat`), `surface` and `speed` (undated, as
+        `surface_YYYY`, or beside a `date` column), and any picks as `bed` or `thickness`. Units are metres and years
+        unless the table gives others. docs/data.md has the rest.
+    crs
+        The projection of `x` and `y`, such as ``"EPSG:3413"``. Only sampling grids and writing maps need it.
 
     Returns
     -------
     xarray.Dataset
-        `surface` (m) and `speed` (m/yr) by (year, distance), and the other columns by distance.
+        `surface` (m) and `speed` (m/yr) by (year, distance), or by distance if undated, and the other columns.
 
     Raises
     ------
     ValueError
         Naming the line or column at fault.
     """
-    path = Path(path).expanduser()
-    flowline = load_dataset(path) if path.suffix.lower() in (".nc", ".nc4") else _from_table(path)
-    for name, column in (("surface", "surface_YYYY"), ("speed", "speed_YYYY"), ("bed", "bed")):
+    path, stated = Path(path).expanduser(), {} if crs is None else {"crs": parse_crs(crs).to_string()}
+    flowline = (_from_netcdf if path.suffix.lower() in (".nc", ".nc4") else _from_table)(path, stated)
+    for name in ("surface", "speed"):
         if name not in flowline:
-            raise ValueError(f"{path} has no {column} column; add one.")
+            raise ValueError(f"{path} has no {name}_YYYY column, nor an undated {name}; add one.")
     return flowline
 
 
@@ -157,8 +168,11 @@ def write_flowline(flowline: xr.Dataset, path: str | Path) -> None:
     """Write a flowline as NetCDF if `path` ends in .nc, and otherwise as CSV with its attributes in comments."""
     path = Path(path).expanduser()
     if path.suffix.lower() == ".nc":
-        save_dataset(path, flowline)
+        save_dataset(path, layout.in_our_units(flowline, path).drop_encoding())
         return
+    flowline = layout.in_our_units(flowline, path)
+    if "thickness" in flowline and "bed" in flowline:  # there the bed was worked out, and will be again
+        flowline = flowline.assign(bed=flowline.bed.where(flowline.thickness.isnull()))
     columns = {name: flowline[name].values for name in ("distance", "x", "y") if name in flowline.coords}
     for name, variable in flowline.data_vars.items():
         if name not in (*SERIES, *PROFILES):

@@ -1,16 +1,19 @@
-"""Open any CF NetCDF or GeoTIFF grid without loading it."""
+"""Open any CF NetCDF, zarr or GeoTIFF grid without loading it."""
 
 import os
+import re
 import warnings
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
-import pyproj
 import xarray as xr
 
-from icelib.io.coordinates import axis_values, decimal_years, find_axis, find_crs
+from icelib.io.coordinates import AXIS_NAMES, axis_values, decimal_years, find_axis, find_crs
+from icelib.io.curvilinear import as_axes, find_positions
 from icelib.io.downloads import TIMEOUT, is_remote, open_remote, reading
+from icelib.io.lines import parse_crs
+from icelib.io.units import factor_to
 
 _TIME_NAMES = ("time", "t", "year", "years", "date", "month")
 _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
@@ -37,48 +40,115 @@ def _open_raster(source: str) -> xr.Dataset:
     return xr.Dataset(bands)
 
 
-def open_file(source: str | Path) -> xr.Dataset:
-    """A lazy view of a file or an http(s) address, with packing and fill values decoded but times not."""
+def _groups(source: Any, engine: str, names: tuple[str, ...]) -> xr.Dataset:
+    """A file's root or, if that lacks them, the one group that has one of `names`, with what it inherits."""
+    root = xr.open_dataset(source, engine=engine, **_DECODING)
+    if has_variable(root, *names) or (not names and _grids(root)):
+        return root
+    groups = xr.open_groups(source, engine=engine, **_DECODING)
+    wanted = [("/" + name.strip("/")).rpartition("/") for name in names]
+    holders = [
+        path
+        for path, group in groups.items()
+        if (not names and _grids(group))
+        or any(has_variable(group, name) and folder in ("", path) for folder, _, name in wanted)
+    ]
+    if len(holders) != 1:
+        inside = [f"{path.strip('/')}/{name}" for path in holders or groups for name in _grids(groups[path]) if path != "/"]
+        return root.assign_attrs(variables_in_groups=inside)
+    data = groups[holders[0]]
+    for parent in PurePosixPath(holders[0]).parents:
+        above = groups[str(parent)]
+        shared = {
+            name: variable
+            for name, variable in above.variables.items()
+            if name not in data.variables and all(data.sizes.get(axis) == size for axis, size in variable.sizes.items())
+        }
+        data = data.assign_coords(shared).assign_attrs(above.attrs | data.attrs)
+    return data
+
+
+def open_file(source: str | Path, names: tuple[str, ...] = ()) -> xr.Dataset:
+    """A lazy view of a file or an http(s) address, with packing and fill values decoded but times not.
+
+    Of a file with groups, it is the group that holds one of `names`.
+    """
     source = str(source) if is_remote(source) else str(Path(source).expanduser())
-    if not is_remote(source) and not Path(source).is_file():
+    if not is_remote(source) and not Path(source).exists():
         raise FileNotFoundError(f"There is no file {source}; check the path.")
     raster = source.lower().endswith((".tif", ".tiff"))
     with reading(source), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*multiple fill values")
+        warnings.filterwarnings("ignore", message=".*(multiple fill values|consolidated metadata)")
+        if source.rstrip("/").endswith(".zarr") or Path(source).is_dir():
+            return _groups(source, "zarr", names)
         if not is_remote(source):
-            return _open_raster(source) if raster else xr.open_dataset(source, engine="netcdf4", **_DECODING)
+            return _open_raster(source) if raster else _groups(source, "netcdf4", names)
         file = open_remote(source)
-        return _open_raster(source) if raster else xr.open_dataset(file, engine="h5netcdf", **_DECODING)
+        return _open_raster(source) if raster else _groups(file, "h5netcdf", names)
 
 
-def pick_variable(data: xr.Dataset, names: tuple[str, ...], source: str) -> str:
-    """The first of `names` that the file has, in any letter case; with no names, its only grid."""
-    grids = [
-        str(name) for name in data.data_vars if data[name].ndim >= 2 and not str(name).endswith(("_bnds", "_bounds"))
-    ]
-    for name in names:
+def _grids(data: xr.Dataset) -> list[str]:
+    return [name for name in map(str, data.data_vars) if data[name].ndim >= 2 and not name.endswith(("_bnds", "_bounds"))]
+
+
+def has_variable(data: xr.Dataset, *names: str) -> bool:
+    return bool({name.lower() for name in names} & {name.lower() for name in _grids(data)})
+
+
+def component(source: str | Path) -> str | None:
+    """Which of vx and vy a file's name says that it holds."""
+    found = re.findall(r"(?<![a-z])v[xy](?![a-z])", Path(source).name.lower())
+    return found[0] if len(set(found)) == 1 else None
+
+
+def pick_variable(data: xr.Dataset, names: tuple[str, ...], source: str, *, sole: bool = False) -> str:
+    """The first of `names` that the file has, in any letter case; with no names, its only grid.
+
+    If `sole`, the user chose the file for this purpose, so its only grid will do whatever it is called.
+    """
+    grids = _grids(data)
+    for name in (name.rpartition("/")[2] for name in names):
         matches = [name] if name in grids else [grid for grid in grids if grid.lower() == name.lower()]
         if len(matches) == 1:
             return matches[0]
-    grids = [name for name in grids if name.lower() not in ("lon", "lat", "longitude", "latitude")]
-    # A GeoTIFF with one band seldom names it.
-    if len(grids) == 1 and (not names or grids == ["band_1"]):
-        return grids[0]
-    wanted = f"has no variable {' or '.join(names)}" if names else "does not hold exactly one grid"
-    raise ValueError(f"{source} {wanted}; choose one of: {', '.join(grids) or '(none)'}.")
+    grids = [name for name in grids if name.lower() not in (*AXIS_NAMES["x"], *AXIS_NAMES["y"])]
+    if len(grids) == 1 and (sole or not names):
+        held = component(grids[0]) or component(source)
+        if not (names and held and names[0].lower() != held):
+            return grids[0]
+        raise ValueError(f"{source} holds {held}, going by its name, and not {names[0]}; give that one's file.")
+    wanted = f"has no variable {' or '.join(names[:3])}" if names else "does not hold exactly one grid"
+    choices = [*grids, *data.attrs.get("variables_in_groups", [])]
+    raise ValueError(f"{source} {wanted}; choose one of: {', '.join(choices[:40]) or '(none)'}.")
+
+
+def _axes(data: xr.Dataset, variable: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataArray]:
+    """A variable's x and y: one-dimensional if they can be."""
+    try:
+        return find_axis(data, variable, "x", source), find_axis(data, variable, "y", source)
+    except ValueError:
+        if (positions := find_positions(data, variable)) is None:
+            raise
+        return as_axes(*positions) or positions
 
 
 def standard_grid(
-    data: xr.Dataset, name: str, source: str, *, crs: Any = None, units: str | None = None
+    data: xr.Dataset, name: str, source: str, *, crs: Any = None, units: str | None = None, fallback_crs: Any = None
 ) -> xr.DataArray:
     """One variable of an open file in the form that `open_grid` returns."""
     variable = data[name]
-    x, y = find_axis(data, variable, "x", source), find_axis(data, variable, "y", source)
-    if x.dims == y.dims:
+    x, y = _axes(data, variable, source)
+    if x.ndim == 1 and x.dims == y.dims:
         raise ValueError(f"{name} in {source} is a list of points, not a grid.")
-    projection = find_crs(data, variable, x) if crs is None else pyproj.CRS(crs)
-    coordinates: dict[str, Any] = {"x": axis_values(x, projection, source), "y": axis_values(y, projection, source)}
-    renames = {x.dims[0]: "x", y.dims[0]: "y"}
+    projection = (find_crs(data, variable, x) or fallback_crs) if crs is None else parse_crs(crs)
+    coordinates: dict[str, Any]
+    if x.ndim == 2:
+        factor = 1.0 if projection and projection.is_geographic else factor_to(x.attrs.get("units", ""), "m", source)
+        coordinates = {"cell_x": (("y", "x"), factor * x.values), "cell_y": (("y", "x"), factor * y.values)}
+        coordinates |= {axis: np.arange(size, dtype=float) for axis, size in zip("yx", x.shape, strict=True)}
+    else:
+        coordinates = {"x": axis_values(x, projection, source), "y": axis_values(y, projection, source)}
+    renames = {x.dims[-1]: "x", y.dims[0]: "y"}
     for dimension in set(variable.dims) - set(renames):
         timed = str(dimension).lower() in _TIME_NAMES or "since" in str(data[dimension].attrs.get("units"))
         timed = timed and dimension in data.variables
@@ -103,15 +173,15 @@ def standard_grid(
         "long_name": _text(variable.attrs.get("long_name", name)),
         "source": source if is_remote(source) else Path(source).name,
     }
+    attributes |= {"synthetic": "1"} if data.attrs.get("synthetic") else {}
     grid = grid.assign_coords(coordinates)
     grid.attrs, grid.encoding = attributes | _pending(variable), {}
     return grid
 
 
 def _text(value: Any) -> str:
-    return (
-        (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).encode(errors="replace").decode()
-    )
+    """An attribute as text. h5py gives bytes that are not ASCII as surrogates, which are put together again here."""
+    return (value if isinstance(value, bytes) else str(value).encode(errors="surrogateescape")).decode(errors="replace")
 
 
 def _pending(variable: xr.DataArray) -> dict[str, float]:
@@ -142,14 +212,14 @@ def _pending(variable: xr.DataArray) -> dict[str, float]:
 def open_grid(
     path: str | Path, variable: str | None = None, *, crs: Any = None, units: str | None = None
 ) -> xr.DataArray:
-    """Open one variable of a CF NetCDF or GeoTIFF file. Nothing is loaded until `regrid` reads along a line.
+    """Open one variable of a CF NetCDF, zarr or GeoTIFF file. Nothing is loaded until `regrid` reads along a line.
 
     Parameters
     ----------
     path
         A file, or an http(s) address that can be read in parts.
     variable
-        Its name, or a band's. A file with one grid needs none.
+        Its name, a band's, or ``"group/name"``. A file with one grid needs none.
     crs, units
         The projection (anything pyproj accepts) and the units of the values, if the file has them wrong or not at all.
 
@@ -163,6 +233,8 @@ def open_grid(
     ValueError
         If the variable, the axes or the times are ambiguous.
     """
-    data = open_file(path)
-    name = pick_variable(data, () if variable is None else (variable,), str(path))
+    names = () if variable is None else (variable,)
+    data = open_file(path, names)
+    # A GeoTIFF with one band seldom names it.
+    name = pick_variable(data, names, str(path), sole=list(data.data_vars) == ["band_1"])
     return standard_grid(data, name, str(path), crs=crs, units=units)

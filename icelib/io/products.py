@@ -1,20 +1,19 @@
 """Readers for the Antarctic products. Each mends its product's traps, and most return values along a flowline."""
 
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 
-from icelib.io.grids import open_file, pick_variable, standard_grid
-from icelib.io.lines import crs_of, transform
-from icelib.io.sampling import annual, map_position, regrid
-from icelib.io.tables import Table
-from icelib.io.units import ICE_DENSITY, factor_to
-from icelib.io.vectors import read_features
+from icelib.io.downloads import is_remote
+from icelib.io.grids import component, has_variable, open_file, pick_variable, standard_grid
+from icelib.io.points import radar_points
+from icelib.io.sampling import annual, as_velocity, regrid
+from icelib.io.units import ICE_DENSITY
 from icelib.variables import labelled
 
 Source = str | Path
@@ -24,28 +23,69 @@ def _grid(data: xr.Dataset, source: Source, *names: str, units: str | None = Non
     return standard_grid(data, pick_variable(data, names, str(source)), str(source), units=units)
 
 
-def _has(data: xr.Dataset, *names: str) -> bool:
-    return any(str(name).lower() in names for name in data.data_vars)
+def _sole(source: Source, *names: str) -> xr.DataArray:
+    """The one variable that a reader needs, which may be a GeoTIFF's only band."""
+    data = open_file(source, names)
+    return _grid(data, source, *(() if list(data.data_vars) == ["band_1"] else names))
 
 
-def velocity_grids(source: Source) -> tuple[xr.DataArray, xr.DataArray]:
-    """The lazy `vx` and `vy` of an ITS_LIVE or MEaSUREs mosaic, for `trace`."""
-    data = open_file(source)
-    return _grid(data, source, "vx"), _grid(data, source, "vy")
+def _velocity_files(source: Source | Sequence[Source]) -> tuple[Source, Source]:
+    """The files of vx and vy: a pair, one that holds both, or one of a pair whose names differ only in that."""
+    if not isinstance(source, str | Path):
+        east, north = source
+        return east, north
+    if component(source) is None or has_variable(data := open_file(source), "vx") and has_variable(data, "vy"):
+        return source, source
+    folder, name = re.split(r"(?=[^/\\]*$)", str(source), maxsplit=1)
+    east, north = (
+        folder + re.sub(r"(?i)(?<![a-z])v[xy](?![a-z])", lambda found: wanted.upper() if found[0].isupper() else wanted, name)  # noqa: B023
+        for wanted in ("vx", "vy")
+    )
+    for path in (east, north):
+        if not is_remote(path) and not Path(path).expanduser().exists():
+            raise ValueError(f"{source} holds one component, and {path} is not there; give both files, as a pair.")
+    return east, north
 
 
-def velocity(source: Source, flowline: xr.Dataset, method: str = "bilinear") -> xr.Dataset:
-    """`speed` and, if given, `speed_error` (m/yr) from ITS_LIVE version 1 or 2 or MEaSUREs."""
-    data = open_file(source)
+def velocity_grids(source: Source | Sequence[Source]) -> tuple[xr.DataArray, xr.DataArray]:
+    """The lazy `vx` and `vy` of an ITS_LIVE or MEaSUREs mosaic, for `trace`.
+
+    If each has its own file, give the pair, or either one if their names differ only in vx and vy.
+    """
+    files = _velocity_files(source)
+    opened = {file: open_file(file, ("vx", "vy")) for file in set(files)}
+    if len(opened) == 1 and list(opened[files[0]].data_vars) == ["band_1"]:
+        raise ValueError(f"{files[0]} has one band, which cannot be both vx and vy; give their two files, as a pair.")
+    east, north = (
+        as_velocity(standard_grid(opened[file], pick_variable(opened[file], (name,), str(file), sole=len(opened) == 2), str(file)))
+        for name, file in zip(("vx", "vy"), files, strict=True)
+    )
+    return east, north
+
+
+def velocity(source: Source | Sequence[Source], flowline: xr.Dataset, method: str = "bilinear") -> xr.Dataset:
+    """`speed` and, if given, `speed_error` (m/yr) from ITS_LIVE version 1 or 2 or MEaSUREs.
+
+    `source` is as for `velocity_grids`, or one GeoTIFF of the speed itself.
+    """
+    file = _velocity_files(source)[0]
+    data = open_file(file, ("vx", "vy"))
 
     def along(*names: str) -> xr.DataArray:
-        return regrid(_grid(data, source, *names), flowline, method=method)
+        return regrid(_grid(data, file, *names), flowline, method=method)
 
-    vx, vy = along("vx"), along("vy")
+    if len(set(_velocity_files(source))) == 1 and str(file).lower().endswith((".tif", ".tiff")) and len(data) == 1:
+        speed = regrid(as_velocity(_grid(data, file)), flowline, method=method)
+        if (speed < 0).any():
+            raise ValueError(f"{file} has one band with negative values, so it is one component; give both, as a pair.")
+        if not re.search(r"(?<![a-z])(speed|vv?|mag\w*)(?![a-z])", f"{Path(file).name} {speed.name}".lower()):
+            warnings.warn(f"{file} has one band, which is taken as the speed; if it is a component, give both.", stacklevel=2)
+        return labelled(xr.Dataset({"speed": speed}))
+    vx, vy = (regrid(grid, flowline, method=method) for grid in velocity_grids(source))
     result = xr.Dataset({"speed": np.hypot(vx, vy)})
-    if _has(data, "v_error", "v_err"):
+    if has_variable(data, "v_error", "v_err"):
         result["speed_error"] = along("v_error", "v_err")
-    elif _has(data, "errx"):
+    elif has_variable(data, "errx"):
         result["speed_error"] = np.hypot(vx * along("errx"), vy * along("erry")) / result.speed
     return labelled(result)
 
@@ -77,7 +117,7 @@ def grounded_height(source: Source, flowline: xr.Dataset, years: Iterable[int], 
 
 def shelf_melt(source: Source, flowline: xr.Dataset) -> xr.DataArray:
     """Mean basal melt (m/yr) from ITS_LIVE's ice-shelf product, with its sign turned so that melting is positive."""
-    melt = regrid(_grid(open_file(source), source, "melt_mean", "melt"), flowline)
+    melt = regrid(_sole(source, "melt_mean", "melt"), flowline)
     melt = melt.mean("time", keep_attrs=True) if "time" in melt.dims else melt
     return labelled(xr.Dataset({"basal_melt": (-melt).assign_attrs(melt.attrs)})).basal_melt
 
@@ -108,13 +148,15 @@ def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
     A crop that has lost its title may have been shifted, so its datum counts as unknown.
     """
     data = open_file(source)
-    bedmap = _has(data, "bed_topography")
+    if len(data) == 1:
+        raise ValueError(f"{source} has one band, which cannot be bed, surface, thickness and mask; use open_grid for each.")
+    bedmap = has_variable(data, "bed_topography")
     names: dict[str, tuple[str, ...]] = {
         "bed": ("bed", "bed_topography"),
         "surface": ("surface", "surface_topography"),
         "thickness": ("thickness", "ice_thickness"),
     }
-    names |= {name: (name,) for name in ("geoid", "firn") if _has(data, name)}
+    names |= {name: (name,) for name in ("geoid", "firn") if has_variable(data, name)}
     result = xr.Dataset(
         {name: regrid(_grid(data, source, *known, units="m"), flowline) for name, known in names.items()}
     )
@@ -128,64 +170,18 @@ def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
     return labelled(result).assign_attrs(firn="included" if bedmap else "removed")
 
 
-_BEDMAP_COLUMNS = {
-    "longitude": "lon",
-    "latitude": "lat",
-    "bedrock_altitude": "bed",
-    "surface_altitude": "surface",
-    "land_ice_thickness": "thickness",
-}
-
-
-def _csv_points(path: Path, crs: object) -> Iterable[pd.DataFrame]:
-    table = Table.open(path, _BEDMAP_COLUMNS.get, "longitude, latitude and bedrock_altitude")
-    for name in ("lon", "lat", "bed"):
-        if name not in table.columns:
-            raise ValueError(
-                f"{path} has no {next(k for k, v in _BEDMAP_COLUMNS.items() if v == name)} column; add it."
-            )
-    for chunk in table.chunks():
-        heights = {
-            name: chunk[name] * factor_to(table.units[name], "m", f"{name} in {path}")
-            for name in ("bed", "surface", "thickness")
-            if name in chunk
-        }
-        bed = np.where(
-            np.isnan(heights["bed"]), heights.get("surface", np.nan) - heights.get("thickness", np.nan), heights["bed"]
-        )
-        if (np.abs(chunk["lat"]) > 90).any():
-            raise ValueError(
-                f"Line {chunk['line'][np.abs(chunk['lat']) > 90][0]} of {path} has a latitude beyond 90 degrees."
-            )
-        x, y = transform(chunk["lon"], chunk["lat"], "EPSG:4326", crs)
-        yield pd.DataFrame({"x": x, "y": y, "bed": bed, "error": np.nan})
-
-
-def _summarised_points(path: Path, crs: object) -> Iterable[pd.DataFrame]:
-    features = read_features(path, crs).rename(columns={"mean_bed_m": "mean_bed", "sd_bed_m": "sd_bed"})
-    if "mean_bed" not in features:
-        raise ValueError(f"{path} has no Mean_bed field; it has {', '.join(features.columns[:-1])}.")
-    values = features.reindex(columns=["mean_bed", "sd_bed"]).astype(float).replace(-9999, np.nan)
-    x, y = shapely.get_x(features.geometry), shapely.get_y(features.geometry)
-    yield pd.DataFrame({"x": x, "y": y, "bed": values.mean_bed, "error": values.sd_bed})
-
-
 def bedmap_points(sources: Source | Iterable[Source], flowline: xr.Dataset, margin: float = 5e3) -> pd.DataFrame:
-    """`x`, `y`, `bed` and `error` (m) from Bedmap1, 2 or 3 CSVs or summarised shapefiles, for `place_picks`.
+    """`x`, `y`, `bed` and `error` (m) from Bedmap's CSVs, shapefiles or GeoPackages or CReSIS's CSVs, for `place_picks`.
 
     Only points within `margin` (m) of the flowline's bounding box are kept. Heights are on the ellipsoid.
+    Neither product states a pick's error.
     """
-    paths = [Path(source) for source in ([sources] if isinstance(sources, str | Path) else sources)]
-    (x, y), crs, parts = map_position(flowline), crs_of(flowline), []
-    for path in paths:
-        for points in (_summarised_points if path.suffix.lower() in (".shp", ".gpkg") else _csv_points)(path, crs):
-            near = points.x.between(x.min() - margin, x.max() + margin) & points.y.between(
-                y.min() - margin, y.max() + margin
-            )
-            parts.append(points[near & points.bed.notna()])
-    names = ", ".join(path.name for path in paths)
-    if not sum(map(len, parts)):
-        raise ValueError(f"No bed point of {names} lies near the flowline; add a survey that crosses it.")
-    points = pd.concat(parts, ignore_index=True).drop_duplicates(ignore_index=True)
-    points.attrs = {"datum": "ellipsoid", "source": names}
-    return points
+    points = radar_points(sources, flowline, margin)
+    if points.bed.isna().all():
+        raise ValueError(
+            f"Near the flowline, {points.attrs['source']} gives only thickness, with no altitude of the bed or the "
+            "surface; build_flowline can put that under your own surface."
+        )
+    beds = points.loc[points.bed.notna(), ["x", "y", "bed", "error"]].drop_duplicates(ignore_index=True)
+    beds.attrs = points.attrs
+    return beds

@@ -1,8 +1,9 @@
 """Sample grids and scattered points along a flowline, reading only the windows that it crosses."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,17 @@ import pyproj
 import xarray as xr
 from scipy.spatial import KDTree
 
+from icelib.io.curvilinear import locate
 from icelib.io.downloads import reading
+from icelib.io.fills import INTEGER_LIMITS, describe, is_missing, neighbourhoods, spikes, still_patches
 from icelib.io.lines import crs_of, transform
-from icelib.io.tables import MISSING_NUMBERS
 from icelib.io.units import convert
 from icelib.variables import labelled
 
 METHODS = ("bilinear", "four_nearest", "nearest")
 TILE = 256  # cells on a side of the largest window read at once
+SURROUND = 4  # more cells that are read on each side, to judge those that are used
+VELOCITY_NAMES = ("vx", "vy", "v", "vv", "speed", "velocity")
 METRES_PER_DEGREE = 111_195.0
 
 
@@ -44,34 +48,62 @@ def _position(axis: np.ndarray, values: np.ndarray, circular: bool) -> tuple[np.
     return np.where((first <= values) & (values <= last), np.interp(values, axis, np.arange(len(axis))), np.nan), False
 
 
-def _gather(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Decoded (..., point, neighbour) values at (point, neighbour) cells."""
+def as_velocity(grid: xr.DataArray) -> xr.DataArray:
+    """Mark a grid as a velocity, in which patches of exactly 0 or -1 may be fills."""
+    return grid.assign_attrs(velocity=1)
+
+
+def decoded(values: np.ndarray, attributes: Mapping[Any, Any]) -> np.ndarray:
+    """Stored numbers with their scale and offset applied, and NaN for fills, whether declared or not."""
+    low, high = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
+    outside = (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
+    values = np.where(outside | is_missing(values) | np.isin(values, INTEGER_LIMITS), np.nan, values.astype(float))
+    return values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+
+
+def _gather(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray, screen: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Decoded (..., point, neighbour) values at (point, neighbour) cells, and which of them the screening took."""
     others = [dimension for dimension in grid.dims if dimension not in ("x", "y")]
     values = np.empty((*(grid.sizes[dimension] for dimension in others), *rows.shape))
+    wrong = np.zeros(values.shape, bool)
+    factor, units = convert(str(grid.attrs.get("units", ""))) or (1.0, "")
+    velocity = grid.attrs.get("velocity") or units == "m yr-1" or str(grid.name).lower() in VELOCITY_NAMES
     tiles = rows[:, 0] // TILE * grid.sizes["x"] + columns[:, 0] // TILE
     for tile in np.unique(tiles):
         row, column = rows[tiles == tile], columns[tiles == tile]
+        top, left = (max(cells.min() - SURROUND * screen, 0) for cells in (row, column))
+        bottom, right = (cells.max() + 1 + SURROUND * screen for cells in (row, column))
         with reading(grid.attrs.get("source", "the grid")):
-            window = grid.variable.isel(
-                y=slice(row.min(), row.max() + 1), x=slice(column.min(), column.max() + 1)
-            ).compute()
-        values[..., tiles == tile, :] = window.transpose(..., "y", "x").values[
-            ..., row - row.min(), column - column.min()
-        ]
-    low, high = grid.attrs.get("valid_min", -np.inf), grid.attrs.get("valid_max", np.inf)
-    outside = (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
-    values[outside | np.isin(values, MISSING_NUMBERS) | (np.abs(values) > 1e19)] = np.nan
-    return values * grid.attrs.get("scale_factor", 1) + grid.attrs.get("add_offset", 0)
+            window = grid.variable.isel(y=slice(top, bottom), x=slice(left, right)).compute()
+        window = decoded(window.transpose(..., "y", "x").values, grid.attrs)
+        values[..., tiles == tile, :] = window[..., row - top, column - left]
+        if screen:
+            blocks = neighbourhoods(window)[..., row - top, column - left, :, :]
+            taken = spikes(factor * blocks.reshape(*blocks.shape[:-2], 9))
+            for layer in np.ndindex(window.shape[:-2]) if velocity else ():
+                taken[layer] |= still_patches(window[layer], factor)[row - top, column - left]
+            wrong[..., tiles == tile, :] = taken
+    return np.where(wrong, np.nan, values), wrong
+
+
+class Samples(NamedTuple):
+    values: np.ndarray  # (..., point), in the grid's own units
+    inside: np.ndarray  # the points that lie on the grid
+    screened: np.ndarray  # the points beside a spike or a fill
 
 
 def sample(
-    grid: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any, method: str = "bilinear", radius: float | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """(..., point) values in the grid's own units at points given in `crs`, and which points lie on the grid."""
+    grid: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any, method: str = "bilinear", radius: float | None = None, screen: bool = True
+) -> Samples:
+    """A grid's values at points given in `crs`."""
     projection = grid_crs(grid, crs)
     grid_x, grid_y = transform(x, y, crs, projection)
+    curved = "cell_x" in grid.coords
+    if curved:  # its axes only count the cells
+        grid_x, grid_y = locate(grid, projection, x, y, crs)
+        method = method.replace("four_nearest", "bilinear")
     x_axis, y_axis = (grid.coords.variables[axis].values for axis in "xy")
-    across, closed = _position(x_axis, grid_x, projection.is_geographic)
+    across, closed = _position(x_axis, grid_x, projection.is_geographic and not curved)
     down, _ = _position(y_axis, grid_y, False)
     inside = np.isfinite(across + down)
     across, down = np.nan_to_num(across)[inside, None], np.nan_to_num(down)[inside, None]
@@ -85,7 +117,7 @@ def sample(
     columns = columns % grid.sizes["x"] if closed else columns
     exists = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
     rows, columns = rows.clip(0, grid.sizes["y"] - 1), columns.clip(0, grid.sizes["x"] - 1)
-    values = _gather(grid, rows, columns)
+    values, wrong = _gather(grid, rows, columns, screen and method != "nearest")
     if method == "four_nearest":
         cell_x, cell_y = transform(x_axis[columns], y_axis[rows], projection, crs)
         gaps = np.hypot(cell_x - x[inside, None], cell_y - y[inside, None])
@@ -98,7 +130,9 @@ def sample(
     result[..., inside] = np.where(weights > 1e-12, values * weights, 0).sum(axis=-1) / np.where(
         total > 0, total, np.nan
     )
-    return result, inside
+    screened = inside.copy()
+    screened[inside] = wrong.reshape(-1, *rows.shape).any(axis=(0, 2)) if len(rows) else False
+    return Samples(result, inside, screened)
 
 
 def map_position(flowline: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +142,7 @@ def map_position(flowline: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 def regrid(
-    grid: xr.DataArray, flowline: xr.Dataset, *, method: str = "bilinear", radius: float | None = None
+    grid: xr.DataArray, flowline: xr.Dataset, *, method: str = "bilinear", radius: float | None = None, screen: bool = True
 ) -> xr.DataArray:
     """Sample a grid along a flowline.
 
@@ -117,12 +151,14 @@ def regrid(
     grid
         From `open_grid`.
     flowline
-        With `x` and `y`, in the projection of its `crs` attribute, or else EPSG:3031.
+        With `x` and `y`, in the projection of its `crs` attribute. Without one, a warning says what is assumed.
     method
         ``"bilinear"``; ``"four_nearest"``, the paper's mean of the nearest four values within
         `radius`; or ``"nearest"``, for masks.
     radius
         In metres; by default one cell.
+    screen
+        Treat lone spikes, and patches of 0 or -1 in a velocity, as gaps, with a warning. Masks are never screened.
 
     Returns
     -------
@@ -139,7 +175,7 @@ def regrid(
     if not {"x", "y"} <= set(grid.dims) & set(grid.coords):
         raise ValueError("The grid needs x and y axes; open it with open_grid.")
     x, y = map_position(flowline)
-    values, inside = sample(grid, x, y, crs_of(flowline), method, radius)
+    values, inside, screened = sample(grid, x, y, crs_of(flowline, grid), method, radius, screen)
     source = grid.attrs.get("source", "the grid")
     if not inside.any():
         raise ValueError(
@@ -153,6 +189,12 @@ def regrid(
         )
     elif np.isnan(values).all():
         warnings.warn(f"{source} has no data along the flowline.", stacklevel=2)
+    if screened.any():
+        warnings.warn(
+            f"Spikes or fill values of {source} are set aside at {describe(screened, flowline.distance.values)}. "
+            "To keep them, use screen=False or --no-screen.",
+            stacklevel=2,
+        )
     label = str(grid.attrs.get("units", ""))
     factor, units = convert(label) or (1.0, label)
     if convert(label) is None and label.strip().lower() not in ("", "1", "none", "-", "count"):
@@ -184,11 +226,12 @@ def annual(series: xr.DataArray) -> xr.DataArray:
     return series.assign_coords(year=np.floor(series.time + 1e-6).astype(int)).groupby("year").mean(keep_attrs=True)
 
 
-def place_picks(points: pd.DataFrame, flowline: xr.Dataset, radius: float = 200.0) -> xr.Dataset:
+def place_picks(points: pd.DataFrame, flowline: xr.Dataset, radius: float = 200.0, also: Sequence[str] = ()) -> xr.Dataset:
     """Bed picks on a flowline: at each node, the mean of the nearest four points that belong to it.
 
     `points` has `x`, `y`, `bed` and `error` (m) in the flowline's projection. A point belongs only to
-    its nearest node, and only within `radius` (m), so that no measurement counts twice.
+    its nearest node, and only within `radius` (m), so that no measurement counts twice. Columns named in
+    `also` are placed too.
     """
     nodes = np.column_stack(map_position(flowline))
     gap, node = KDTree(nodes).query(points[["x", "y"]].to_numpy(), distance_upper_bound=radius)
@@ -201,12 +244,13 @@ def place_picks(points: pd.DataFrame, flowline: xr.Dataset, radius: float = 200.
         near.sort_values("gap")
         .groupby("node")
         .head(4)
-        .groupby("node")[["bed", "error"]]
+        .groupby("node")[["bed", "error", *also]]
         .mean()
         .reindex(range(len(nodes)))
     )
     picks = xr.Dataset(
         {"bed": ("distance", means.bed), "bed_error": ("distance", means.error)}, {"distance": flowline.distance.values}
     )
+    picks = picks.assign({name: ("distance", means[name]) for name in also})
     picks.bed.attrs.update(points.attrs)
     return labelled(picks)

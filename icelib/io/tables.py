@@ -1,51 +1,27 @@
-"""Delimited text as people save it. Every table that icelib reads comes through here."""
+"""Tables as people save them. Every table that icelib reads comes through here."""
 
-import codecs
 import csv
 import re
-import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
+from icelib.io import cells as parse
+from icelib.io.cells import Recognise, name_and_unit
+from icelib.io.fills import is_missing
+from icelib.io.sheets import Sheet
 from icelib.io.units import convert
 
 DELIMITERS = (",", ";", "\t", "|", " ")
-MISSING_WORDS = frozenset(
-    ["", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "n.a.", "-", "--", "—", "–", ".", "<na>"]
-)
-FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-MISSING_NUMBERS = (-9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768)
-SPREADSHEET_ERROR = re.compile(r"#+|#N/A|#[A-Z0/]+[!?]")  # a value gone wrong, not a comment
-CHUNK_ROWS = 50_000
-
-Recognise = Callable[[str], str | None]
-
-
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(1 << 16)
-    for mark, encoding in (
-        (codecs.BOM_UTF32_LE, "utf-32"),
-        (codecs.BOM_UTF32_BE, "utf-32"),
-        (codecs.BOM_UTF16_LE, "utf-16"),
-        (codecs.BOM_UTF16_BE, "utf-16"),
-    ):
-        if start.startswith(mark):
-            return encoding
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-        raise ValueError(f"{path} is a workbook, an archive or another binary file; save it as CSV.")
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"  # only labels can differ between code pages, and an unknown unit is refused
-    return "utf-8-sig"
+SPREADSHEET_ERROR = re.compile(r"#+|#N/?[AVDB]|#I/T|#[A-ZÀ-Ý0/]+[!?]")  # a value gone wrong, not a comment
+NUMBERED = re.compile(r"#\d+\w?")  # a label, such as a stake's
+STATED_UNIT = re.compile(r"([A-Za-z_]+?)s?(?: is| are)?(?: in |: *| *= *| *[(\[])([^,;()\[\]]+?)(?=[,;)\]]| and |\.? *$|\. )")
+CHUNK_CELLS = 400_000
+DATE = "date"  # the column that holds dates, which are read as their years
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -54,166 +30,127 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _name_and_unit(cell: str, recognise: Recognise) -> tuple[str | None, str]:
-    """Read ``Speed 2013 (km/yr)`` or ``distance_km`` as a known name and a unit."""
-    text = unicodedata.normalize("NFKC", cell).strip(" \t#'\"\ufeff\u200b")
-    bracketed = re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", text)
-    if bracketed and not re.fullmatch(r"\d{4}", bracketed[2]):
-        return _name_and_unit(bracketed[1], recognise)[0], bracketed[2]
-    words = list(re.finditer(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
-    for count in range(len(words), 0, -1):
-        name = recognise("_".join(word[0] for word in words[:count]))
-        unit = words[0].string[words[count - 1].end() :].strip(" _,/.)]")
-        unit = unit if convert(unit) else re.sub(r"^([a-z]+)[ _]([a-z]+)$", r"\1/\2", unit)
-        if name and (not unit or convert(unit)):
-            return name, unit
-    return None, ""
-
-
-def _decimal_mark(texts: list[str], path: Path) -> str:
-    """Decide between 1,234.5 and 1.234,5 from numbers that can be read only one way."""
-    joined = "\n".join(texts)
-    if "," not in joined:
-        return "."
-    evidence = {
-        mark: re.search(
-            rf"(?m)^[-+]?(?:[\d{other}]*{other}\d+{m}\d+|(?:0?|\d{{4,}}){m}\d+|\d+{m}(?:\d{{1,2}}|\d{{4,}}))(?:e.*)?$",
-            joined,
-        )
-        for mark, m, other in ((".", r"\.", ","), (",", ",", r"\."))
-    }
-    point, comma = evidence["."], evidence[","]
-    if point and comma:
-        raise ValueError(f"{path} mixes decimal marks, as in {point[0]} and {comma[0]}; use one throughout.")
-    if not (point or comma):
-        example = next(text for text in texts if "," in text)
-        raise ValueError(
-            f"In {path}, the comma in {example} could mark decimals or thousands; save it with decimal points."
-        )
-    return "." if point else ","
-
-
 @dataclass
 class Table:
     """The layout of a file, found from its first lines."""
 
-    path: Path
-    encoding: str
+    sheet: Sheet
     delimiter: str
     preamble: list[str]  # the lines above the header
     header: list[str]
-    columns: dict[str, int]  # the recognised ones
-    units: dict[str, str]
+    recognise: Recognise
+
+    def __post_init__(self) -> None:
+        self.path = self.sheet.path
+        self.columns: dict[str, int] = {}  # the recognised ones
+        self.units: dict[str, str] = {}
+        for index, cell in enumerate(self.header):
+            name, unit = name_and_unit(cell, self.recognise)
+            if name in self.columns and name != DATE:
+                raise ValueError(f"{self.path} has two columns for {name}; remove or rename one.")
+            if name and name not in self.columns:
+                self.columns[name], self.units[name] = index, unit
+        for line in self.preamble:
+            self._take_comment(line)
 
     @classmethod
     def open(cls, path: str | Path, recognise: Recognise, expected: str) -> "Table":
-        """Find the header: the first line with the most names that `recognise` knows."""
-        path = Path(path).expanduser()
-        if not path.is_file():
-            raise FileNotFoundError(f"There is no file {path}; check the path.")
-        encoding = _encoding(path)
-        with path.open(encoding=encoding, errors="replace") as file:
-            lines = list(islice(iter(lambda: file.readline(100_000), ""), 200))
-        best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
-        for number, line in enumerate(lines):
-            for delimiter in DELIMITERS if re.search(r"[A-Za-z]{3}|[xXyY]", line) else ():
-                cells = next(_split([line.lstrip("# ").replace("\0", "")], delimiter), [])
-                known = sum(_name_and_unit(cell, recognise)[0] is not None for cell in cells)
-                # A comment that lists the columns loses to the header itself.
-                if known > best[0] or (known == best[0] > 0 and number > best[1] and lines[best[1]].startswith("#")):
-                    best = (known, number, delimiter, cells)
-        known, number, delimiter, header = best
-        if not known:
+        """Find the header: the first line, of any sheet, with the most names that `recognise` knows."""
+        most, best, commented = 0, None, False
+        for sheet in Sheet.all_of(Path(path).expanduser()):
+            lines = [line.rstrip("\n") for line in islice(sheet.lines(), 200)]
+            for number, line in enumerate(lines):
+                for delimiter in DELIMITERS if re.search(r"[A-Za-z]{3}|[xXyY]", line) else ():
+                    header = next(_split([line.lstrip("# ").replace("\0", "")], delimiter), [])
+                    known = len({name_and_unit(cell, recognise)[0] for cell in header} - {None})
+                    # A comment that lists the columns loses to the header itself.
+                    if known > most or (known == most > 0 and commented and best and number > len(best[2])):
+                        most, best, commented = known, (sheet, delimiter, lines[:number], header), line.startswith("#")
+        if best is None:
             raise ValueError(f"{path} has no header row that names {expected}; add one.")
-        table = cls(path, encoding, delimiter, [line.rstrip("\n") for line in lines[:number]], header, {}, {})
-        for index, cell in enumerate(header):
-            name, unit = _name_and_unit(cell, recognise)
-            if name in table.columns:
-                raise ValueError(f"{path} has two columns for {name}; remove or rename one.")
-            if name:
-                table.columns[name], table.units[name] = index, unit
-        return table
+        return cls(*best, recognise)
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Line numbers and cells of the data rows. A row of units is taken into `units`."""
-        width, shift, short = len(self.header), None, 0
-        with self.path.open(encoding=self.encoding, errors="replace") as file:
-            data = (
-                "" if line.lstrip(' "').startswith(("# ", "## ", "```", "\x1a")) else line
-                for line in islice(file, len(self.preamble) + 1, None)
-            )
-            for number, cells in enumerate(_split(data, self.delimiter), len(self.preamble) + 2):
-                if not cells or cells == self.header or not "".join(cells).strip():
-                    continue
-                if cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0] if len(cells) > 1 else ""):
-                    continue
-                if shift is None:
-                    if self._take_units(cells):
-                        continue
-                    # R writes row names with no name above them.
-                    shift = int(len(cells) == width + 1 and cells[0].strip() == "1" and bool(cells[-1].strip()))
-                cells = cells[shift:]
-                if len(cells) != width:
-                    if "".join(cells[width:]).strip() or self.delimiter == " ":
-                        raise ValueError(
-                            f"Line {number} of {self.path} has {len(cells)} cells under {width} names; mend it."
-                        )
-                    if "".join(self.header[len(cells) :]).strip():
-                        short = short or number
-                    cells += [""] * (width - len(cells))
-                yield number, cells
-        if short:
-            warnings.warn(f"Line {short} of {self.path} ends early; its last cells are taken as missing.", stacklevel=2)
-
-    def _take_units(self, cells: list[str]) -> bool:
+    def _take_units(self, cells: list[str], *, overrule: bool = True) -> bool:
+        """If these cells are a row of units, take them."""
         labels = {name: cells[index].strip(" ()[]") for name, index in self.columns.items() if index < len(cells)}
         if not any(map(convert, labels.values())) or any(re.match(r"[-+]?\.?\d.", label) for label in labels.values()):
             return False
-        self.units |= {name: label for name, label in labels.items() if label.strip("-1")}
+        self.units |= {name: label for name, label in labels.items() if label.strip("-1") and (overrule or not self.units[name])}
         return True
 
-    def _numbers(self, name: str, texts: list[str], lines: list[int], mark: str) -> np.ndarray:
-        grouping = "," if mark == "." else "."
-        grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?")
-        values = np.full(len(texts), np.nan)
-        for index, text in enumerate(texts):
-            if name == "grounded" and text in FLAGS:
-                values[index] = FLAGS[text]
-            elif text not in MISSING_WORDS:
-                try:
-                    if grouping in text and not grouped.fullmatch(text):
-                        raise ValueError(text)
-                    values[index] = float(text.replace(grouping, "").replace(mark, "."))
-                except ValueError:
-                    raise ValueError(
-                        f"Line {lines[index]} of {self.path} has {text[:40]!r} under {name}; "
-                        "give a number or leave it empty."
-                    ) from None
-        return values
+    def _take_comment(self, line: str) -> None:
+        """Take units from a line above the data: one for each column, or in words, as in "speed in m/d"."""
+        text = re.sub(r"^[#\s\"]*(units?\s*[:=]\s*)?", "", line.replace('"', ""), flags=re.IGNORECASE)
+        if line.lstrip('" ').startswith("# @"):
+            return
+        for delimiter in dict.fromkeys((self.delimiter, ",", " ")):
+            cells = next(_split([line.lstrip("# ") if line.startswith(delimiter) else text], delimiter), [])
+            if len(cells) == len(self.header) and 2 * sum(map(bool, map(convert, cells))) >= sum(map(bool, cells)):
+                if self._take_units(cells, overrule=False):
+                    return
+        for word, label in STATED_UNIT.findall(text):
+            series = self.recognise(word.lower().replace("velocitie", "velocity"))
+            for name in self.columns if series and convert(label) else ():
+                if re.sub(r"_\d{4}$", "", name) == series and not self.units[name]:
+                    self.units[name] = label
+
+    def _is_comment(self, cells: list[str]) -> bool:
+        first = cells[0].strip()
+        if len(cells) > 1 and (SPREADSHEET_ERROR.fullmatch(first) or (NUMBERED.fullmatch(first) and 0 not in self.columns.values())):
+            return False
+        return first.startswith("#")
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Line numbers and cells of the data rows. Units above them are taken into `units`."""
+        width, shift, short, commented = len(self.header), None, 0, 0
+        lines = islice(self.sheet.lines(), len(self.preamble) + 1, None)
+        # A comment may hold a lone quotation mark, which would swallow the rows after it.
+        data = (line.replace('"', "") if line.lstrip(' "').startswith(("# ", "## ")) else line for line in lines)
+        for number, cells in enumerate(_split(data, self.delimiter), len(self.preamble) + 2):
+            if not cells or cells == self.header or not "".join(cells).strip() or cells[0].startswith(("```", "\x1a")):
+                continue
+            if self._is_comment(cells):
+                if len(cells) == width > 2 and sum(bool(re.fullmatch(r"[-+\d.,e ]+", cell)) for cell in cells) >= 2:
+                    commented = commented or number
+                elif shift is None:
+                    self._take_comment(self.delimiter.join(cells))
+                continue
+            if shift is None:
+                if self._take_units(cells):
+                    continue
+                # R writes row names with no name above them.
+                shift = int(len(cells) == width + 1 and cells[0].strip() == "1" and bool(cells[-1].strip()))
+            cells = cells[shift:]
+            if len(cells) != width:
+                if "".join(cells[width:]).strip() or self.delimiter == " ":
+                    raise ValueError(f"Line {number} of {self.path} has {len(cells)} cells under {width} names; mend it.")
+                if "".join(self.header[len(cells) :]).strip() and self.sheet.name is None:
+                    short = short or number
+                cells += [""] * (width - len(cells))
+            yield number, cells
+        if short:
+            warnings.warn(f"Line {short} of {self.path} ends early; its last cells are taken as missing.", stacklevel=2)
+        if commented:
+            warnings.warn(f"Rows of {self.path} that start with #, as on line {commented}, are left out.", stacklevel=2)
+
+    def _numbers(self, columns: dict[str, list[str]], lines: list[int]) -> dict[str, np.ndarray]:
+        numbers = {DATE: parse.years(columns.pop(DATE), lines, self.path)} if DATE in columns else {}
+        try:
+            return numbers | {name: np.array([cell or "nan" for cell in column], float) for name, column in columns.items()}
+        except ValueError:
+            columns = {name: list(map(parse.tidy, column)) for name, column in columns.items()}
+            mark = parse.decimal_mark([text for column in columns.values() for text in column], self.path)
+            return numbers | {name: parse.numbers(name, texts, lines, mark, self.path) for name, texts in columns.items()}
 
     def chunks(self) -> Iterator[dict[str, np.ndarray]]:
         """The recognised columns as numbers in the file's own units, and `line`, a block of rows at a time."""
-        rows = self._rows()
+        rows, size = self._rows(), CHUNK_CELLS // (len(self.columns) + 1)
         try:
-            while block := [
-                (number, *(cells[i] for i in self.columns.values())) for number, cells in islice(rows, CHUNK_ROWS)
-            ]:
+            while block := [(number, *(cells[i] for i in self.columns.values())) for number, cells in islice(rows, size)]:
                 lines, *columns = map(list, zip(*block, strict=True))
-                try:
-                    numbers = [np.array(column, dtype=float) for column in columns]
-                except ValueError:
-                    columns = [[_tidy(cell) for cell in column] for column in columns]
-                    mark = _decimal_mark([text for column in columns for text in column], self.path)
-                    numbers = [self._numbers(*pair, lines, mark) for pair in zip(self.columns, columns, strict=True)]
-                for values in numbers:
-                    values[np.isin(values, MISSING_NUMBERS) | (np.abs(values) > 1e19)] = np.nan
-                yield dict(zip(self.columns, numbers, strict=True)) | {"line": np.array(lines)}
+                numbers = self._numbers(dict(zip(self.columns, columns, strict=True)), lines)
+                for values in numbers.values():
+                    values[is_missing(values)] = np.nan
+                yield numbers | {"line": np.array(lines)}
         except csv.Error as error:
             raise ValueError(f"{self.path} is not sound CSV ({error}); look for an unclosed quotation mark.") from error
-
-
-_TIDY = str.maketrans("\N{MINUS SIGN}", "-", " \t'\u2019\u00a0\u202f\u2009\u200b")
-
-
-def _tidy(cell: str) -> str:
-    return cell.translate(_TIDY).lower()

@@ -5,6 +5,8 @@ import unicodedata
 
 DAYS_PER_YEAR = 365.25
 ICE_DENSITY, WATER_DENSITY = 917.0, 1028.0  # kg/m³, of real ice and sea water
+DENSITY_RATIO = ICE_DENSITY / WATER_DENSITY
+ICE_WEIGHT = ICE_DENSITY * 9.81e-6  # MPa/m
 
 _LENGTHS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),

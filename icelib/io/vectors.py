@@ -14,12 +14,12 @@ from icelib.io.lines import ANTARCTIC, crs_of, project_lonlat, resample, transfo
 from icelib.io.sampling import map_position
 
 
-def read_features(path: str | Path, crs: Any = ANTARCTIC) -> pd.DataFrame:
+def read_features(path: str | Path, crs: Any = ANTARCTIC, layer: str | None = None) -> pd.DataFrame:
     """A file's fields, with lower-case names, and a `geometry` column of shapely objects in `crs`."""
     if not Path(path).expanduser().exists():
         raise FileNotFoundError(f"There is no file {path}; check the path.")
     try:
-        description, _, geometry, fields = pyogrio.raw.read(Path(path).expanduser(), force_2d=True)
+        description, _, geometry, fields = pyogrio.raw.read(Path(path).expanduser(), layer=layer, force_2d=True)
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise ValueError(
             f"{path} is not a readable vector file; a shapefile needs its .shx and .dbf beside it."
@@ -50,7 +50,7 @@ def read_outlines(path: str | Path, crs: Any = ANTARCTIC, **wanted: str) -> shap
 
 
 def read_path(path: str | Path, *, nodes: int = 2001, crs: Any = None) -> xr.Dataset:
-    """An empty flowline along the one line in a vector file, which must be drawn from inland to the sea."""
+    """An empty flowline along the one line in a vector file."""
     if crs is None:
         crs = project_lonlat(*shapely.get_coordinates(read_outlines(path, "EPSG:4326")).T)[2]
     lines = shapely.get_parts(shapely.line_merge(read_outlines(path, crs), directed=True))

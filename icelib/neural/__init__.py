@@ -1,12 +1,10 @@
-"""Stage one: the neural posterior. This is the only package that imports Keras."""
+"""Stage one: the neural posterior. Only this package and `pretrained` import Keras."""
 
-import os
+import icelib.neural.backend  # noqa: F401
 
-# Keras reads both when it is first imported.
-os.environ.setdefault("KERAS_BACKEND", "tensorflow")
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # or a machine with no GPU prints a CUDA error
-
+# isort: split
+from icelib.neural.fitting import devices
 from icelib.neural.network import Network
-from icelib.neural.training import devices, train
+from icelib.neural.training import train
 
 __all__ = ["Network", "devices", "train"]

@@ -14,6 +14,14 @@ WIDTH = 64
 DILATIONS = (1, 2, 4, 8, 1)
 
 
+class Dense(layers.Dense):
+    """A dense layer that treats all places of all cases as rows of one matrix, which a CPU multiplies faster."""
+
+    def call(self, values: Any) -> Any:
+        rows = super().call(ops.reshape(values, (-1, values.shape[-1])))
+        return ops.reshape(rows, (*ops.shape(values)[:-1], self.units))
+
+
 class Position(layers.Layer):
     """Adds a learned vector at each place along the line."""
 
@@ -48,7 +56,7 @@ def input_layout(architecture: str, pooling: Pooling, centres: int) -> np.ndarra
 def _compact(inputs: Any, fields: int, seeds: keras.random.SeedGenerator) -> Any:
     def dense(width: int, scale: float, activation: str | None = None) -> layers.Layer:
         start = keras.initializers.VarianceScaling(scale, seed=seeds)
-        return layers.Dense(width, activation, kernel_initializer=start)
+        return Dense(width, activation, kernel_initializer=start)
 
     state = Position()(dense(WIDTH, 0.3)(inputs))
     for dilation in DILATIONS:

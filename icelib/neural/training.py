@@ -6,23 +6,17 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from icelib.neural.fitting import Fit, muon
 from icelib.neural.head import gaussian_loss
 from icelib.neural.network import Network
 from icelib.neural.scalers import Scalers
 from icelib.parallel import progress
 from icelib.problem.bank import Bank
 from icelib.problem.model import Stream, generator
-from icelib.storage import load_if_sound, save_arrays
 
 VALIDATION_FRACTION = 0.1
 BATCH_SIZES = {"compact": 16, "paper": 64}
-
-
-def devices() -> list[str]:
-    """The kinds of processor that TensorFlow can train on here."""
-    return [device.device_type for device in tf.config.list_physical_devices()]
 
 
 def _standardised(bank: Bank, scalers: Scalers) -> tuple[np.ndarray, np.ndarray]:
@@ -36,31 +30,6 @@ def _standardised(bank: Bank, scalers: Scalers) -> tuple[np.ndarray, np.ndarray]
         inputs[rows], targets[rows] = scalers.inputs(features), scalers.targets(coefficients)
         start = rows.stop
     return inputs, targets
-
-
-def _optimizer(architecture: str, steps: int) -> keras.optimizers.Optimizer:
-    if architecture == "paper":
-        return keras.optimizers.Adam(5e-5)
-    warm = max(1, steps // 50)
-    schedule = keras.optimizers.schedules.CosineDecay(
-        1e-4, steps - warm, alpha=0.005, warmup_target=3e-3, warmup_steps=warm
-    )
-    # The years are strongly correlated inputs, which slow Adam far more than Muon's orthogonalised steps.
-    return keras.optimizers.Muon(
-        schedule, adam_beta_2=0.99, weight_decay=0.05, adam_weight_decay=0.05, exclude_layers=["position"], ns_steps=4
-    )
-
-
-def _resume(checkpoint: Path | None, network: Network, state: list[Any]) -> list[np.ndarray]:
-    """Restore the last finished epoch, if there is one; return the best weights so far."""
-    stored = load_if_sound(checkpoint) if checkpoint else None
-    if stored is None:
-        return network.model.get_weights()
-    arrays, description = stored
-    for index, variable in enumerate(state):
-        variable.assign(arrays[f"state_{index}"])
-    network.history = description["history"]
-    return [arrays[f"best_{index}"] for index in range(len(network.model.weights))]
 
 
 def train(
@@ -97,11 +66,9 @@ def train(
     inputs, targets = _standardised(bank, network.scalers)
     split = len(inputs) - max(1, int(VALIDATION_FRACTION * len(inputs)))
     steps = max(1, split // size)
-    model.compile(_optimizer(architecture, max(2, epochs * steps)), gaussian_loss)
-    model.optimizer.build(model.trainable_variables)
-    state = [*model.variables, *model.optimizer.variables]
-    best = _resume(checkpoint, network, state)
-    history = network.history
+    optimizer = keras.optimizers.Adam(5e-5) if architecture == "paper" else muon(epochs * steps, peak=3e-3, decay=0.05)
+    fit = Fit(model, optimizer, gaussian_loss, checkpoint, fuse=architecture != "paper")
+    history = network.history = fit.history
 
     def batches(rows: np.ndarray, deadline: float = np.inf) -> Any:
         for start in range(0, len(rows), size):
@@ -109,31 +76,12 @@ def train(
             if time.process_time() > deadline:
                 return
 
-    def mean_loss(step: Any, pairs: Any) -> float:
-        model.reset_metrics()
-        for pair in pairs:
-            running = step(pair)
-        return float(running["loss"])
-
-    train_step, test_step = (
-        tf.function(model.train_step, jit_compile=architecture != "paper"),
-        tf.function(model.test_step),
-    )
     with progress(epochs - len(history), "Training") as bar:
         while len(history) < epochs and (spent := sum(row["cpu_seconds"] for row in history)) < cpu_seconds:
-            started = time.process_time()
             order = generator(seed, Stream.TRAINING, len(history)).permutation(split)[: steps * size]
-            loss = mean_loss(train_step, batches(order, started + cpu_seconds - spent))
-            validation = mean_loss(test_step, batches(np.arange(split, len(inputs))))
-            if not np.isfinite(loss):
-                raise RuntimeError(f"Training diverged in epoch {len(history) + 1}; try another seed.")
-            if validation < min((row["validation"] for row in history), default=np.inf):
-                best = model.get_weights()
-            history.append({"training": loss, "validation": validation, "cpu_seconds": time.process_time() - started})
-            if checkpoint:
-                arrays = {f"state_{index}": variable.numpy() for index, variable in enumerate(state)}
-                save_arrays(checkpoint, arrays | {f"best_{i}": value for i, value in enumerate(best)}, history=history)
-            bar.set_postfix(validation=f"{validation:.1f}", refresh=False)
+            deadline = time.process_time() + cpu_seconds - spent
+            fit.epoch(batches(order, deadline), batches(np.arange(split, len(inputs))))
+            bar.set_postfix(validation=f"{history[-1]['validation']:.1f}", refresh=False)
             bar.update()
-    model.set_weights(best)
+    fit.keep_best()
     return network

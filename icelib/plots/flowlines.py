@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
@@ -14,10 +13,7 @@ def picks_label(line: xr.Dataset) -> str:
     """What the bed picks are, which is not always radar."""
     if "bed_picks" in line.attrs:
         return f"picks: {line.attrs['bed_picks']}"
-    copied = "bed_reference" in line and np.allclose(
-        line.bed.fillna(line.bed_reference), line.bed_reference, equal_nan=True
-    )
-    return "picks: reference samples, a stand-in for radar" if copied else "bed picks"
+    return "bed picks"
 
 
 def flowline(line: xr.Dataset, title: str = "Flowline data") -> Sheet:

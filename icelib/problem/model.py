@@ -39,7 +39,6 @@ class ProcessNoise(NamedTuple):
     fraction: float = 0.02
     limit: float = 20.0
     length: float = 50e3 / 3
-    profile: np.ndarray | float = 1.0  # factor on the spread at each node
 
 
 class Shelf(NamedTuple):
@@ -47,7 +46,6 @@ class Shelf(NamedTuple):
 
     node: int
     length: float = 61.7e3
-    afloat: bool = False  # thin it further wherever it would touch the bed
 
 
 class Cases(NamedTuple):
@@ -91,14 +89,6 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         return replace(self, **changes)
 
-    def with_known(self, name: str, values: np.ndarray, coefficients: np.ndarray) -> tuple["Problem", np.ndarray]:
-        """The problem with one unknown field fixed and no prior, and the coefficients of the other fields."""
-        kept = [index for index, basis in enumerate(self.bases) if basis.name != name]
-        bases = tuple(self.bases[index] for index in kept)
-        return self.replace(glacier=self.glacier.replace(**{name: values}), bases=bases, priors=()), coefficients[
-            :, kept
-        ]
-
     def draw(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
         """(member, field, function) prior coefficients, one member for each generator."""
         rows = [np.concatenate([prior.draw(rng) for prior in self.priors]) for rng in rngs]
@@ -116,8 +106,6 @@ class Problem:
             node = self.shelf.node
             beyond = glacier.distance[node + 1 :] - glacier.distance[node]
             shelf = thickness[:, [node]] * np.exp(-beyond / self.shelf.length)
-            if self.shelf.afloat:
-                shelf = np.minimum(shelf, -0.95 * glacier.bed[:, node + 1 :] / glacier.density_ratio)
             thickness[:, node + 1 :] = np.maximum(shelf, 1.0)
         return glacier.replace(thickness=thickness)
 
@@ -134,11 +122,9 @@ class Problem:
         if self.process_noise is None:
             return None
         shape = (years, len(self.glacier.distance))
-        patterns = np.array(
+        return np.array(
             [correlated_noise(rng, shape, self.glacier.spacing, self.process_noise.length) for rng in rngs]
         )
-        patterns *= self.process_noise.profile
-        return patterns
 
     def advance(self, glacier: Glacier, years: int, patterns: np.ndarray | None = None) -> History:
         noise = None

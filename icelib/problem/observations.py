@@ -28,11 +28,6 @@ class Pooling:
         return cls(mask, (np.linspace(0.5, centres - 0.5, mask.shape[-1]) * cells_each).astype(int))
 
     @classmethod
-    def at_most(cls, mask: np.ndarray, cells: int, values: int) -> "Pooling":
-        """So many cells, or fewer if that would give more than so many pooled values."""
-        return cls.around_centres(mask, max(2, min(cells, values // int(mask.any(axis=-1).sum()))), 1)
-
-    @classmethod
     def by_stride(cls, mask: np.ndarray, stride: int) -> "Pooling":
         return cls(mask, np.arange(mask.shape[-1]) // stride)
 
@@ -97,10 +92,6 @@ class Observer:
             pattern = correlated_noise(rng, shape, self.distance[1] - self.distance[0], noise.length)
             observed[noise.quantity] += noise.spread_at(truth[noise.quantity]) * pattern
         return np.where(self.mask, observed, np.nan)
-
-    def scaled(self, factor: float) -> "Observer":
-        """The same observer with every error `factor` times as large."""
-        return Observer(self.distance, self.mask, tuple(n._replace(spread=n.spread * factor) for n in self.noises))
 
     def for_year(self, index: int) -> "Observer":
         """One year alone, with the errors that are drawn afresh."""

@@ -19,6 +19,12 @@ def correlated_noise(rng: np.random.Generator, shape: tuple[int, ...], spacing: 
     return signal.lfilter(np.ones(1, np.float32), np.array([1, -memory], np.float32), white)
 
 
+def matern(distance: np.ndarray, length: float) -> np.ndarray:
+    """The correlation between the nodes of a process with one derivative."""
+    scaled = np.sqrt(3) * np.abs(distance[:, None] - distance) / length
+    return (1 + scaled) * np.exp(-scaled)
+
+
 @dataclass(frozen=True, eq=False)
 class GaussianPrior:
     """Coefficients distributed as mean + factor @ standard normal."""
@@ -32,10 +38,6 @@ class GaussianPrior:
         projected = basis.projector @ covariance @ basis.projector.T
         jitter = 1e-8 * np.trace(projected) / basis.count * np.eye(basis.count)
         return cls(np.zeros(basis.count), np.linalg.cholesky(projected + jitter))
-
-    @classmethod
-    def joined(cls, priors: "list[GaussianPrior]") -> "GaussianPrior":
-        return cls(np.concatenate([part.mean for part in priors]), linalg.block_diag(*(part.factor for part in priors)))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         return self.mean + np.einsum("ij,j->i", self.factor, rng.standard_normal(len(self.mean)))

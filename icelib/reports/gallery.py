@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from icelib import plots
 from icelib.flowline.calibration import calibrate
-from icelib.flowline.problem import PATHS, flowline_problem
+from icelib.flowline.paper.problem import PATHS, flowline_problem
 from icelib.flowline.survey import QUANTITIES, Survey, training_data
 from icelib.flowline.thwaites import HOLDOUTS, Site, load_site
 from icelib.osse.problem import osse_problem

@@ -3,7 +3,7 @@
 import json
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,28 +23,62 @@ def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _check_settings(folder: Path, settings: dict[str, Any]) -> None:
+def _stored_settings(folder: Path) -> dict[str, Any]:
     path = folder / "settings.json"
-    text = json.dumps({"format_version": FORMAT_VERSION, **settings}, indent=2, default=lambda value: value.item())
-    if not path.exists():
-        clashes = [name for name in ("bank", "network.npz", "posterior.nc", "scores.csv") if (folder / name).exists()]
-        if clashes:
-            raise ValueError(f"{folder} holds {clashes[0]} but no settings.json; choose another folder.")
-        write_text(path, text + "\n")
-        return
     try:
         stored = _flat(json.loads(path.read_text(encoding="utf-8")))
-        version = int(stored["format_version"])
+        version = int(stored.pop("format_version"))
     except (ValueError, KeyError, AttributeError, TypeError) as error:
         raise ValueError(f"{path} is damaged or is not icelib's; choose another folder.") from error
     check_version(version, path)
-    wanted = _flat(json.loads(text))
+    return stored
+
+
+def _as_text(settings: dict[str, Any]) -> str:
+    return json.dumps(settings, indent=2, default=lambda value: value.item()) + "\n"
+
+
+def _refuse_differences(folder: Path, settings: dict[str, Any]) -> None:
+    stored, wanted = _stored_settings(folder), _flat(json.loads(_as_text(settings)))
     changed = [key for key, value in wanted.items() if stored.get(key) != value]
+    if "method" in changed and "study" not in changed:
+        raise ValueError(
+            f"{folder} holds an unfinished run of another release of icelib, whose pieces do not fit this one's. "
+            "Finish it with that release, or choose another folder."
+        )
     if "preset.name" in changed:  # the sizes follow from the name
         changed = [key for key in changed if key == "preset.name" or not key.startswith("preset.")]
     if changed:
         differences = ", ".join(f"{key} ({stored.get(key)} there, {wanted[key]} now)" for key in changed)
         raise ValueError(f"{folder} holds a run with other settings: {differences}. Choose another folder.")
+
+
+def _check_settings(folder: Path, settings: dict[str, Any]) -> None:
+    if (folder / "settings.json").exists():
+        _refuse_differences(folder, settings)
+        return
+    clashes = [name for name in ("bank", "network.npz", "posterior.nc", "scores.csv") if (folder / name).exists()]
+    if clashes:
+        raise ValueError(f"{folder} holds {clashes[0]} but no settings.json; choose another folder.")
+    write_text(folder / "settings.json", _as_text({"format_version": FORMAT_VERSION, **settings}))
+
+
+def finished_by_another_release(
+    folder: Path, method: str, settings: dict[str, Any], as_first_release: Callable[[], dict[str, Any]]
+) -> bool:
+    """Whether the folder holds this same run, finished by another `method`. It is then left as it is."""
+    folder = folder.expanduser()
+    if not ((folder / "settings.json").is_file() and (folder / "posterior.nc").is_file()):
+        return False
+    stored = _stored_settings(folder).get("method")
+    if stored == method:
+        return False
+    _refuse_differences(folder, settings if stored else as_first_release())
+    logging.getLogger("icelib").warning(
+        "%s was finished by another release of icelib, and is returned as it is. Choose another folder to run this one.",
+        folder,
+    )
+    return True
 
 
 def check_writable(folder: Path) -> None:

@@ -8,15 +8,18 @@ from numpy.typing import ArrayLike
 
 MAXIMUM_NODES = 1_000_000
 POSITIVE_FIELDS = ("thickness", "stiffness", "width", "channel_width")
-FIELDS = ("bed", "friction", "accumulation", "basal_melt", "velocity", *POSITIVE_FIELDS)
+TRENDS = ("friction_trend", "buttressing_trend", "inflow_speedup")
+AT_THE_ENDS = ("inflow_speed", "inflow_trend", "inflow_speedup", "buttressing", "buttressing_trend")
+PROFILES = ("bed", "friction", "accumulation", "basal_melt", "velocity", "weakening_height", "friction_trend")
+FIELDS = (*PROFILES, *POSITIVE_FIELDS, *AT_THE_ENDS)
 
 
 @dataclass(frozen=True, eq=False)
 class Glacier:
     """A glacier along a flowline, or an ensemble of them.
 
-    Each field from `bed` to `velocity` is a scalar, a ``(distance,)`` array or
-    a ``(member, distance)`` array. Defaults are the constants of Vu et al.
+    Each field along the line is a scalar, a ``(distance,)`` array or a ``(member, distance)`` array. Those of
+    the inflow and the buttressing are a scalar or a ``(member, 1)`` array. Defaults are the constants of Vu et al.
 
     Parameters
     ----------
@@ -48,6 +51,13 @@ class Glacier:
         Height of the sea on the bed's datum, m.
     ice_density, water_density, gravity
         kg/m³ and m/s².
+    buttressing
+        Share of the force at the last node that is held back from beyond it, by a shelf, mélange or more ice.
+    weakening_height
+        Friction is multiplied by N / (N + weakening_height), where N is the height above flotation, m.
+    friction_trend, buttressing_trend, inflow_speedup
+        Relative rates of change, 1/yr, of the friction, of both the buttressing and the lateral drag, and of
+        the inflow speed.
     """
 
     distance: Any
@@ -60,19 +70,27 @@ class Glacier:
     width: Any = 1.0
     channel_width: Any = np.inf
     velocity: Any = 100.0
-    inflow_speed: float = 0.0
-    inflow_trend: float = 0.0
+    inflow_speed: Any = 0.0
+    inflow_trend: Any = 0.0
     friction_exponent: float = 1 / 3
     coulomb_speed: float = np.inf
     sea_level: float = 0.0
     ice_density: float = 910.0
     water_density: float = 1028.0
     gravity: float = 9.81
+    buttressing: Any = 0.0
+    weakening_height: Any = 0.0
+    friction_trend: Any = 0.0
+    buttressing_trend: Any = 0.0
+    inflow_speedup: Any = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "distance", _checked_distance(self.distance))
         for name in FIELDS:
-            object.__setattr__(self, name, _checked_field(name, getattr(self, name), len(self.distance)))
+            field = _checked_field(name, getattr(self, name), 1 if name in AT_THE_ENDS else len(self.distance))
+            # One inflow for all members stays a number, which callers print and store.
+            plain = name in ("inflow_speed", "inflow_trend") and field.ndim == 0
+            object.__setattr__(self, name, np.float64(field) if plain else field)
         counts = {name: len(getattr(self, name)) for name in FIELDS if getattr(self, name).ndim == 2}
         if len(set(counts.values()) - {1}) > 1 or 0 in counts.values():
             raise ValueError(f"Fields need one number of members, above zero; found {counts}.")
@@ -81,8 +99,8 @@ class Glacier:
         for name in ("friction_exponent", "coulomb_speed", "gravity"):
             if not getattr(self, name) > 0:
                 raise ValueError(f"{name} must be positive; found {getattr(self, name)}.")
-        if not (self.inflow_speed >= 0 and np.isfinite([self.inflow_speed, self.inflow_trend, self.sea_level]).all()):
-            raise ValueError("inflow_speed, inflow_trend and sea_level must be finite, and inflow_speed not negative.")
+        if not np.isfinite(self.sea_level):
+            raise ValueError("sea_level must be finite.")
 
     @property
     def members(self) -> int | None:
@@ -103,10 +121,27 @@ class Glacier:
         """A copy with some fields changed."""
         return replace(self, **changes)
 
-    def subset(self, members: slice) -> "Glacier":
+    def subset(self, members: slice | np.ndarray) -> "Glacier":
         """Some members of an ensemble."""
         fields = {name: getattr(self, name) for name in FIELDS}
         return self.replace(**{name: v[members] for name, v in fields.items() if v.ndim == 2 and len(v) > 1})
+
+    def first(self, nodes: int) -> "Glacier":
+        """The glacier as far as a new calving front."""
+        if nodes == len(self.distance):
+            return self
+        fields = {name: getattr(self, name) for name in FIELDS}
+        return self.replace(distance=self.distance[:nodes], **{n: v[..., :nodes] for n, v in fields.items() if v.ndim})
+
+    def after(self, years: float) -> "Glacier":
+        """The same ice under the forcing that its trends give after so many years."""
+        held = np.exp(self.buttressing_trend * years)
+        return self.replace(
+            friction=self.friction * np.exp(self.friction_trend * years),
+            buttressing=self.buttressing * held,
+            channel_width=self.channel_width * held ** (-3 / 4),  # lateral drag goes as its power -4/3
+            inflow_speed=self.inflow_speed * np.exp(self.inflow_speedup * years),
+        )
 
     def _bed_like(self, values: np.ndarray) -> np.ndarray:
         bed = (self.bed - self.sea_level).astype(values.dtype if values.dtype.kind == "f" else float)
@@ -150,6 +185,6 @@ def _checked_field(name: str, values: ArrayLike, nodes: int) -> np.ndarray:
         raise ValueError(f"{name} has missing or infinite values; fill them first.")
     if name in POSITIVE_FIELDS and (field <= 0).any():
         raise ValueError(f"{name} must be positive; its smallest value is {field.min():g}.")
-    if name == "friction" and (field < 0).any():
-        raise ValueError(f"friction must not be negative; its smallest value is {field.min():g}.")
+    if name in ("friction", "weakening_height", "inflow_speed") and (field < 0).any():
+        raise ValueError(f"{name} must not be negative; its smallest value is {field.min():g}.")
     return field

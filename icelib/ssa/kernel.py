@@ -27,6 +27,7 @@ MINIMUM_THICKNESS = 1.0  # m; melt stops here, so the shelf stays connected
 MAXIMUM_SPEED = 2e6  # m/yr; a member that needs shorter steps than this implies has failed
 STRAIN_FLOOR = 1e-6  # 1/yr; keeps the viscosity finite where the ice does not stretch
 SPEED_FLOOR = 1e-3  # m/yr; does the same for the drag at a divide
+HEIGHT_FLOOR = 1e-6  # m; keeps the weakening defined at flotation
 COURANT = 0.9
 
 UNCONVERGED, RUNAWAY = 1.0, 2.0
@@ -45,6 +46,13 @@ class Fields(NamedTuple):
     width: np.ndarray
     inverse_area: np.ndarray  # 1 / (width * spacing)
     wall_drag: np.ndarray
+    friction_trend: np.ndarray
+    weakening: np.ndarray  # the height above flotation at which friction halves, times the density ratio
+    inflow_speed: np.ndarray
+    inflow_trend: np.ndarray
+    inflow_speedup: np.ndarray
+    buttressing: np.ndarray
+    buttressing_trend: np.ndarray
 
 
 class Constants(NamedTuple):
@@ -53,8 +61,6 @@ class Constants(NamedTuple):
     density_ratio: float
     friction_exponent: float
     inverse_coulomb_speed: float
-    inflow_speed: float
-    inflow_trend: float
     time_step: float
     steps: float  # between outputs
     tolerance: float
@@ -63,6 +69,8 @@ class Constants(NamedTuple):
     noise_limit: float
     subgrid: bool
     walls: bool
+    weakening: bool
+    forced: bool
 
 
 @inlined
@@ -90,6 +98,8 @@ def _sliding(constants: Constants, speed: Any) -> Any:
     softening = 1.0 + speed * constants.inverse_coulomb_speed
     if constants.friction_exponent == 1 / 3:
         return inverse_cube_root(speed * speed * softening)
+    if constants.friction_exponent == 1:
+        return 1.0 / softening
     return power(speed / softening, constants.friction_exponent) / speed
 
 
@@ -128,6 +138,10 @@ def _linearise(
         if any_positive(contact):
             sliding = _sliding(constants, absolute(load(velocity, node)) + SPEED_FLOOR)
             store(drags, node, contact * _at(fields.friction, node) * sliding)
+    if constants.weakening:
+        for node in range(1, last + 1):
+            height = maximum(load(fields.bed, node) + ratio * load(thickness, node), 0.0) + HEIGHT_FLOOR
+            store(drags, node, load(drags, node) * height / (height + _at(fields.weakening, node)))
     if constants.walls:
         for node in range(1, last + 1):
             speed = load(velocity, node)
@@ -147,6 +161,7 @@ def _eliminate(fields: Fields, constants: Constants, thickness: np.ndarray, work
     ice = load(thickness, last)
     draft = maximum(minimum(constants.density_ratio * ice, 0.0 - load(fields.bed, last)), 0.0)
     force = 0.5 * constants.ice_weight * (ice * ice - draft * draft / constants.density_ratio)
+    force = force * (1.0 - load(fields.buttressing, 0))
     resistance = relaxation = filled(ice, 0.0)
     for node in range(last, 0, -1):
         ice, spring = load(thickness, node), load(springs, node)
@@ -178,7 +193,7 @@ def _iterate(
     _linearise(fields, constants, thickness, velocity, work)
     relaxation = _eliminate(fields, constants, thickness, work)
     factors, offsets = work[0], work[1]
-    speed = filled(gain, constants.inflow_speed)
+    speed = load(fields.inflow_speed, 0)
     store(velocity, 0, speed)
     fastest, change = speed, filled(gain, 0.0)
     for node in range(1, len(thickness)):
@@ -227,7 +242,7 @@ def _flag_runaway(constants: Constants, status: Any, pace: Any) -> Any:
 def _transport(fields: Fields, constants: Constants, thickness: np.ndarray, velocity: np.ndarray, step: Any) -> Any:
     """Upwind mass continuity over each lane's own step; returns the net inflow at the ends."""
     last = len(thickness) - 1
-    inflow = constants.inflow_speed * load(thickness, 0) * _at(fields.width, 0)
+    inflow = load(fields.inflow_speed, 0) * load(thickness, 0) * _at(fields.width, 0)
     ice = load(thickness, 1)
     flux = load(velocity, 1) * ice * _at(fields.width, 1)
     entering = inland = inflow + minimum(flux, 0.0)
@@ -241,9 +256,25 @@ def _transport(fields: Fields, constants: Constants, thickness: np.ndarray, velo
         store(thickness, node, maximum(minimum(ice, MINIMUM_THICKNESS), ice + step * rate))
         ice, flux, inland = next_ice, next_flux, seaward
     first = load(thickness, 0)
-    held = first + step * constants.inflow_trend if constants.inflow_speed > 0 else load(thickness, 1)
+    held = if_positive(load(fields.inflow_speed, 0), first + step * load(fields.inflow_trend, 0), load(thickness, 1))
     store(thickness, 0, if_positive(step, maximum(MINIMUM_THICKNESS, held), first))
     return if_positive(step, step * (entering - inland), 0.0)
+
+
+@inlined
+def _grow(field: np.ndarray, rate: np.ndarray, step: Any) -> None:
+    for node in range(len(field)):
+        change = _at(rate, node) * step
+        store(field, node, load(field, node) * (1.0 + change * (1.0 + 0.5 * change)))
+
+
+@compiled
+def _force(fields: Fields, step: Any) -> None:
+    """Let each forced field grow or decay at its own relative rate."""
+    _grow(fields.friction, fields.friction_trend, step)
+    _grow(fields.wall_drag, fields.buttressing_trend, step)
+    _grow(fields.buttressing, fields.buttressing_trend, step)
+    _grow(fields.inflow_speed, fields.inflow_speedup, step)
 
 
 @compiled
@@ -272,6 +303,8 @@ def run_block(
                 gained = _transport(fields, constants, thickness, velocity, part * constants.time_step)
                 store(exchange, output, load(exchange, output) + gained)
                 store(report, SUBSTEPS, load(report, SUBSTEPS) + if_positive(part, 1.0 - part, 0.0))
+                if constants.forced:
+                    _force(fields, part * constants.time_step)
                 gain = if_positive(part, 1.0, 0.0)
                 new_pace, _ = _iterate(fields, constants, thickness, velocity, work, gain, False)
                 pace = if_positive(part, new_pace, pace)

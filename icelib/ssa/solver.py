@@ -10,7 +10,7 @@ import xarray as xr
 
 from icelib.parallel import on_threads
 from icelib.ssa import kernel
-from icelib.ssa.glacier import Glacier
+from icelib.ssa.glacier import TRENDS, Glacier
 from icelib.ssa.lanes import NARROW, WIDE
 from icelib.variables import labelled
 
@@ -25,6 +25,7 @@ class Numerics:
     time_step: float = 1 / 52
     precision: str = "float32"
     iterations: int = 300
+    tolerance: float | None = None  # of the velocity's relative change; by default what the precision allows
 
     def __post_init__(self) -> None:
         if self.grounding_line not in ("node", "subgrid"):
@@ -86,16 +87,16 @@ def integrate(
         density_ratio=float(glacier.density_ratio),
         friction_exponent=float(glacier.friction_exponent),
         inverse_coulomb_speed=1 / float(glacier.coulomb_speed),
-        inflow_speed=float(glacier.inflow_speed),
-        inflow_trend=float(glacier.inflow_trend),
         time_step=interval / steps,
         steps=float(steps),
-        tolerance=TOLERANCES[dtype],
+        tolerance=numerics.tolerance or TOLERANCES[dtype],
         iterations=int(numerics.iterations),
         noise_fraction=float(noise.fraction) if noise else 0.0,
         noise_limit=float(noise.limit) if noise else 0.0,
         subgrid=numerics.grounding_line == "subgrid",
         walls=bool(np.isfinite(glacier.channel_width).any()),
+        weakening=bool(glacier.weakening_height.any()),
+        forced=any(getattr(glacier, name).any() for name in TRENDS),
     )
     bed = glacier.bed - glacier.sea_level
     wall_drag = 2 * glacier.stiffness / glacier.channel_width * np.cbrt(5 / glacier.channel_width)
@@ -103,14 +104,22 @@ def integrate(
     if stiffness.shape[-1] > 1:
         stiffness = (stiffness[..., 1:] + stiffness[..., :-1]) / 2
     spring, inverse_area = stiffness / np.cbrt(glacier.spacing), 1 / (glacier.width * glacier.spacing)
-    others = (
-        glacier.friction,
-        spring,
-        glacier.accumulation,
-        glacier.basal_melt,
-        glacier.width,
-        inverse_area,
-        wall_drag,
+    fields = kernel.Fields(
+        bed=np.broadcast_to(bed, (*bed.shape[:-1], nodes)),
+        friction=glacier.friction * np.ones(glacier.friction_trend.shape[-1:], dtype),  # a row for each row of its trend
+        spring=spring,
+        accumulation=glacier.accumulation,
+        melt=glacier.basal_melt,
+        width=glacier.width,
+        inverse_area=inverse_area,
+        wall_drag=wall_drag,
+        friction_trend=glacier.friction_trend,
+        weakening=glacier.weakening_height * glacier.density_ratio,
+        inflow_speed=np.asarray(glacier.inflow_speed),
+        inflow_trend=np.asarray(glacier.inflow_trend),
+        inflow_speedup=glacier.inflow_speedup,
+        buttressing=glacier.buttressing,
+        buttressing_trend=glacier.buttressing_trend,
     )
     pattern = np.ascontiguousarray(noise.pattern, dtype) if noise else np.empty((0, 0, 0), dtype)
     if noise and pattern.shape != (count, outputs, nodes):
@@ -125,7 +134,7 @@ def integrate(
         members = np.minimum(np.arange(start, start + width), count - 1).reshape(lanes)
         report, exchange = _block((3,), members, dtype), _block((outputs + 1,), members, dtype)
         kernel.run_block(
-            kernel.Fields(_pack(bed, members, dtype, nodes), *(_pack(field, members, dtype) for field in others)),
+            kernel.Fields(*(_pack(field, members, dtype) for field in fields)),
             constants,
             _pack(glacier.thickness, members, dtype, nodes),
             _pack(glacier.velocity, members, dtype, nodes),

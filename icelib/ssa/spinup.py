@@ -45,7 +45,7 @@ def spin_up(
         velocity = np.where(moving, history.velocity[:, 1], state.velocity)
         rates = np.abs(thickness - history.thickness[:, 0]).max(axis=1) / INTERVAL
         afloat = ~glacier.is_grounded(thickness).any(axis=1)
-        if afloat.any() and glacier.inflow_speed == 0:
+        if afloat.any() and not np.any(glacier.inflow_speed):
             raise RuntimeError(
                 f"Spin-up left member {np.argmax(afloat)} wholly afloat by year {year}: the bed is too deep to hold "
                 "an ice sheet from this start. Raise the bed, the accumulation or the starting thickness."

@@ -4,9 +4,9 @@ import numpy as np
 
 from icelib.flowline.series import filled
 from icelib.flowline.survey import Survey
-from icelib.io.units import ICE_DENSITY
+from icelib.io.units import ICE_WEIGHT
 from icelib.problem.basis import Basis
-from icelib.problem.priors import GaussianPrior
+from icelib.problem.priors import GaussianPrior, matern
 
 RADIUS = 1.448  # basis spacings; at this radius equal bisquares add up with almost no ripple
 REGIONAL = 12  # ice thicknesses: relief is what smoothing over this length removes
@@ -19,11 +19,6 @@ def flowline_basis(name: str, survey: Survey, mean: np.ndarray, centres: int) ->
     return Basis(name, survey.distance, mean, centres, RADIUS * gap, logarithmic=name != "bed")
 
 
-def _matern(distance: np.ndarray, length: float) -> np.ndarray:
-    scaled = np.sqrt(3) * np.abs(distance[:, None] - distance) / length
-    return (1 + scaled) * np.exp(-scaled)
-
-
 def friction_basis(survey: Survey, centres: int, mean: np.ndarray | float = 0.02) -> Basis:
     return flowline_basis("friction", survey, np.log(mean) * np.ones(len(survey.distance)), centres)
 
@@ -31,10 +26,10 @@ def friction_basis(survey: Survey, centres: int, mean: np.ndarray | float = 0.02
 def balanced_friction_prior(survey: Survey, bed: Basis) -> tuple[Basis, GaussianPrior]:
     """Log-normal friction about the value at which the bed alone would hold the driving stress."""
     slope = np.gradient(survey.surface[survey.grounded], survey.distance[survey.grounded])
-    driving = -ICE_DENSITY * 9.81e-6 * (survey.surface - bed.mean)[survey.grounded] * slope
+    driving = -ICE_WEIGHT * (survey.surface - bed.mean)[survey.grounded] * slope
     friction = survey.smooth(driving, 3, sloping=False) / np.cbrt(survey.speed)
     basis = friction_basis(survey, bed.count, np.maximum(friction, max(0.2 * np.median(friction), 1e-4)))
-    correlation = 0.7 * _matern(survey.distance, 3 * survey.scale) + 0.3 * _matern(
+    correlation = 0.7 * matern(survey.distance, 3 * survey.scale) + 0.3 * matern(
         survey.distance, REGIONAL * survey.scale
     )
     return basis, GaussianPrior.on_basis(basis, FRICTION_SPREAD**2 * correlation)
@@ -52,5 +47,5 @@ def width_prior(survey: Survey, bed: Basis, accumulation: np.ndarray) -> tuple[B
     given = np.log(filled(survey.columns["width"])) if "width" in survey.columns else np.zeros(len(distance))
     mean = given + survey.smooth(gain - np.log(flux) - given[grounded], REGIONAL / 2)
     basis = flowline_basis("width", survey, mean - mean[0], bed.count)
-    covariance = sum(spread**2 * _matern(distance, length * survey.scale) for spread, length in WIDTH_SPREADS)
+    covariance = sum(spread**2 * matern(distance, length * survey.scale) for spread, length in WIDTH_SPREADS)
     return basis, GaussianPrior.on_basis(basis, np.asarray(covariance))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from icelib.flowline.priors import REGIONAL, flowline_basis
+from icelib.flowline.paper.priors import REGIONAL, flowline_basis
 from icelib.flowline.series import filled
 from icelib.flowline.survey import Survey
 from icelib.io.units import ICE_DENSITY, WATER_DENSITY
@@ -13,7 +13,7 @@ from icelib.problem.basis import Basis
 from icelib.problem.priors import Exponential, GaussianPrior, Picks, condition_bed, correlated_noise, fit_covariance
 
 BANDS = (1, 3, 12, 36)  # ice thicknesses; the edges of the three bands of steepness
-WEIGHTS = np.array([0.01, 0.06, 0.2, 0.24])  # of `thinness`'s columns; between benchmarks/bed_prior.py's two fits
+WEIGHTS = np.array([0.01, 0.06, 0.2, 0.24])  # of `thinness`'s columns; fitted to BedMachine in the Thwaites basin
 WEIGHT_DOUBT = 0.3  # relative spread of a factor on all four, which the picks then set
 RELIEF_GAIN = 2.0  # prior spread of bed relief over surface relief; ice passes on only part of a bump
 GROUNDING_MARGIN = 5.0  # m above flotation

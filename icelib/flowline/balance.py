@@ -1,0 +1,77 @@
+"""Make draws obey the model's two balances, of force and of mass, at the observed speed and rate of thinning."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from icelib.flowline.series import filled, smoothed
+from icelib.io.units import ICE_WEIGHT
+from icelib.pretrained.inputs import Joiner
+from icelib.problem.model import continued
+from icelib.ssa import Glacier
+from icelib.ssa.solver import Numerics, integrate
+
+SWEEPS = 10
+MOMENTUM = 0.4  # of each sweep's step that is carried into the next, which halves the sweeps needed
+REACH = 1.5  # nodes over which a misfit moves the drag
+LEAST_BUTTRESSING = 0.02
+SLOW = 5.0  # m/yr; slower speeds are mostly noise, so their ratios are damped
+
+
+def buttressed(glacier: Glacier, last: int, speed: np.ndarray) -> Glacier:
+    """Hold back as much of the force at node `last` as the observed stretching there implies.
+
+    A shelf does so by the drag of its margins. Without one, the share is held back at the end of the line.
+    """
+    thickness, spacing = glacier.thickness[:, last : last + 1], glacier.spacing
+    smooth = smoothed(speed[: last + 1], 2)
+    pull = 2 * glacier.stiffness * thickness * np.cbrt((smooth[-1] - smooth[-3]) / (2 * spacing))
+    if last == len(glacier.distance) - 1:
+        draft = np.clip(-glacier.bed[:, -1:], 0, glacier.density_ratio * thickness)
+        free = 0.5 * ICE_WEIGHT * (thickness**2 - draft**2 / glacier.density_ratio)
+        return glacier.replace(buttressing=np.clip(1 - pull / free, -1, 1.5))
+    free = 0.5 * ICE_WEIGHT * (1 - glacier.density_ratio) * thickness**2
+    held = np.maximum(free - pull, LEAST_BUTTRESSING * free)
+    drag = 2 * glacier.stiffness * glacier.thickness * np.cbrt(5 * filled(speed))  # between margins 1 m apart
+    apart = (spacing * drag[:, last + 1 :].sum(axis=1, keepdims=True) / held) ** 0.75
+    afloat = np.arange(len(speed)) > last
+    return glacier.replace(channel_width=np.where(afloat, apart, glacier.channel_width))
+
+
+def at_speed(glacier: Glacier, last: int, speed: np.ndarray, sweeps: int = SWEEPS) -> tuple[Glacier, np.ndarray]:
+    """Move each member's drag until the solver gives `speed` where it is known; also return which members failed.
+
+    Speed goes as the cube of stress over friction, so the network's small errors in their correlation would show
+    threefold. Each sweep multiplies the drag by the cube root of the ratio of the speeds, near where it is off.
+    """
+    seen, afloat = Joiner(np.isfinite(speed)[None]), np.arange(len(speed)) > last
+    step = np.zeros(glacier.thickness.shape, np.float32)
+    for remaining in range(sweeps, -1, -1):
+        history = integrate(glacier, 0, Numerics(iterations=300 if remaining == 0 else 60, tolerance=3e-3))
+        glacier = continued(glacier, history)
+        if remaining:
+            misfit = np.log((np.maximum(glacier.velocity, 0) + SLOW) / (speed + SLOW)).astype(np.float32)
+            misfit = misfit[:, seen.left[0]] * (1 - seen.share) + misfit[:, seen.right[0]] * seen.share
+            step = MOMENTUM * step + gaussian_filter1d(misfit.clip(-1.5, 1.5), REACH, output=np.float32) / 3
+            factor = np.exp(step)
+            glacier = glacier.replace(
+                friction=glacier.friction * factor,
+                channel_width=glacier.channel_width * np.where(afloat, factor**-0.75, 1) if afloat.any() else glacier.channel_width,
+            )
+    return glacier, history.failed
+
+
+def at_rate(glacier: Glacier, rate: np.ndarray) -> Glacier:
+    """Give each member the width at which its thickness changes at `rate` (m/yr), so that it starts without a shock.
+
+    Its velocity must be solved already. Width does not enter the stress balance, so one pass down the line is exact.
+    """
+    flux = np.maximum(glacier.velocity, 0.1).astype(float) * glacier.thickness
+    melt = np.where(glacier.is_grounded(glacier.thickness), 0, glacier.basal_melt)
+    gain = (glacier.accumulation - melt - rate) * glacier.spacing
+    # Where the ice is too slow to carry that gain away, the rest is taken off the accumulation.
+    carried = np.clip(gain, -0.5 * flux, 0.5 * flux)
+    logarithms = np.cumsum(np.log(flux[:, :-1] / (flux - carried)[:, 1:]), axis=1)
+    return glacier.replace(
+        width=np.exp(np.clip(np.pad(logarithms, [(0, 0), (1, 0)]), -30, 30)),
+        accumulation=glacier.accumulation + (carried - gain) / glacier.spacing,
+    )

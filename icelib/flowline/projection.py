@@ -1,0 +1,134 @@
+"""Run a calibrated glacier on for decades."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from icelib import scores
+from icelib.flowline.change import stored
+from icelib.flowline.change.model import Ensemble, height_above_flotation
+from icelib.flowline.rows import as_glacier, downhill
+from icelib.flowline.series import filled
+from icelib.io.units import ICE_DENSITY
+from icelib.problem import Stream, generator
+from icelib.variables import labelled
+
+MAXIMUM_YEARS = 1000
+MELT_WANDER = 0.07  # of the melt's logarithm, each root year: a factor of 1.5 in 30 years, as in the Amundsen Sea's cycles
+MOST_MELT_CHANGE = 1.0  # of that logarithm
+OCEAN = 3.625e14 * 1000.0  # kg of fresh water that raise the sea by a metre
+QUANTILES = [0.025, 0.5, 0.975]
+
+
+def _years(result: xr.Dataset, years: int, melt: float | None, seed: int) -> Iterator[Ensemble]:
+    """The ensemble in the last observed year and in each one after it."""
+    forced = "model_bed" in result
+    if forced:
+        ensemble, forcing, future = stored.restored(result)
+    else:  # the paper's path, and the first release, infer no forcing
+        glacier = as_glacier(result)
+        ensemble = Ensemble(glacier, len(glacier.distance), np.zeros(result.sizes["member"], bool))
+    usual, climate = ensemble.glacier.basal_melt, np.zeros((len(ensemble.failed), 1))
+    forcing_rng, climate_rng = (generator(seed, Stream.FORECAST, index) for index in (10, 11))
+    ensemble = (ensemble if melt is None else ensemble.changed(basal_melt=np.array(melt))).solved()
+    yield ensemble
+    for _ in range(years):
+        if forced:
+            climate = (climate + MELT_WANDER * climate_rng.standard_normal(climate.shape)).clip(-MOST_MELT_CHANGE, MOST_MELT_CHANGE)
+            ensemble = ensemble.changed(basal_melt=usual * np.exp(climate)) if melt is None else ensemble
+            forcing = future.step(forcing, forcing_rng)
+        ensemble = ensemble.next_year(forcing) if forced else ensemble.solved(1)
+        yield ensemble
+
+
+def _band(result: xr.Dataset, grid: np.ndarray, model_width: np.ndarray, band_width: float | None) -> np.ndarray | None:
+    """The flow band's width in metres at each node, if anything fixes its scale."""
+    if band_width is None and not result.attrs.get("absolute_width"):
+        return None
+    rows = downhill(result)
+    shape = np.median(np.atleast_2d(model_width * np.ones(len(grid))), axis=0)
+    if "observed_width" in rows:
+        shape = np.interp(grid, rows.distance, filled(rows.observed_width.values))
+    at_the_end = np.interp(rows.distance.values[rows.grounded.values][-1], grid, shape)
+    return shape if band_width is None else shape * band_width / at_the_end
+
+
+def _unconstrained(result: xr.Dataset, afloat: bool) -> str:
+    """Why the grounding line's spread cannot be believed, if it cannot."""
+    if not afloat:
+        return "The line ends on grounded ice, and the model has no law for moving a front or a terminus."
+    if "model_bed" not in result:
+        return "This calibration assumes its shelf, whose step holds the grounding line in place."
+    return ""
+
+
+def project(
+    result: xr.Dataset,
+    years: int,
+    *,
+    melt: float | None = None,
+    members: int = 200,
+    band_width: float | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Run a calibrated glacier on from its last observed year.
+
+    Each draw's trends in friction and buttressing go on, fade and wander, and so does the melt.
+
+    Parameters
+    ----------
+    result
+        What `calibrate` returned, or its posterior.nc.
+    years
+        How far to go.
+    melt
+        Basal melt under floating ice, m/yr, to hold in place of the calibration's. It thins the shelf, whose margins
+        then hold less back.
+    members
+        Most draws to run.
+    band_width
+        The flow band's width at the end of the grounded ice, m. A table whose `width` has a unit needs none.
+
+    Returns
+    -------
+    xarray.Dataset
+        `area_above_flotation` (m²), `grounding_line` (m) and, if the band's width is known, `sea_level` (mm), by
+        (member, year); their 95 % intervals and medians as `<name>_interval` by (quantile, year); and `failed`.
+        The attribute `unconstrained` says when the grounding line means nothing.
+    """
+    if not 1 <= years <= MAXIMUM_YEARS:
+        raise ValueError(f"A projection runs for 1 to {MAXIMUM_YEARS} years; {years} were asked for.")
+    if "last_year" not in result.attrs:
+        raise ValueError("Only a flowline's calibration can be projected; give the result of calibrate or thwaites.")
+    if members < 1 or (band_width is not None and not band_width > 0):
+        raise ValueError("The number of members and the band's width must be positive.")
+    draws, series = result.isel(member=slice(members)), dict[str, list[np.ndarray]]()
+    for year, ensemble in enumerate(_years(draws, years, melt, seed)):
+        glacier = ensemble.glacier
+        if year == 0:
+            band = _band(draws, glacier.distance, glacier.width, band_width)
+            afloat = bool(np.mean(~glacier.is_grounded(glacier.thickness)[:, -1]) > 0.5)
+        geometry = (glacier.thickness.astype(float), glacier.bed, glacier.distance, glacier.density_ratio)
+        measures = {"area_above_flotation": scores.area_above_flotation(*geometry), "grounding_line": scores.grounding_line(*geometry)}
+        if band is not None:
+            above = np.minimum(height_above_flotation(glacier), glacier.thickness).astype(float)
+            measures["sea_level"] = -1e3 * ICE_DENSITY / OCEAN * above @ (band * glacier.spacing)
+        for name, values in measures.items():
+            series.setdefault(name, []).append(np.where(ensemble.failed, np.nan, values))
+    if melt is not None and not afloat:
+        warnings.warn("The line has no shelf, so melt acts only on ice that comes afloat.", stacklevel=2)
+
+    variables = {name: (("year", "member"), np.array(values)) for name, values in series.items()}
+    coordinates = {"year": int(result.attrs["last_year"]) + np.arange(years + 1)}
+    projection = xr.Dataset({**variables, "failed": ("member", ensemble.failed)}, coordinates, dict(result.attrs))
+    if band is not None:
+        projection["sea_level"] = projection.sea_level - projection.sea_level.isel(year=0, drop=True)
+    given = result.distance.values
+    if (given[0] < given[-1]) == bool(result.attrs.get("turned")):  # the user's distances run upstream
+        projection["grounding_line"] = given[0] + given[-1] - projection.grounding_line
+    projection = labelled(projection).assign_attrs(unconstrained=_unconstrained(result, afloat))
+    for name in series:
+        projection[f"{name}_interval"] = projection[name].quantile(QUANTILES, "member", keep_attrs=True)
+    return projection.transpose("member", ...)

@@ -1,0 +1,63 @@
+"""The bed and the ice seaward of the last grounded node, where the surface says nothing of the bed."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from icelib.flowline.series import filled
+from icelib.io.units import DENSITY_RATIO
+from icelib.problem.priors import Picks
+
+LAG = 10e3  # m over which the grounded bed's wander is measured
+LEAST_WANDER = 110.0  # m over that lag: the median of the development lines, since a smooth trunk may end at a ridge
+ROUNDING = 1000.0  # m; real beds wander less than a random walk over shorter lengths
+FLEXURE = 3e3  # m over which ice comes to float freely
+CLEARANCE = 5.0  # m of water under a shelf, at least
+PLAIN_SLOPE = 0.02  # at which the height above flotation falls to zero, where no surface is observed
+THINNING_LENGTH = (5e3, 60e3)  # m, and
+FRONT_SHARE = (0.2, 0.6)  # of the thickness at the grounding line: spanning Petermann, Smith and Pine Island
+
+
+def bed_beyond(distance: np.ndarray, grounded: np.ndarray, picks: Picks, rng: np.random.Generator) -> np.ndarray:
+    """Carry (member, node) grounded beds on to the end of `distance`, as random walks through the picks there."""
+    last, spacing = grounded.shape[1] - 1, distance[1] - distance[0]
+    beyond, lag = distance[last:] - distance[last], min(round(LAG / spacing), last // 2)
+    wander = np.sqrt(np.mean((grounded[:, lag:] - grounded[:, :-lag]) ** 2, axis=1, keepdims=True) / (lag * spacing))
+    wander = np.maximum(wander, LEAST_WANDER / np.sqrt(LAG))  # m per root metre
+    white = rng.standard_normal((len(grounded), len(beyond) + len(picks.bed)))
+    steps = gaussian_filter1d(white[:, : len(beyond)], ROUNDING / 2 / spacing, mode="constant")
+    walk = wander * np.sqrt(spacing) * (np.cumsum(steps, axis=1) - steps[:, :1])
+    bed, seaward = grounded[:, -1:] + walk, picks.distance > distance[last] + spacing / 2
+    if seaward.any():  # kriging each walk's misses bends it through the picks
+        places, errors = picks.distance[seaward] - distance[last], picks.error[seaward]
+        nearest = np.round(places / spacing).astype(int).clip(0, len(beyond) - 1)
+        misses = picks.bed[seaward] + errors * white[:, len(beyond) :][:, seaward] - bed[:, nearest]
+        among = np.minimum.outer(places, places) + np.diag(errors**2 * LAG / LEAST_WANDER**2)
+        bed += np.einsum("mp,pn->mn", misses, np.linalg.solve(among, np.minimum.outer(places, beyond)))
+    return np.hstack([grounded, bed[:, 1:]])
+
+
+def observed_shelf(
+    beyond: np.ndarray, surface: np.ndarray, thickness: np.ndarray, bed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The thickness at which the surface floats, and beds that lie under it.
+
+    All start at the last grounded node, and `thickness` is (member, 1) there. `beyond` is the distance from it.
+    """
+    floating = np.maximum(filled(surface), 1.0) / (1 - DENSITY_RATIO)
+    shelf = floating * (thickness / floating[0]) ** np.exp(-beyond / FLEXURE)
+    ceiling = -DENSITY_RATIO * shelf - CLEARANCE
+    # A walk that would cut into the shelf is reflected from it.
+    return shelf, ceiling - np.abs(ceiling - bed - (ceiling - bed)[:, :1].clip(None, 0) * np.exp(-beyond / FLEXURE))
+
+
+def unseen_shelf(
+    beyond: np.ndarray, thickness: np.ndarray, bed: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of a shelf that thins smoothly from the grounded ice and clears its bed, and that bed."""
+    length, share = rng.uniform(*np.transpose([np.log(THINNING_LENGTH), FRONT_SHARE]), (len(bed), 2)).T[..., None]
+    shelf = thickness * (share + (1 - share) * np.exp(-beyond / np.exp(length)))
+    bed = np.minimum(bed, np.maximum(bed[:, :1] - PLAIN_SLOPE * beyond, -10 * CLEARANCE))
+    # Ice that is well above flotation where its surface ends stays grounded a little farther.
+    above = thickness + bed[:, :1] / DENSITY_RATIO - PLAIN_SLOPE * beyond
+    clear = np.maximum(above, -CLEARANCE - 0.1 * thickness * np.tanh(beyond / FLEXURE))
+    return np.maximum(np.minimum.accumulate(np.minimum(shelf, clear - bed / DENSITY_RATIO), axis=1), 10.0), bed

@@ -1,0 +1,95 @@
+"""Epochs of gradient descent that keep the best weights and survive interruption."""
+
+import logging
+import shutil
+import time
+from collections.abc import Callable, Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from icelib.storage import load_if_sound, save_arrays
+
+
+def devices() -> list[str]:
+    """The kinds of processor that TensorFlow can train on here."""
+    return [device.device_type for device in tf.config.list_physical_devices()]
+
+
+@cache
+def announce_device() -> None:
+    """Say where training runs. TensorFlow's own warning of an unused card is hidden with the rest of its log."""
+    logger = logging.getLogger("icelib")
+    logger.info("Training on the %s.", "GPU" if "GPU" in devices() else "CPU")
+    if "GPU" not in devices() and (shutil.which("nvidia-smi") or Path("/proc/driver/nvidia").exists()):
+        logger.warning(
+            "An NVIDIA driver is present, but TensorFlow cannot use the card. On Linux, install icelib's gpu extra "
+            "(make GPU=1 ...); TF_CPP_MIN_LOG_LEVEL=0 shows TensorFlow's reason."
+        )
+
+
+def muon(steps: int, peak: float, decay: float) -> keras.optimizers.Optimizer:
+    """An optimiser whose rate warms up to `peak` and falls as a cosine, with this weight decay.
+
+    Strongly correlated inputs slow Adam far more than Muon's orthogonalised steps.
+    """
+    warm = max(1, steps // 50)
+    schedule = keras.optimizers.schedules.CosineDecay(
+        1e-4, max(1, steps - warm), alpha=0.005, warmup_target=peak, warmup_steps=warm
+    )
+    return keras.optimizers.Muon(
+        schedule,
+        adam_beta_2=0.99,
+        weight_decay=decay,
+        adam_weight_decay=decay,
+        exclude_layers=["position", "last"],
+        ns_steps=4,
+    )
+
+
+class Fit:
+    """A model in training. It resumes from `checkpoint`, which it writes after every epoch."""
+
+    def __init__(
+        self, model: keras.Model, optimizer: Any, loss: Callable[..., Any], checkpoint: Path | None, fuse: bool = True
+    ) -> None:
+        announce_device()
+        model.compile(optimizer, loss)
+        optimizer.build(model.trainable_variables)
+        self.model, self.checkpoint, self.state = model, checkpoint, [*model.variables, *optimizer.variables]
+        self.train_step, self.test_step = tf.function(model.train_step, jit_compile=fuse), tf.function(model.test_step, reduce_retracing=True)
+        self.best, self.history = model.get_weights(), list[dict[str, float]]()
+        if checkpoint and (stored := load_if_sound(checkpoint)):
+            arrays, description = stored
+            for index, variable in enumerate(self.state):
+                variable.assign(arrays[f"state_{index}"])
+            self.best = [arrays[f"best_{index}"] for index in range(len(self.best))]
+            self.history = description["history"]
+
+    def _mean_loss(self, step: Any, batches: Iterable[Any]) -> float:
+        self.model.reset_metrics()
+        for batch in batches:
+            running = step(batch)
+        return float(running["loss"])
+
+    def epoch(self, training: Iterable[Any], validation: Iterable[Any]) -> None:
+        """Take a step on each (inputs, targets) batch of `training`, then measure the loss on `validation`."""
+        started = time.process_time()
+        losses = {"training": self._mean_loss(self.train_step, training)}
+        if not np.isfinite(losses["training"]):
+            raise RuntimeError(f"Training diverged in epoch {len(self.history) + 1}; try another seed.")
+        losses["validation"] = self._mean_loss(self.test_step, validation)
+        if losses["validation"] < min((row["validation"] for row in self.history), default=np.inf):
+            self.best = self.model.get_weights()
+        self.history.append(losses | {"cpu_seconds": time.process_time() - started})
+        if self.checkpoint:
+            arrays = {f"state_{index}": variable.numpy() for index, variable in enumerate(self.state)}
+            arrays |= {f"best_{index}": value for index, value in enumerate(self.best)}
+            save_arrays(self.checkpoint, arrays, history=self.history)
+
+    def keep_best(self) -> None:
+        self.model.set_weights(self.best)

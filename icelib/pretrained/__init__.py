@@ -1,0 +1,1 @@
+"""One network for any glacier: its world of simulated glaciers, its inputs, its training and its shipped weights."""

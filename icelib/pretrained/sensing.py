@@ -1,0 +1,165 @@
+"""What a flowline sees of a simulated glacier, and what it cannot. All of it is drawn afresh for every batch."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from icelib.io.units import ICE_DENSITY, ICE_WEIGHT, WATER_DENSITY
+from icelib.pretrained.inputs import Lines, thickness_from_slope
+from icelib.pretrained.randomness import Dice, Range
+from icelib.pretrained.world import SPACING, Glaciers
+
+BLURS = (0.3, 0.8, 1.5, 2.5)  # nodes; gridded products resolve from a fraction of an ice thickness to about two
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """Ranges of the errors, set beside the development lines of benchmarks/real_beds.py. Lengths are in nodes."""
+
+    side_bumps: Range = (0.15, 1.5)  # surface relief from beside the line, over the line's own
+    datum_error: Range = (1.0, 20.0)  # m; firn, geoid, and a surface that is older than the grounding line
+    unfelt_bed: Range = (0.08, 0.8)  # relief that the flow does not feel, over the relief that it does
+    roughness: Range = (0.002, 0.035)  # of the bed from node to node, over the thickness
+    speed_noise: Range = (0.0015, 0.035)  # relative
+    speed_bias: Range = (0.004, 0.15)  # relative and broad: mosaics of other years, or modelled speeds
+    width_noise: Range = (0.003, 0.08)  # relative
+    width_drift: Range = (0.02, 0.5)  # relative; a traced width sums its errors along the line
+    pick_error: Range = (0.002, 0.05)  # over the thickness
+    pick_gap: Range = (6.0, 110.0)
+    with_width: float = 0.7  # chances that a table has each of these
+    with_accumulation: float = 0.7
+    with_rate: float = 0.4
+    with_stated_error: float = 0.3
+    false_shelf: float = 0.08  # a surface that ends short of the grounding line looks like one
+    without_picks: float = 0.04
+    with_dense_picks: float = 0.07
+
+
+SENSING = Sensing()
+
+
+class Examples(NamedTuple):
+    lines: Lines
+    bed: np.ndarray  # (line, node), m
+    friction: np.ndarray
+    speed: np.ndarray  # the true one
+    stiffness: np.ndarray  # (line, 1)
+
+
+def _at(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    positions = np.clip(positions, 0, values.shape[1] - 1.001)
+    before, after = (np.take_along_axis(values, positions.astype(int) + step, 1) for step in (0, 1))
+    return before + positions % 1 * (after - before)
+
+
+def _window(glaciers: Glaciers, dice: Dice, unpicked: np.ndarray) -> Glaciers:
+    """A stretch of each glacier, on the grid that `infer` would choose for it."""
+    last = glaciers.surface.shape[1] - 1
+    slope = (glaciers.surface[:, :1] - glaciers.surface[:, -1:]) / (last * glaciers.spacing)
+    thickness = np.where(unpicked, thickness_from_slope(slope), glaciers.thickness.mean(axis=1, keepdims=True))
+    # Very short lines get a finer grid than usual, and very long ones a coarser.
+    stretch = np.where(dice.chance(0.12), dice.scale((0.3, 2.5)), dice.scale((0.8, 1.25)))
+    step = np.minimum(SPACING * thickness * stretch / glaciers.spacing, last / (dice.nodes - 1))
+    spare = last - step * (dice.nodes - 1)
+    to_the_end = dice.chance(0.7)
+    positions = spare * np.where(to_the_end, 1, dice.uniform((0, 1))) + step * np.arange(dice.nodes)
+    profiles = (_at(values, positions) for values in glaciers[:6])
+    shelf = (glaciers.shelf * to_the_end > 0) | dice.chance(SENSING.false_shelf)
+    return Glaciers(*profiles, step * glaciers.spacing, glaciers.stiffness, shelf)  # type: ignore[call-arg]
+
+
+def _blurred(values: np.ndarray, dice: Dice) -> np.ndarray:
+    choice, result = dice.rng.integers(len(BLURS), size=dice.count), np.empty_like(values)
+    for index, nodes in enumerate(BLURS):
+        padded = np.pad(values[choice == index], [(0, 0), (10, 10)], mode="reflect", reflect_type="odd")
+        result[choice == index] = gaussian_filter1d(padded, nodes)[:, 10:-10]
+    return result
+
+
+def _relief(values: np.ndarray, nodes: float) -> np.ndarray:
+    """The local size of what smoothing over `nodes` removes."""
+    padded = np.pad(values, [(0, 0), (40, 40)], mode="reflect", reflect_type="odd")
+    detail = (padded - gaussian_filter1d(padded, nodes, truncate=3))[:, 40:-40]
+    return np.sqrt(gaussian_filter1d(detail**2, 25, truncate=2))
+
+
+def _picked(dice: Dice, unpicked: np.ndarray) -> np.ndarray:
+    """Flight lines that cross evenly or at random, run along a stretch, or miss one."""
+    gap = np.where(dice.chance(SENSING.with_dense_picks), dice.scale((1, 6)), dice.scale(SENSING.pick_gap))
+    gap = np.minimum(gap, dice.nodes * dice.uniform((0.3, 0.8)))
+    pace = np.exp(dice.uniform((0, 0.8)) * dice.profile((5, 30))) / gap
+    even = np.diff(np.floor(np.cumsum(pace, axis=1) + dice.uniform((0, 1))), axis=1, prepend=0) > 0
+    picked = np.where(dice.chance(0.65), even, dice.rng.random(even.shape) < 1 / gap)
+    picked |= dice.chance(0.05) & dice.stretch((5, 60))
+    picked &= ~(dice.chance(0.25) & dice.stretch((dice.nodes / 5, dice.nodes)))
+    lone = np.arange(dice.nodes) == dice.uniform((0, dice.nodes)).astype(int)
+    return np.where(picked.any(axis=1, keepdims=True), picked, lone) & ~unpicked
+
+
+def _with_gaps(values: np.ndarray, dice: Dice, chance: float, nearly_all: float) -> np.ndarray:
+    gaps = dice.chance(chance) & dice.stretch((2, dice.nodes / 2))
+    gaps |= dice.chance(nearly_all) & (dice.rng.random(values.shape) > dice.scale((0.02, 0.5)))
+    return np.where(gaps & ((~gaps).sum(axis=1, keepdims=True) >= 2), np.nan, values)
+
+
+def observe(glaciers: Glaciers, nodes: int, rng: np.random.Generator) -> Examples:
+    """A line of so many nodes on each glacier, as a table would give it, and the truth under it."""
+    dice = Dice(rng, len(glaciers.surface), nodes)
+    unpicked = dice.chance(SENSING.without_picks)
+    truth = _window(glaciers, dice, unpicked)
+
+    log_thickness = np.log(truth.thickness)
+    unfelt = _relief(log_thickness, 12) * dice.scale(SENSING.unfelt_bed) * dice.profile((2, 20), (2, 3.5))
+    unfelt = dice.patchy() * (unfelt + dice.scale(SENSING.roughness) * dice.profile((0.3, 3), (2, 3)))
+    floating = truth.surface / (1 - ICE_DENSITY / WATER_DENSITY)
+    thickness = np.minimum(truth.thickness * np.exp(np.clip(unfelt, -0.7, 0.7)), floating)
+    bed = truth.surface - thickness
+
+    beside = _relief(truth.surface, 6) * dice.scale(SENSING.side_bumps) * dice.profile((1.5, 10), (3, 6))
+    beside = 0.2 * thickness * np.tanh(beside / (0.2 * thickness))
+    datum = dice.scale(SENSING.datum_error) * rng.standard_normal((dice.count, 1))
+    surface = _blurred(truth.surface + beside, dice) + datum
+    bed = np.minimum(bed + datum, surface - 0.5 * thickness)
+
+    # The ice beside the line holds those bumps up, and a flowline counts that as friction.
+    held = ICE_WEIGHT * thickness * -np.gradient(gaussian_filter1d(beside, 2), axis=1) / truth.spacing
+    friction = truth.friction * thickness / truth.thickness
+    friction = np.maximum(friction + held / np.cbrt(truth.speed), 0.2 * friction)
+
+    speed_error = dice.scale(SENSING.speed_noise) * dice.profile((1, 10)) + dice.scale((0.1, 4)) / (
+        truth.speed + 10
+    ) * dice.profile((0.5, 5))
+    speed_error += dice.scale(SENSING.speed_bias) * dice.patchy() * dice.profile((10, 80))
+    speed_error += dice.chance(0.1) * dice.stretch((1, 8)) * dice.uniform((-0.4, 0.3))  # a false match
+    speed = np.exp(_blurred(np.log(truth.speed) + speed_error, dice))
+
+    drift = np.cumsum(dice.patchy() * dice.profile((1, 20)), axis=1)
+    drift *= dice.scale(SENSING.width_drift) / 40
+    width_error = drift + dice.scale(SENSING.width_noise) * dice.profile((3, 30))
+    width = np.exp(_blurred(_blurred(np.log(truth.width), dice), dice) + width_error)
+
+    balance = gaussian_filter1d(truth.balance, 6, mode="nearest") * dice.scale((0.7, 1.4))
+    snow = dice.uniform((0, 1)) * (1 + 0.3 * dice.profile((20, 100))) + dice.uniform((0, 1)) ** 2 * balance
+    rate = snow - balance + dice.scale((0.05, 1)) * dice.profile((3, 60))
+
+    picked, error = _picked(dice, unpicked), dice.scale(SENSING.pick_error) * thickness
+    offsets = rng.uniform(-0.5, 0.5, bed.shape)  # a pick seldom lies on a node
+    picks = _at(bed, np.arange(nodes) + offsets) + error * rng.standard_t(6, bed.shape)
+
+    def given(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return np.where(known, values, np.nan)
+
+    lines = Lines(
+        surface=_with_gaps(surface, dice, 0.1, 0.02),
+        speed=_with_gaps(speed, dice, 0.2, 0.04),
+        width=given(width, dice.chance(SENSING.with_width)),
+        accumulation=given(snow, dice.chance(SENSING.with_accumulation)),
+        rate=given(rate, dice.chance(SENSING.with_rate)),
+        picks=given(picks, picked),
+        pick_error=given(error * dice.scale((0.6, 1.3)), picked & dice.chance(SENSING.with_stated_error)),
+        spacing=truth.spacing,
+        shelf=truth.shelf,
+    )
+    return Examples(lines, bed, friction, truth.speed, truth.stiffness)

@@ -1,0 +1,144 @@
+"""Make the shipped network: simulate the world, then train on ever new views of it."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from icelib.parallel import progress
+from icelib.pretrained.inputs import encode, statistics
+from icelib.pretrained.sensing import SENSING, Examples, observe
+from icelib.pretrained.world import WORLD, Glaciers, simulate_glaciers
+from icelib.problem import Stream, generator
+from icelib.runs.folder import run_folder, write_failures
+from icelib.storage import Arrays, compute_missing, load_arrays
+
+LENGTHS = {24: 0.08, 64: 0.27, 128: 0.43, 400: 0.22}  # nodes in a line, and their share of the batches
+SPARE_NODES = 44  # by which a glacier is longer than the lines that are cut from it
+BATCH_NODES = 2560
+BLOCK = 32  # glaciers that share a size and a sliding law
+BLOCKS_PER_CHUNK = 16
+VIEWS = 8  # batches that are observed at once
+RANGE = (0.001, 0.999)  # quantiles of the simulated lines between which the network counts as trained
+
+Batch = tuple[tuple[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    name: str
+    chunks: int  # of simulations, for all lengths together
+    epochs: int
+    steps: int  # in an epoch
+
+
+SCHEDULES = {
+    "smoke": Schedule("smoke", 2, 2, 16),
+    "quick": Schedule("quick", 24, 4, 700),
+    "full": Schedule("full", 160, 28, 1000),
+}
+
+
+def simulate_chunk(seed: int, stream: Stream, task: tuple[int, int]) -> Arrays:
+    """Glaciers that are a little longer than lines of so many nodes, given (nodes, index)."""
+    nodes, index = task
+    blocks = [
+        simulate_glaciers(generator(seed, stream, nodes, index, block), nodes + SPARE_NODES, BLOCK)
+        for block in range(BLOCKS_PER_CHUNK)
+    ]
+    return dict(zip(Glaciers._fields, map(np.concatenate, zip(*blocks, strict=True)), strict=True))
+
+
+def _bank(lengths: dict[int, float], chunks: int, seed: int, folder: Path, client: Any) -> dict[int, Glaciers]:
+    tasks = [(nodes, index) for nodes, share in lengths.items() for index in range(max(1, round(share * chunks)))]
+    paths = {task: folder / "bank" / "{}-{:04d}.npz".format(*task) for task in tasks}
+    compute_missing(partial(simulate_chunk, seed, Stream.BANK), paths, client=client, label="Simulating")
+    bank = {}
+    for nodes in lengths:
+        parts = [load_arrays(path)[0] for task, path in paths.items() if task[0] == nodes]
+        bank[nodes] = Glaciers(*(np.concatenate([part[name] for part in parts]) for name in Glaciers._fields))
+    runs = len(tasks) * BLOCKS_PER_CHUNK * BLOCK
+    write_failures(folder, {"bank": runs - sum(len(glaciers.surface) for glaciers in bank.values()), "of": runs})
+    return bank
+
+
+def _batches(examples: Examples, size: int) -> list[Batch]:
+    inputs = encode(examples.lines)
+    truth = np.log(np.stack([inputs.surface - examples.bed, examples.friction], axis=-1).clip(1e-6)) - inputs.guess
+    stiffness = np.broadcast_to(np.log(examples.stiffness), examples.bed.shape)[..., None]
+    targets = np.concatenate([truth.clip(-4, 4), stiffness], axis=-1, dtype=np.float32)
+    rows = [slice(start, start + size) for start in range(0, len(targets) - size + 1, size)]
+    return [((inputs.features[part], inputs.joining[part]), targets[part]) for part in rows]
+
+
+def _epoch(bank: dict[int, Glaciers], steps: int, rng: np.random.Generator) -> Iterator[Batch]:
+    """Batches of mixed lengths, each of glaciers observed afresh."""
+    shares = np.array([LENGTHS[nodes] for nodes in bank])
+    ready: dict[int, list[Batch]] = {nodes: [] for nodes in bank}
+    for nodes in rng.choice(list(bank), steps, p=shares / shares.sum()):
+        if not ready[nodes]:
+            size = BATCH_NODES // nodes
+            rows = rng.integers(len(bank[nodes].surface), size=VIEWS * size)
+            ready[nodes] = _batches(observe(Glaciers(*(values[rows] for values in bank[nodes])), nodes, rng), size)
+        yield ready[nodes].pop()
+
+
+def _ahead(batches: Iterator[Batch], depth: int = 24) -> Iterator[Batch]:
+    """The same batches, prepared on another thread while the network trains."""
+    with ThreadPoolExecutor(1) as pool:
+        waiting = [pool.submit(next, batches, None) for _ in range(depth)]
+        while (batch := waiting.pop(0).result()) is not None:
+            waiting.append(pool.submit(next, batches, None))
+            yield batch
+
+
+def _ranges(bank: dict[int, Glaciers], rng: np.random.Generator) -> dict[str, list[float]]:
+    parts = [
+        statistics(observe(Glaciers(*(values[start::stride] for values in glaciers)), nodes, rng).lines)
+        for nodes, glaciers in bank.items()
+        for stride in [1 + len(glaciers.surface) // 500]
+        for start in range(min(stride, 4))
+    ]
+    return {name: np.quantile(np.concatenate([part[name] for part in parts]), RANGE).tolist() for name in parts[0]}
+
+
+def pretrain(out: str | Path, *, preset: str | Schedule = "full", seed: int = 0, client: Any = None) -> Path:
+    """Simulate and train in the folder `out`, or resume there; return the weights, which `infer` accepts.
+
+    The preset ``"full"`` with seed 0 made the shipped weights.
+    """
+    if isinstance(preset, str) and preset not in SCHEDULES:
+        raise ValueError(f"Unknown preset {preset!r}; choose one of {', '.join(SCHEDULES)}.")
+    schedule = SCHEDULES[preset] if isinstance(preset, str) else preset
+    record = {"study": "pretrain", "synthetic": True, "preset": asdict(schedule), "seed": seed}
+    with run_folder(out, record | {"world": asdict(WORLD), "sensing": asdict(SENSING)}) as folder:
+        if not (folder / "weights.npz").exists():
+            lengths = {64: 1.0} if schedule.name == "smoke" else LENGTHS  # each length is compiled apart
+            _train(_bank(lengths, schedule.chunks, seed, folder, client), schedule, seed, folder, record)
+        return folder / "weights.npz"
+
+
+def _train(bank: dict[int, Glaciers], schedule: Schedule, seed: int, folder: Path, record: dict[str, Any]) -> None:
+    from icelib.neural.fitting import Fit, muon  # loads Keras
+    from icelib.pretrained.network import Pretrained, build_model, loss
+
+    unseen = {nodes: Glaciers(**simulate_chunk(seed, Stream.TUNING, (nodes, 0))) for nodes in bank}
+    validation = list(_epoch(unseen, max(2, schedule.steps // 16), generator(seed, Stream.TUNING)))
+    model = build_model(validation[0][0][0].shape[-1], seed)
+    optimizer = muon(schedule.epochs * schedule.steps, peak=2e-3, decay=0.02)
+    fit = Fit(model, optimizer, loss, folder / "checkpoint.npz")
+    with progress(schedule.epochs - len(fit.history), "Training") as bar:
+        while len(fit.history) < schedule.epochs:
+            rng = generator(seed, Stream.TRAINING, len(fit.history))
+            fit.epoch(_ahead(_epoch(bank, schedule.steps, rng)), validation)
+            bar.set_postfix(validation=f"{fit.history[-1]['validation']:.3f}", refresh=False)
+            bar.update()
+    fit.keep_best()
+    glaciers = sum(len(glaciers.surface) for glaciers in bank.values())
+    ranges = _ranges(bank, generator(seed, Stream.PRIOR))
+    Pretrained(model, ranges, record | {"glaciers": glaciers, "history": fit.history}).save(folder / "weights.npz")
+    (folder / "checkpoint.npz").unlink()

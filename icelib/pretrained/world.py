@@ -1,0 +1,224 @@
+"""The world of simulated glaciers from which the shipped network learns.
+
+Each glacier is designed in broad outline, so that its size, speed and driving stress are plausible, and is then
+run by the solver until its surface and speed have settled over its own bed and friction.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from icelib.io.units import ICE_DENSITY, ICE_WEIGHT, WATER_DENSITY
+from icelib.pretrained.randomness import Dice, Range
+from icelib.ssa import Glacier
+from icelib.ssa.solver import Numerics, integrate
+
+SPACING = 0.4  # of the mean ice thickness; a shallow model means nothing at shorter lengths
+MARGIN = 8  # nodes beside the inflow boundary, which are simulated but never shown
+
+
+@dataclass(frozen=True)
+class World:
+    """Ranges of the glaciers' properties. Lengths are in nodes unless a unit is given.
+
+    They were set wide around the development lines of benchmarks/real_beds.py and textbook values for valley glaciers.
+    """
+
+    thickness: Range = (500.0, 3200.0)  # m, of ice-sheet outlets
+    small_thickness: Range = (80.0, 600.0)  # m, of valley glaciers and ice caps
+    small_share: float = 0.2
+    land_share: float = 0.15  # of the outlets; it is 0.6 of the small glaciers
+    inflow_speed: Range = (10.0, 4000.0)  # m/yr
+    fastest: float = 14e3  # m/yr, a little over Jakobshavn's
+    speed_ratio: Range = (1.0, 80.0)  # of the end to the start
+    driving_stress: Range = (0.02, 0.3)  # MPa, from Siple Coast streams to Greenland's outlets
+    stiffness: Range = (0.2, 0.8)  # MPa yr^(1/3), from temperate ice to -25 °C
+    relief: Range = (0.03, 0.28)  # spread of the logarithm of the thickness, under 1000 m of ice
+    relief_length: Range = (6.0, 80.0)
+    friction_spread: Range = (0.1, 0.8)  # of its logarithm
+    friction_on_highs: tuple[float, float] = (1.8, 1.4)  # mean and spread of -d ln(friction) / d ln(thickness)
+    steps_in_ice: Range = (0.5, 1.1)  # share of the surface's steps that is in the thickness, not in the bed
+    diversion: Range = (-0.1, 1.0)  # share of a bump that the ice goes round, not over
+    wall_share: Range = (0.0, 0.8)  # root of the share of the resistance that the margins give
+    coulomb_speed: Range = (0.3, 10.0)  # over the glacier's typical speed, where the sliding law is not a power
+    balance_limit: Range = (0.5, 10.0)  # m/yr, of accumulation less thickening
+    width_ratio: float = 300.0  # most, of the widest to the narrowest
+    travel: float = 45.0  # nodes that the slower ice moves while the glacier settles
+
+
+WORLD = World()
+
+
+class Glaciers(NamedTuple):
+    """Settled glaciers. Profiles are (glacier, node), and the rest (glacier, 1)."""
+
+    surface: np.ndarray  # m above the sea
+    thickness: np.ndarray  # m
+    speed: np.ndarray  # m/yr, at the surface
+    width: np.ndarray  # of the flow band, relative
+    balance: np.ndarray  # m/yr: accumulation less thickening
+    friction: np.ndarray  # all the resistance, over the cube root of the speed
+    spacing: np.ndarray  # m
+    stiffness: np.ndarray
+    shelf: np.ndarray  # the last node is a grounding line
+
+
+class Outline(NamedTuple):
+    """A glacier's smooth design."""
+
+    thickness: np.ndarray
+    speed: np.ndarray
+    driving_stress: np.ndarray
+
+
+class Design(NamedTuple):
+    """A batch near its steady state."""
+
+    glacier: Glacier  # its Coulomb speed is in metres per `unit`
+    sheared: np.ndarray  # share of the motion that is deformation
+    unit: np.ndarray  # years in which each glacier's slower ice moves a node
+
+
+def _outline(dice: Dice, typical: float, land: bool) -> Outline:
+    along = np.linspace(0, 1, dice.nodes)
+    to_end = np.arange(dice.nodes)[::-1]
+    small = typical < WORLD.thickness[0]
+    inflow = dice.scale((WORLD.inflow_speed[0], 300.0) if land or small else WORLD.inflow_speed)
+    most = np.minimum(np.log(WORLD.fastest / inflow), np.log(WORLD.speed_ratio[1]) * min(1, dice.nodes / 160))
+    rise = np.exp(dice.uniform((0, 3)) * along + dice.uniform((0, 1.2)) * dice.profile((10, 60), (4, 5)))
+    rise = np.cumsum(rise, axis=1) / rise.sum(axis=1, keepdims=True)
+    speed = inflow * np.exp(most * dice.uniform((-0.1, 1)) * (0.4 if land else 1) * rise)
+    thickness = np.exp(dice.uniform((-0.4, 0.9)) * (0.5 - along))
+    stress = dice.scale((0.06, 0.25) if land or small else WORLD.driving_stress)
+    stress = stress * np.exp(dice.uniform((0.1, 0.5)) * dice.profile((20, 100), (4, 4)))
+    stress *= (speed / speed[:, [dice.nodes // 2]]) ** dice.uniform((-0.1, 0.4))
+    if land:  # the snout thins and slows
+        taper = np.tanh((to_end + dice.uniform((1, 4))) / dice.scale((8, 50)))
+        thickness, speed = thickness * taper**0.5, speed * taper ** dice.uniform((0.3, 1))
+    else:  # thinner toward the sea, and often an ice plain before it
+        thickness *= 1 - dice.uniform((0, 0.6)) * np.exp(-to_end / dice.scale((10, 60)))
+        stress *= 1 - dice.uniform((0, 0.85)) * np.exp(-((to_end / dice.scale((3, 40))) ** 2))
+    return Outline(typical * thickness / thickness.mean(axis=1, keepdims=True), speed, np.clip(stress, 0.005, 0.6))
+
+
+def _width(dice: Dice, flux: np.ndarray, spacing: float, land: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithm of the width, and the balance (m/yr), that together feed this flux."""
+    limit = dice.scale(WORLD.balance_limit)
+    needed = np.gradient(flux, spacing, axis=1) * dice.uniform((0.5, 1) if land else (0, 1))
+    balance = limit * np.tanh(needed / limit + 0.3 * dice.profile((10, 100)))
+    balance = np.clip(balance, -0.1 * flux / spacing, 0.1 * flux / spacing)
+    return np.cumsum(balance / flux, axis=1) * spacing - np.log(flux), balance
+
+
+def _design(dice: Dice, typical: float, land: bool) -> Design:
+    spacing, outline = SPACING * typical, _outline(dice, typical, land)
+    relief = dice.scale(WORLD.relief) * min(1000 / typical, 2) ** 0.5  # thicker ice is not over rougher land
+    bumps = relief * dice.patchy((0, 0.7)) * dice.profile(WORLD.relief_length, (2.3, 4.5))
+    bumps = 0.9 * np.tanh(bumps / 0.9)  # positive where the ice is thick
+    broad = gaussian_filter1d(bumps, 20, mode="nearest")
+    thickness = outline.thickness * np.exp(bumps)
+
+    # Ice goes round part of each bump, and is drawn into troughs. Its neighbours squeeze it too.
+    diverted = dice.uniform(WORLD.diversion) * (bumps - broad) + dice.uniform((0.3, 1.3)) * broad
+    squeezed = relief * dice.scale((0.1, 1)) * dice.profile((4, 40))
+    flux = outline.speed * outline.thickness * np.exp(diverted + squeezed)
+    log_width, balance = _width(dice, flux, spacing, land)
+
+    stiffness = dice.scale(WORLD.stiffness)
+    stretching = np.cbrt(np.gradient(outline.speed, spacing, axis=1))
+    pull = gaussian_filter1d(2 * stiffness * outline.thickness * stretching, 4, mode="nearest")
+    resistance = np.maximum(outline.driving_stress + np.gradient(pull, spacing, axis=1), 0.2 * outline.driving_stress)
+
+    # Shearing obeys a cube law as Weertman sliding does, so the two add up to one friction.
+    sheared = 0.4 * (resistance / (stiffness * dice.scale((0.5, 1)))) ** 3 * outline.thickness / outline.speed
+    sheared = np.minimum(sheared, 0.95)
+    mean, spread = WORLD.friction_on_highs
+    stickiness = dice.scale(WORLD.friction_spread) * dice.profile((3, 40), (2, 4))
+    stickiness = stickiness - dice.rng.normal(mean, spread, (dice.count, 1)) * (bumps - dice.uniform((0, 0.7)) * broad)
+    shearing = sheared * np.exp(bumps)
+    ease = (1 - sheared) * np.exp(-4.5 * np.tanh(stickiness / 1.5)) + shearing
+
+    walls = np.maximum(dice.uniform(WORLD.wall_share) ** 2, 1e-6)
+    channel_width = (2 * stiffness * outline.thickness * np.cbrt(5 * outline.speed) / (walls * resistance)) ** 0.75
+    law = dice.rng.choice(("weertman", "coulomb", "linear"), p=(0.55, 0.35, 0.1))
+    unit = spacing / np.quantile(outline.speed, 0.3, axis=1, keepdims=True)
+    coulomb_speed = spacing * float(dice.scale(WORLD.coulomb_speed)[0, 0]) if law == "coulomb" else np.inf
+    exponent = 1.0 if law == "linear" else 1 / 3
+
+    def sliding(speed: np.ndarray) -> np.ndarray:
+        return (speed / (1 + speed * unit / coulomb_speed)) ** exponent
+
+    friction = (1 - walls) * resistance / sliding(outline.speed) / np.cbrt(ease)
+    speed = flux / thickness
+    extra = friction * sliding(speed) + resistance * (walls * np.exp(bumps) * np.cbrt(speed / outline.speed) - 1)
+    driving = outline.driving_stress + gaussian_filter1d(extra, 6, mode="nearest")
+    surface = np.cumsum((driving / (ICE_WEIGHT * thickness))[:, ::-1], axis=1)[:, ::-1] * spacing
+    # The bed does not follow the surface's steps, so the ice takes them up.
+    padded = np.pad(surface, [(0, 0), (150, 150)], mode="reflect", reflect_type="odd")
+    steps = (padded - gaussian_filter1d(padded, 50, truncate=3))[:, 150:-150] * dice.uniform(WORLD.steps_in_ice)
+    thickness = thickness * (1 + 0.35 * np.tanh(steps / (0.35 * thickness)))
+    speed = flux / thickness
+    glacier = Glacier(
+        distance=spacing * np.arange(dice.nodes),
+        bed=surface - thickness + 10 * typical,  # far above the sea, whose level is chosen afterwards
+        thickness=thickness,
+        friction=friction,
+        stiffness=stiffness,
+        accumulation=balance,
+        width=np.exp(log_width - log_width[:, :1]),
+        channel_width=channel_width,
+        velocity=speed,
+        inflow_speed=speed[:, :1],
+        friction_exponent=exponent,
+        coulomb_speed=coulomb_speed,
+        ice_density=ICE_DENSITY,
+        buttressing=1 - pull[:, -1:] / (0.5 * ICE_WEIGHT * thickness[:, -1:] ** 2),
+    )
+    return Design(glacier, shearing / ease, unit)
+
+
+def _sea_level(dice: Dice, surface: np.ndarray, thickness: np.ndarray, land: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A level (m) at which every node is grounded, and which glaciers then end at a grounding line."""
+    floats_at = surface - (1 - ICE_DENSITY / WATER_DENSITY) * thickness
+    highest = floats_at[:, MARGIN:].min(axis=1, keepdims=True)
+    if land:
+        return highest - thickness[:, -1:] - dice.scale((10, 4000)), np.zeros_like(highest, bool)
+    shelf = dice.chance(0.6) & (floats_at[:, -1:] - highest < 0.01 * thickness[:, -1:])
+    return highest - np.where(shelf, dice.scale((0.001, 0.02)), dice.scale((0.003, 0.5))) * thickness[:, -1:], shelf
+
+
+def simulate_glaciers(rng: np.random.Generator, nodes: int, count: int = 32) -> Glaciers:
+    """Glaciers of one size and one sliding law. Those that fail or do not settle are left out."""
+    dice = Dice(rng, count, nodes + MARGIN)
+    small = rng.random() < WORLD.small_share
+    typical = float(dice.scale(WORLD.small_thickness if small else WORLD.thickness)[0, 0])
+    land = rng.random() < (0.6 if small else WORLD.land_share)
+    glacier, sheared, unit = _design(dice, typical, land)
+
+    # Each glacier is run in its own unit of time, so that slow and fast ones settle together.
+    rescaled = glacier.replace(
+        velocity=glacier.velocity * unit,
+        inflow_speed=glacier.inflow_speed * unit,
+        accumulation=glacier.accumulation * unit,
+        stiffness=glacier.stiffness / np.cbrt(unit),
+        friction=glacier.friction / unit**glacier.friction_exponent,
+    )
+    history = integrate(rescaled, 1, Numerics(time_step=0.25), interval=WORLD.travel)
+    thickness, velocity = history.thickness[:, -1], history.velocity[:, -1] / unit
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        flux = glacier.width * velocity * thickness
+        balance = np.diff(flux, axis=1, prepend=flux[:, :1]) / (glacier.width * glacier.spacing)
+        wall_drag = 2 * glacier.stiffness * thickness * np.cbrt(5 * velocity / glacier.channel_width**4)
+        sliding = (velocity / (1 + velocity * unit / glacier.coulomb_speed)) ** glacier.friction_exponent
+        speed = velocity * (1 + sheared / 4)  # shearing ice moves a quarter faster at its surface than on average
+        friction = (glacier.friction * sliding + wall_drag) / np.cbrt(speed)
+    sea_level, shelf = _sea_level(dice, glacier.bed + thickness, thickness, land)
+    sound = (velocity.min(axis=1) > 1) & (speed.max(axis=1) < 2 * WORLD.fastest)
+    sound &= (thickness.min(axis=1) > 0.04 * typical) & (np.abs(balance).mean(axis=1) < 2 * WORLD.balance_limit[1])
+    sound &= np.ptp(np.log(glacier.width), axis=1) < np.log(WORLD.width_ratio)
+    profiles = (glacier.bed + thickness - sea_level, thickness, speed, glacier.width, balance, friction)
+    numbers = (np.full((count, 1), glacier.spacing), glacier.stiffness, shelf)
+    return Glaciers(*(values[sound].astype(np.float32) for values in (*(p[:, MARGIN:] for p in profiles), *numbers)))
