@@ -2,7 +2,7 @@ name: icelib
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11
+  - python>=3.11,<3.14
   - aiohttp
   - bokeh
   - cartopy>=0.23
@@ -23,11 +23,13 @@ dependencies:
   - netcdf4
   - numba>=0.61
   - numpy>=2.2
+  - openpyxl
   - pandas>=2.2
   - pooch
   - pyogrio
   - pyproj
   - pytest
+  - pytest-xdist
   - requests
   - rioxarray
   - ruff
@@ -38,6 +40,7 @@ dependencies:
   - threadpoolctl
   - tqdm
   - xarray>=2025.1
+  - zarr
   - pip
   - pip:
       - playwright  # conda-forge's package of this name is not the Python one

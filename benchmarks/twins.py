@@ -1,47 +1,82 @@
-"""Test the whole flowline calibration on synthetic twins whose truth has physics that the model lacks.
+"""Test the calibration and its projections on synthetic twins, whose truth has physics that the model lacks.
 
-Seeds 0 to 3 were used to choose settings; the reported ones start at 10.
+Seeds 0 to 7 were used to choose settings; the reported ones start at 100. Odd seeds have an observed shelf.
 
     python benchmarks/twins.py --out runs/twins
 """
 
 import argparse
-import json
+import warnings
 from collections import Counter
 from dataclasses import asdict, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 import icelib
+from icelib import scores
+from icelib.flowline.scoring import scores_by_lead
+from icelib.io.units import DENSITY_RATIO
+from icelib.parallel import keep_freed_memory
 from icelib.runs.folder import run_folder, write_failures, write_scores
 from icelib.runs.presets import PRESETS
-from icelib.scores import overview, summarise
-from icelib.synthetic.twins import twin_flowline
+from icelib.storage import write_text
+from icelib.synthetic.twins import changing_truth, observed
 
-SIZES = replace(
-    PRESETS["quick"], name="reduced", nodes=401, centres=100, runs=3072, epochs=8, draws=500, state_members=50
-)
+SIZES = replace(PRESETS["quick"], name="reduced", nodes=401, centres=90, runs=4096, epochs=3, draws=256)
+HORIZON, HOLDOUT, MORE_MELT = 30, 2016, 20.0  # years; a year; m/yr
+
+
+def projected(truth: xr.Dataset, line: xr.Dataset, result: xr.Dataset) -> dict[str, float]:
+    """The true, projected and extrapolated loss of area (km²), and the true and projected grounding line (km)."""
+    start = result.attrs["last_year"]
+    geometry = (truth.thickness.sel(year=[start, start + HORIZON]).values, truth.bed.values, truth.distance.values)
+    true_areas = scores.area_above_flotation(*geometry, DENSITY_RATIO)
+    runs = [icelib.project(result, HORIZON, melt=melt) for melt in (None, float(line.basal_melt.mean()) + MORE_MELT)]
+    losses = [(run.area_above_flotation[:, 0] - run.area_above_flotation[:, -1]).dropna("member") / 1e6 for run in runs]
+    seen = result.observed_area_above_flotation.dropna("year")
+    row = {
+        "true_loss": (true_areas[0] - true_areas[1]) / 1e6,
+        "trend_loss": -HORIZON * np.polyfit(seen.year, seen, 1)[0] / 1e6,
+        "loss_with_more_melt": float(losses[1].median()),
+        "true_line": scores.grounding_line(*geometry, DENSITY_RATIO)[1] / 1e3,
+        "failed": int(runs[0].failed.sum()),
+    }
+    for name, values in {"loss": losses[0], "line": runs[0].grounding_line[:, -1] / 1e3}.items():
+        row |= dict(zip((f"low_{name}", name, f"high_{name}"), np.nanquantile(values, [0.025, 0.5, 0.975]), strict=True))
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=10)
+    parser.add_argument("--first", type=int, default=100)
     parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--out", type=Path, required=True)
     options = parser.parse_args()
+    keep_freed_memory()
+    warnings.simplefilter("ignore", UserWarning)  # they are counted
     settings = {"study": "twins", "synthetic": True, "first": options.first, "preset": asdict(SIZES)}
     with run_folder(options.out, settings) as folder:
-        tables, failures = [], Counter[str]()
+        tables, leads, projections, failures = [], [], [], Counter[str]()
         for seed in range(options.first, options.first + options.count):
-            line = twin_flowline(seed, SIZES.nodes)
-            result = icelib.calibrate(line, holdout=2020, preset=SIZES, seed=seed, out=folder / f"twin-{seed}")
-            tables.append(icelib.score(result, line))
-            failures.update(json.loads((folder / f"twin-{seed}" / "failures.json").read_text()))
-        scores = summarise(pd.concat(tables).to_dict("records"))
+            truth = changing_truth(seed, SIZES.nodes)
+            line = observed(truth, seed, shelf=bool(seed % 2))
+            result = icelib.calibrate(line, holdout=HOLDOUT, preset=SIZES, seed=seed)
+            tables += [icelib.score(result, line), icelib.score(icelib.infer(line), line).query("method == 'npi'").assign(method="infer")]
+            leads.append(scores_by_lead(result, line))
+            projections.append({"seed": seed, "warned": bool(result.attrs["warning"])} | projected(truth, line, result))
+            failures.update({name[7:]: int(count) for name, count in result.attrs.items() if name.startswith("failed_")})
+        by_lead = pd.concat(leads).groupby(["method", "quantity", "metric", "lead"], as_index=False).value.mean()
+        table, summary = pd.DataFrame(projections), scores.summarise(pd.concat(tables).to_dict("records"))
         write_failures(folder, failures)
-        write_scores(folder, scores)
-    print(overview(scores).round(3))
+        write_scores(folder, summary)
+        write_text(folder / "scores_by_lead.csv", by_lead.to_csv(index=False, float_format="%.4g"))
+        write_text(folder / "projections.csv", table.to_csv(index=False, float_format="%.4g"))
+    shown = by_lead[by_lead.metric.isin(["rmse", "coverage95"]) & (by_lead.method != "prior")]
+    print(scores.overview(summary).round(3), table.round(1).to_string(), sep="\n")
+    print(shown.pivot_table("value", ["quantity", "lead"], ["metric", "method"]).round(2).to_string())
 
 
 if __name__ == "__main__":

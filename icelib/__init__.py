@@ -70,6 +70,8 @@ sys.meta_path.append(Forwarder())
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("calibrate", "infer", "read_posterior"):
+        import_module("icelib.display").show_results_in_notebooks()
     if name in _MODULES:
         return getattr(import_module(f"icelib.{_MODULES[name]}"), name)
     raise AttributeError(f"module 'icelib' has no attribute {name!r}")

@@ -1,20 +1,27 @@
-"""The icelib command."""
+"""The icelib command: its flags, and how it reports a failure."""
 
 import argparse
 import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from importlib.metadata import version
+from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
-# Heavy modules are imported where they are used, so that help and errors come at once.
+import icelib
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:  # type: ignore[override]
+        # argparse would take a start like -1591000,-188000 for a flag.
+        words = [str(word) for word in (sys.argv[1:] if args is None else args)]
+        if "--start" in words[:-1]:
+            at = words.index("--start")
+            words[at : at + 2] = ["=".join(words[at : at + 2])]
+        return super().parse_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message}; see {self.prog} --help.\n")
 
@@ -32,36 +39,90 @@ def _years(text: str) -> tuple[str, range]:
     return match[1], range(int(match[2]), int(match[3] or match[2]) + 1)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="icelib", description="Infer the bed and friction under a glacier from its surface.")
-    parser.add_argument("--version", action="version", version=version("icelib"))
-    commands = parser.add_subparsers(dest="command", required=True)
+def _point(text: str) -> tuple[float, float]:
+    try:
+        x, y = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError("write it like -1591000,-188000") from None
+    return x, y
 
+
+def _study_flags(preset: str) -> argparse.ArgumentParser:
     study = _Parser(add_help=False)
-    study.add_argument("--preset", choices=("smoke", "quick", "full"), default="quick", help="size (default: quick)")
+    study.add_argument("--preset", choices=("smoke", "quick", "full"), default=preset, help=f"size (default: {preset})")
     study.add_argument("--seed", type=_seed, default=0)
     study.add_argument("--out", type=Path, required=True, metavar="DIR", help="run folder; a rerun resumes in it")
     study.add_argument("--scheduler", metavar="ADDRESS", help="dask scheduler to use instead of threads")
+    return study
 
-    flowline = _Parser(add_help=False)
+
+def _add_flowline(build: argparse.ArgumentParser) -> None:
+    build.epilog = "A grid is FILE or FILE:VARIABLE. Years come from a time axis or from each file's name."
+    where = build.add_mutually_exclusive_group(required=True)
+    where.add_argument("--start", type=_point, metavar="X,Y", help="trace from here, in the velocity's projection")
+    where.add_argument("--line", dest="start", type=Path, metavar="FILE", help="follow this drawn line instead")
+    build.add_argument("--lonlat", action="store_true", help="the start is LON,LAT")
+    for name in ("vx", "vy", "surface", "picks"):
+        build.add_argument(f"--{name}", nargs="+", action="extend", required=name in ("vx", "vy"), metavar="FILE")
+    for name in ("accumulation", "dhdt", "grounded"):
+        build.add_argument(f"--{name}", metavar="FILE", help="by default from the surface's file, if it has one")
+    build.add_argument("--geoid", type=_number_or_file, metavar="M_OR_FILE", help="its height above the ellipsoid")
+    build.add_argument("--surface-datum", choices=("geoid", "ellipsoid"), default="geoid")
+    build.add_argument("--crs", help="the projection of grids that record none")
+    build.add_argument("--spacing", type=float, default=250.0, metavar="M", help="between rows (default: 250)")
+    build.add_argument("--length", type=float, metavar="M", help="stop this far downstream")
+    build.add_argument("--upstream", type=float, default=0.0, metavar="M", help="also trace this far upstream")
+    build.add_argument("--past-front", dest="to_front", action="store_false", help="keep open water and bare ground")
+    build.add_argument("--pick-radius", type=float, default=300.0, metavar="M", help="from the line (default: 300)")
+    build.add_argument("--out", type=Path, required=True, metavar="TABLE")
+
+
+def _number_or_file(text: str) -> float | str:
+    return float(text) if re.fullmatch(r"[-+]?[\d.]+", text) else text
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="icelib", description="Infer the bed and friction under a glacier from its surface.")
+    parser.add_argument("--version", action="version", version=icelib.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    study = _study_flags("quick")
+    screening = _Parser(add_help=False)
+    screening.add_argument("--no-screen", dest="screen", action="store_false", help="keep fill values and outliers")
+
+    table = _Parser(add_help=False)
+    table.add_argument("table", type=Path)
+    table.add_argument("--firn", type=float, default=0.0, metavar="M", help="firn air to subtract from the surface")
+    table.add_argument("--crs", help="the projection of the table's x and y, such as EPSG:3413")
+
+    flowline = _Parser(add_help=False, parents=[screening])
     paths = ("balanced", "paper", "flow_band", "force_balance", "surface_relief")
-    flowline.add_argument(
-        "--path", choices=paths, default="balanced", help="the default, the paper's, or a step between"
-    )
-    flowline.add_argument("--stiffness", type=float, default=0.6, metavar="B", help="MPa yr^(1/3) (default: 0.6)")
+    flowline.add_argument("--path", choices=paths, default="balanced", help="the default, the paper's, or a setting of it")
+    flowline.add_argument("--stiffness", type=float, metavar="B", help="MPa yr^(1/3) (default: inferred; paper's path 0.6)")
     flowline.add_argument("--channel-width", type=float, metavar="M", help="include the drag of margins this far apart")
     flowline.add_argument(
         "--leave-out", type=_years, action="append", default=[], metavar="SERIES:YEARS", help="as in speed:2010-2012"
     )
 
+    infer = commands.add_parser("infer", parents=[table, screening], help="infer a table's bed and friction, in seconds")
+    infer.add_argument("--seed", type=_seed, default=0)
+    infer.add_argument("--draws", type=int, default=1000)
+    infer.add_argument("--weights", type=Path, metavar="FILE", help="from pretrain, in place of the shipped ones")
+    infer.add_argument("--out", type=Path, required=True, metavar="DIR")
+
+    _add_flowline(commands.add_parser("flowline", parents=[screening], help="make a table from rasters and radar points"))
+
+    example = commands.add_parser("example", help="write a synthetic table, and infer its bed")
+    example.add_argument("--out", type=Path, required=True, metavar="DIR")
+
+    commands.add_parser("pretrain", parents=[_study_flags("full")], help="remake the shipped network")
+
     osse = commands.add_parser("osse", parents=[study], help="run the paper's synthetic experiment")
     osse.add_argument("--protocol", choices=("published", "blind", "altimetry"), default="published")
     osse.add_argument("--paper-cnn", action="store_true", help="also train the paper's network, for the same CPU time")
 
-    calibrate = commands.add_parser("calibrate", parents=[study, flowline], help="calibrate a flowline table")
-    calibrate.add_argument("table", type=Path)
-    calibrate.add_argument("--holdout", type=int, metavar="YEAR", help="withhold this year and forecast it")
-    calibrate.add_argument("--firn", type=float, default=0.0, metavar="M", help="firn air to subtract from the surface")
+    calibrate = commands.add_parser("calibrate", parents=[table, study, flowline], help="calibrate a flowline table")
+    calibrate.add_argument("--holdout", type=int, metavar="YEAR", help="withhold this year and later ones, and forecast them")
 
     thwaites = commands.add_parser("thwaites", parents=[study, flowline], help="trace and calibrate Thwaites Glacier")
     thwaites.add_argument("--source", choices=("sample", "official", "synthetic"), default="sample")
@@ -71,6 +132,7 @@ def _parser() -> argparse.ArgumentParser:
     project.add_argument("run", type=Path, metavar="DIR", help="a calibration's run folder")
     project.add_argument("--years", type=int, default=50)
     project.add_argument("--melt", type=float, metavar="M_PER_YEAR", help="basal melt under floating ice")
+    project.add_argument("--band-width", type=float, metavar="M", help="at the grounding line, to give the sea level")
 
     data = commands.add_parser("data", help="list the data products and which are present")
     data.add_argument("--download", action="store_true", help="fetch the sample grids and outlines")
@@ -87,104 +149,19 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-@contextmanager
-def _client(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise RuntimeError("--scheduler needs dask.distributed; install icelib with its cluster extra.") from None
-    try:
-        client = Client(address, timeout=10)
-    except OSError as error:
-        raise OSError(f"No dask scheduler answers at {address}; start one or leave out --scheduler.") from error
-    with client:
-        yield client
-
-
-def _study(options: argparse.Namespace, client: Any) -> None:
-    import icelib
-    from icelib.scores import overview
-
-    shared = {"preset": options.preset, "seed": options.seed, "out": options.out, "client": client}
-    if options.command == "osse":
-        table, synthetic = icelib.run_osse(options.protocol, paper_cnn=options.paper_cnn, **shared), True
-    else:
-        left_out = {
-            name: [y for series, years in options.leave_out if series == name for y in years]
-            for name, _ in options.leave_out
-        }
-        shared |= {
-            "path": options.path,
-            "stiffness": options.stiffness,
-            "channel_width": options.channel_width,
-            "leave_out": left_out,
-        }
-        if options.command == "calibrate":
-            line = icelib.read_flowline(options.table)
-            result = icelib.calibrate(line, holdout=options.holdout, firn=options.firn, **shared)
-        else:
-            from icelib.flowline.thwaites import run_thwaites
-
-            line, result = run_thwaites(options.source, surface_datum=options.surface_datum, **shared)
-        table, synthetic = icelib.score(result, line), bool(result.attrs["synthetic"])
-    if len(table):
-        print(
-            "Scores on grounded ice" + " (synthetic)" * synthetic,
-            overview(table).to_string(float_format="%.4g", na_rep=""),
-            sep="\n",
-        )
-    print(f"Results are in {options.out}")
-
-
-def _project(options: argparse.Namespace) -> None:
-    import icelib
-    from icelib.plots import projections, save
-    from icelib.storage import save_dataset
-
-    projection = icelib.project(icelib.read_posterior(options.run), options.years, melt=options.melt)
-    name = f"projection_{options.years}yr" + ("" if options.melt is None else f"_melt{options.melt:g}")
-    save_dataset(options.run / f"{name}.nc", projection)
-    label = "melt as calibrated" if options.melt is None else f"melt {options.melt:g} m/yr"
-    save(projections({label: projection}), options.run / "figures" / f"{name}.png")
-    print(f"{projection.failed.sum().item()} members failed. The projection is in {options.run / name}.nc")
-
-
-def _run(options: argparse.Namespace) -> None:
-    if options.command == "project":
-        _project(options)
-    elif options.command == "data":
-        from icelib.io import catalogue
-
-        if options.download:
-            for folder in catalogue.PUBLIC_FOLDERS:
-                catalogue.fetch_public(folder)
-        print(catalogue.inventory())
-    elif options.command == "results":
-        from icelib.reports.results import write_results
-
-        write_results(options.runs, options.out)
-    elif options.command == "figures":
-        from icelib.reports.gallery import draw_gallery
-
-        draw_gallery(options.out, options.runs, options.preset, options.source)
-    else:
-        with _client(options.scheduler) as client:
-            _study(options, client)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = _parser().parse_args(arguments)
+    from icelib.commands import run
+
     logger, handler = logging.getLogger("icelib"), logging.StreamHandler()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
+    warn_once = cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-            _run(options)
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
+            run(options)
     except (ValueError, OSError, RuntimeError) as error:
         print("icelib:", " ".join(str(error).split()), file=sys.stderr)
         return 1

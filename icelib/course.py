@@ -1,11 +1,43 @@
-"""What the notebooks share: the preset, and the folders in which slow results are kept."""
+"""What the notebooks share: sizes and folders, ready-made examples, stored results, and a check for exercises."""
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from icelib.osse.problem import osse_settings
-from icelib.runs.folder import run_folder
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from icelib.filters import Tuning
+from icelib.flowline.paper import discrepancy
+from icelib.flowline.paper.problem import PATHS, flowline_problem
+from icelib.flowline.survey import QUANTITIES, Survey, training_data
+from icelib.flowline.thwaites import HOLDOUTS, Site, available_source, load_site
+from icelib.io import catalogue
+from icelib.io.thwaites import START
+from icelib.osse import tunings
+from icelib.osse.problem import PROTOCOLS, osse_problem, osse_settings, steady_grounding_line, synthetic_glacier
+from icelib.osse.run import score_networks
+from icelib.osse.tally import diagnostics
+from icelib.problem import Problem, Stream, build_bank
+from icelib.problem.model import Cases, fields_dataset
+from icelib.reports.results import Run
+from icelib.reports.results import table_one as _table_one
+from icelib.runs.folder import read_scores, run_folder
 from icelib.runs.presets import Preset, get_preset
+from icelib.runs.steps import stage_one
+from icelib.ssa.exact import van_der_veen_shelf
+from icelib.synthetic.products import write_products
+from icelib.synthetic.twins import changing_truth, observed, twin_flowline
+from icelib.synthetic.world import world_flowlines
+
+if TYPE_CHECKING:
+    from icelib.neural import Network
+
+__all__ = ["PROTOCOLS", "START", "steady_grounding_line", "synthetic_glacier", "twin_flowline", "van_der_veen_shelf", "world_flowlines"]
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+ROOT = CHECKOUT if (CHECKOUT / "notebooks").is_dir() else Path("..")  # or else beside the notebook that is running
 
 
 def preset() -> Preset:
@@ -15,10 +47,92 @@ def preset() -> Preset:
 
 def folder(name: str) -> Path:
     """The run folder for a named result, under ICELIB_RUNS or else the `runs` folder beside `notebooks`."""
-    return Path(os.environ.get("ICELIB_RUNS") or "../runs") / f"{name}-{preset().name}"
+    return Path(os.environ.get("ICELIB_RUNS") or ROOT / "runs") / f"{name}-{preset().name}"
 
 
 def osse_folder(protocol: str = "published") -> Path:
     """The folder that `icelib osse` would use with seed 0, so that its bank and network are shared."""
     with run_folder(folder(f"osse-{protocol}"), osse_settings(protocol, preset(), 0)) as claimed:
         return claimed
+
+
+def example_flowline() -> xr.Dataset:
+    """A synthetic outlet glacier with an observed shelf, a traced width and 25 picks."""
+    truth = changing_truth(3, last_year=2020)
+    return observed(truth, 3, shelf=True).assign(width=truth.width).assign_attrs(title="Example glacier")
+
+
+def example_files() -> dict[str, Path]:
+    """A synthetic glacier written as the real products are, by the product's name."""
+    products = write_products(folder("synthetic-products"))
+    return {name: catalogue.present(name, products)[0] for name in catalogue.OFFICIAL}
+
+
+def thwaites() -> tuple[str, Site, int]:
+    """The source ("sample" if its grids are present, or else "synthetic"), its flowline and map, and its last year."""
+    source = available_source()
+    return source, load_site(source), HOLDOUTS[source]
+
+
+def test_cases(problem: Problem, count: int = 1) -> Cases:
+    """The first few of the synthetic experiment's test cases."""
+    return problem.simulate(0, Stream.TEST, range(count))
+
+
+def fields(problem: Problem, coefficients: np.ndarray) -> xr.Dataset:
+    """The bed and friction that (member, field, function) coefficients describe."""
+    return fields_dataset(problem.bases, coefficients).assign_attrs(synthetic=1)
+
+
+def trained_network(*, shipped: bool = False) -> "Network":
+    """The network of the ``published`` experiment: trained here and kept, or the one in `data/` if the grid allows."""
+    from icelib.neural import Network  # loads Keras
+
+    sizes = preset()
+    if shipped and sizes.name != "smoke":
+        return Network.load(ROOT / "data" / "published_network.npz")
+    place = osse_folder("published")
+    bank = build_bank(osse_problem("published", sizes), sizes.runs, place / "bank", seed=0)
+    return stage_one(bank, sizes.epochs, 0, place / "network.npz")
+
+
+def assess(problem: Problem, network: "Network", cases: int) -> tuple[pd.DataFrame, xr.Dataset]:
+    """A network's scores on so many test cases, and its ranks, coverage and spread."""
+    tally, _ = score_networks(problem, {"npi": network}, cases, seed=0)
+    return tally.table, diagnostics(tally.by_node, problem.glacier.distance, steady_grounding_line(problem))
+
+
+def tuning(method: str) -> Tuning:
+    """The tuned settings of ``"aug_enkf_local"``, or of stage two (``"npi"``), for the preset's grid."""
+    return tunings.for_grid({"aug_enkf_local": tunings.LOCAL["published"], "npi": tunings.STATE}[method], preset())
+
+
+def papers_misfit(line: xr.Dataset, holdout: int) -> tuple[xr.Dataset, xr.Dataset]:
+    """A flowline's observations less three of the paper's prior simulations, and the paper's discrepancy."""
+    survey = Survey.of(training_data(line, holdout, 0.0, None), preset().nodes)
+    problem = flowline_problem(survey, PATHS["paper"], preset().centres)
+    offset = discrepancy.spline_discrepancy(survey, discrepancy.prior_mean(problem, 256, seed=0))
+    splines = {name: ("distance", row) for name, row in zip(QUANTITIES, offset, strict=True)}
+    simulated = problem.dataset(problem.simulate(0, Stream.BANK, range(3)))
+    return survey.dataset() - simulated, xr.Dataset(splines, {"distance": survey.distance})
+
+
+def stored_scores(name: str) -> pd.DataFrame:
+    """The scores of a run in `data/results`."""
+    return read_scores(ROOT / "data" / "results" / name)
+
+
+def table_one() -> pd.DataFrame:
+    """The paper's Table 1 beside the stored scores of the full experiment."""
+    return _table_one(Run.read(ROOT / "data" / "results" / "osse-published-full"))
+
+
+def check(answer: Any, expected: Any, within: float) -> None:
+    """Say whether an exercise's answer is `within` that much of what icelib gives. None means not yet tried."""
+    if answer is None:
+        print("Not tried yet: fill in the cell above.")
+        return
+    miss = float(np.nanmax(np.abs(np.asarray(answer, float) - np.asarray(expected, float))))
+    if not miss <= within:
+        raise AssertionError(f"Not yet: the answer is out by {miss:.3g}, and should be within {within:g}.")
+    print(f"Right: within {miss:.2g}.")

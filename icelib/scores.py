@@ -7,7 +7,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from icelib.variables import VARIABLES
+
 COLUMNS = ["method", "quantity", "region", "metric", "value", "cases"]
+METHOD_NAMES = {
+    "npi": "icelib",
+    "infer": "icelib, state alone",
+    "prior": "Prior",
+    "npi_free_run": "Free run from the first year",
+    "npi_filtered": "From the filtered thickness",
+    "npi_paper_cnn": "The paper's CNN",
+    "smoother": "Ensemble smoother",
+    "aug_enkf": "Augmented EnKF",
+    "aug_enkf_paper_start": "Augmented EnKF, paper's start",
+    "aug_enkf_local": "Localised EnKF",
+    "persistence": "Last observation, repeated",
+    "trend": "Each point's straight line",
+    "bed_interpolation": "Picks joined up",
+    "kriging": "Picks kriged",
+    "flux_interpolation": "Flux joined up",
+}
 
 
 def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
@@ -34,19 +53,15 @@ def ranks(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """The continuous ranked probability score at each node, by the fair estimator."""
-    import scoringrules  # slow to import
-
-    if len(draws) == 1:
-        return np.abs(draws[0] - truth)
-    ordered = np.sort(draws.T)
-    return np.asarray(
-        scoringrules.crps_ensemble(truth, ordered, estimator="pwm", sorted_ensemble=True, backend="numpy")
-    )
+    count = len(draws)
+    # Half the mean distance between two draws, from their order.
+    half_spread = np.sort(draws.T) @ (2 * np.arange(count) - count + 1.0) / max(count * (count - 1), 1)
+    return np.abs(draws - truth).mean(axis=0) - half_spread
 
 
 def energy_score(draws: np.ndarray, truth: np.ndarray) -> float:
     """The CRPS of whole profiles, with the Euclidean norm over nodes. The paper's Table 1 calls it CRPS."""
-    # A Gram matrix gives all the pairwise distances far faster than the scoring library's loop.
+    # A Gram matrix gives all the pairwise distances far faster than a loop.
     anomalies = draws - draws.mean(axis=0)
     gram = anomalies @ anomalies.T
     squares = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
@@ -88,6 +103,28 @@ def overview(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     return rows.pivot_table("value", ["quantity", "cases", "method"], "metric", sort=False).sort_index(
         level=[0, 1], sort_remaining=False
     )
+
+
+def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
+    """One region of a score table as text to read: plain names, units, and three digits."""
+    table = overview(scores, region).reindex(columns=["rmse", "crps", "coverage95"]).reset_index()
+    text = pd.DataFrame(
+        {
+            "Quantity": [f"{name.replace('_', ' ').capitalize()} ({VARIABLES[name][0]})".replace(" yr-1", "/yr") for name in table.quantity],
+            "Method": [METHOD_NAMES.get(name, name) for name in table.method],
+            "Cases": table.cases,
+            "RMSE": table.rmse.map(rounded),
+            "CRPS": table.crps.map(rounded),
+            "95 % coverage": table.coverage95.map(lambda share: "" if np.isnan(share) else f"{share:.2f}"),
+        }
+    )
+    return text.drop(columns="Cases" if table.cases.nunique() < 2 else []).set_index(["Quantity", "Method"])
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e6 else f"{value:.{digits}g}"
 
 
 def _height_above_flotation(thickness: Any, bed: Any, density_ratio: float) -> Any:

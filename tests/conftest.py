@@ -5,9 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import icelib
+from icelib.flowline.survey import Survey, training_data
 from icelib.runs.presets import PRESETS
 from icelib.synthetic.products import write_products
 from icelib.synthetic.twins import twin_flowline
@@ -27,6 +30,41 @@ def real_file(name):
 
 def rms(values):
     return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def grounded_scores(folder):
+    table = pd.read_csv(folder / "scores.csv")
+    assert list(table) == ["method", "quantity", "region", "metric", "value", "cases"]
+    return table[table.region == "grounded"].set_index(["method", "quantity", "metric"]).value
+
+
+def field_table(kind, rows=121):
+    """Six noisy synthetic years of a tidewater outlet, a land-ending lobe or a valley glacier."""
+    rng, along = np.random.default_rng(1), np.linspace(0, 1, rows)
+    if kind == "tidewater":
+        length, surface, bed = 60e3, 70 + 1300 * (1 - along) ** 0.65, 100 - 550 * along + 60 * np.sin(17 * along)
+        speed, rate, balance = 200 + 3500 * along**3, -0.3 - 2 * along**2, 0.3 - 2 * along
+    elif kind == "land":
+        length, surface, bed = 50e3, 330 + 1000 * (1.002 - along) ** 0.55, 300 + 50 * np.sin(20 * along)
+        speed, rate, balance = 60 + 60 * np.sin(np.pi * along) - 50 * along**8, -0.1 - 0.8 * along, -0.5 - 3 * along
+    else:
+        length, bed = 12e3, 3200 - 1500 * along + 25 * np.sin(15 * along)
+        surface = 3240 - 1500 * along + 300 * np.sin(np.pi * (0.08 + 0.9 * along)) ** 0.7
+        speed, rate, balance = 10 + 120 * np.sin(np.pi * (0.05 + 0.93 * along)), -0.2 - 2.5 * along, 1.5 - 7 * along
+    elapsed, by_year = np.arange(6)[:, None], ("year", "distance")
+    variables = {
+        "surface": (by_year, surface + rate * elapsed + rng.normal(0, 0.3, (6, rows))),
+        "speed": (by_year, speed * (1 + rng.normal(0, 0.02, (6, rows)))),
+        "accumulation": ("distance", balance),
+        "bed_reference": ("distance", bed),
+        "bed": ("distance", np.where(np.arange(rows) % (rows // 12) == 5, bed, np.nan)),
+    }
+    return xr.Dataset(variables, {"year": np.arange(2015, 2021), "distance": length * along}, {"synthetic": 1})
+
+
+@pytest.fixture(scope="session")
+def survey(twin):
+    return Survey.of(training_data(twin, 2020, 0.0, None), 201)
 
 
 @pytest.fixture(scope="session")

@@ -7,38 +7,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import TINY, real_file, rms
+from conftest import TINY, grounded_scores, real_file, rms
 
 import icelib
 from icelib.cli import main
-from icelib.flowline import discrepancy, forecast
-from icelib.flowline.bed_prior import bed_prior, thinness
-from icelib.flowline.checks import resemblance
-from icelib.flowline.estimation import Estimation, with_prior_bed
-from icelib.flowline.problem import PATHS, flowline_problem
-from icelib.flowline.scoring import baselines
+from icelib.flowline.scoring import baselines, scores_by_lead
 from icelib.flowline.survey import Survey, training_data
-from icelib.problem import Stream, build_bank
-from icelib.problem.priors import Picks
-from icelib.ssa.solver import Numerics, integrate
-from icelib.synthetic.twins import twin_truth
 
 
 @pytest.fixture(scope="module")
 def run(twin, tmp_path_factory):
     folder = tmp_path_factory.mktemp("calibration")
     return icelib.calibrate(twin, holdout=2020, preset=TINY, out=folder), folder
-
-
-@pytest.fixture(scope="module")
-def survey(twin):
-    return Survey.of(training_data(twin, 2020, 0.0, None), 201)
-
-
-def grounded_scores(folder):
-    table = pd.read_csv(folder / "scores.csv")
-    assert list(table) == ["method", "quantity", "region", "metric", "value", "cases"]
-    return table[table.region == "grounded"].set_index(["method", "quantity", "metric"]).value
 
 
 def test_run_folder_holds_draws_that_beat_the_prior(run, twin):
@@ -74,7 +54,7 @@ def test_a_withheld_year_may_lack_one_series(run, twin, tmp_path, missing, prese
     icelib.calibrate(
         twin.assign({missing: twin[missing].where(twin.year < 2020)}), holdout=2020, preset=TINY, out=folder
     )
-    assert set(grounded_scores(folder).index.levels[1]) == {"bed", present}
+    assert set(grounded_scores(folder).index.levels[1]) == {"bed", "friction", "basal_stress", present}
 
 
 def test_other_data_or_settings_are_refused_in_the_same_folder(run, twin):
@@ -84,18 +64,11 @@ def test_other_data_or_settings_are_refused_in_the_same_folder(run, twin):
         icelib.calibrate(twin.assign(bed=twin.bed + 1), holdout=2020, preset=TINY, out=run[1])
 
 
-def test_papers_path_runs_and_warns_that_the_data_are_unlike_its_simulations(twin, tmp_path):
-    with pytest.warns(UserWarning, match="unlike the training simulations"):
-        result = icelib.calibrate(twin, holdout=2020, preset=TINY, path="paper", out=tmp_path)
-    assert (result.width == 1).all() and abs(result.surface_discrepancy).max() > 1
-    assert {"npi", "npi_filtered", "prior", "persistence", "trend", "bed_interpolation"} == set(
-        grounded_scores(tmp_path).index.levels[0]
-    )
-
-
 def test_the_least_table_calibrates(twin):
     sparse = twin[["surface", "speed", "bed"]].sel(year=[2016]).isel(distance=np.r_[0:100:3, 100:241:2])
-    result = icelib.calibrate(sparse, preset=TINY, firn=5.0)
+    with pytest.warns(UserWarning, match="no change to learn from"):
+        result = icelib.calibrate(sparse, preset=TINY, firn=5.0)
+    assert result.attrs["failed_bank"] == 0 and result.friction_trend.std("member").min() > 0.003
     picks = sparse.bed.where(result.grounded)
     assert rms(result.bed.mean("member") - picks) < 40
     assert rms((result.bed + result.thickness).mean("member") - (sparse.surface[0] - 5)) < 10
@@ -114,78 +87,48 @@ def test_projection_continues_the_calibrated_thinning(run, twin):
 
 
 def test_melt_speeds_the_loss_when_the_margins_hold_the_shelf(run):
-    buttressed = run[0].assign_attrs(channel_width=30e3)
-    calm, warm = (icelib.project(buttressed, 20, melt=melt, members=8).area_above_flotation[:, -1] for melt in (0, 40))
+    calm, warm = (icelib.project(run[0], 20, melt=melt, members=8).area_above_flotation[:, -1] for melt in (0, 40))
     assert (warm < calm).all()
 
 
-def test_balancing_gives_every_member_the_asked_rate(survey):
-    problem = flowline_problem(survey, PATHS["balanced"], 24)
-    glacier = forecast.balanced(
-        problem.realise(0.2 * problem.draw([np.random.default_rng(0)] * 4)), survey, survey.surface_rate
-    )
-    history = integrate(glacier, 1, Numerics(precision="float64"), interval=1e-3)
-    rate = (history.thickness[:, 1] - history.thickness[:, 0]) / 1e-3
-    inland = slice(0, survey.last_grounded - 5)
-    assert np.abs(rate - survey.surface_rate)[:, inland].max() < 0.1
+def test_every_withheld_year_is_forecast_and_can_be_scored(twin):
+    result = icelib.calibrate(twin, holdout=2017, preset=TINY)
+    assert result.forecast_year.values.tolist() == [2017, 2018, 2019, 2020]
+    xr.testing.assert_equal(result.surface, result.forecast_surface.sel(forecast_year=2017, drop=True))
+    last = icelib.score(result, twin, year=2020).query("region == 'grounded' and metric == 'rmse'")
+    last = last.set_index(["method", "quantity"]).value
+    truth = twin.surface.sel(year=2020)
+    assert last["npi", "surface"] == pytest.approx(rms(result.forecast_surface[:, -1].mean("member") - truth), rel=1e-3)
+    assert last["persistence", "surface"] == pytest.approx(rms(twin.surface.sel(year=2016) - truth), rel=1e-3)
+    assert last["npi", "surface"] < 0.7 * last["persistence", "surface"]
+    by_lead = scores_by_lead(result, twin).query("method == 'npi' and metric == 'coverage95'")
+    assert sorted(set(by_lead.lead)) == [1, 2, 3, 4] and by_lead.value.mean() > 0.85
+    with pytest.raises(ValueError, match="no forecast of 2016; choose one of 2017"):
+        icelib.score(result, twin, year=2016)
 
 
-def test_the_surface_and_a_given_width_each_sharpen_the_bed(twin):
-    errors = []
-    for line, from_surface in ((twin, False), (twin, True), (twin.assign(width=twin_truth(0, 241).width), True)):
-        survey = Survey.of(training_data(line, 2020, 0.0, None), 241)
-        errors.append(rms((bed_prior(survey, 60, from_surface)[0].mean - twin.bed_reference)[survey.grounded]))
-    assert errors[0] > errors[1] > errors[2]
+def test_a_free_run_loses_what_the_glacier_lost(run):
+    modelled, observed = run[0].area_above_flotation.mean("member"), run[0].observed_area_above_flotation
+    lost = [area.sel(year=2010) - area.sel(year=2019) for area in (modelled, observed)]
+    assert lost[0] / lost[1] == pytest.approx(1, abs=0.2)
 
 
-def test_the_surface_says_the_same_of_a_small_steep_glacier(survey):
-    def shrunk(length, height):
-        picks = Picks(survey.picks.distance / length, survey.picks.bed / height, survey.picks.error)
-        small = replace(
-            survey, distance=survey.distance / length, observations=survey.observations / height, picks=picks
-        )
-        vars(small)["scale"] = survey.scale / length
-        return small
-
-    np.testing.assert_allclose(thinness(shrunk(40, 8)) * 8, thinness(survey), atol=1e-6)
+def test_sea_level_needs_an_absolute_width(run, twin):
+    assert "sea_level" not in icelib.project(run[0], 1, members=4)
+    even = run[0].assign(observed_width=xr.ones_like(twin.bed_reference))
+    projection = icelib.project(even, 5, members=8, band_width=10e3)
+    lost = (projection.area_above_flotation[:, 0] - projection.area_above_flotation[:, -1]) * 10e3
+    gigatonnes_per_millimetre = 362.5
+    assert projection.sea_level[:, -1].values == pytest.approx(lost.values * 917e-12 / gigatonnes_per_millimetre, rel=0.02)
 
 
-def test_a_fresh_bed_carries_the_other_fields_with_it():
-    rng, fit = np.random.default_rng(0), {"mean": np.array([5.0, 1.0]), "factor": np.array([[2.0, 0], [1, 0.1]])}
-    bed, other = with_prior_bed(np.tile([[9.0], [3.5]], (4000, 1, 1)), fit, rng)[..., 0].T
-    assert (bed.mean(), bed.std()) == pytest.approx((5, 2), abs=0.1)
-    assert other - bed / 2 == pytest.approx(3.5 - 9 / 2)
+def test_the_report_stands_alone_and_keeps_text_as_text(run, twin, tmp_path):
+    from icelib.reports.run import write_run
 
-
-def test_a_diverged_filter_is_counted_and_left_out(survey, tmp_path):
-    estimation = Estimation(
-        flowline_problem(survey, PATHS["paper"], 24), survey, PATHS["paper"], np.zeros((2, 201)), 0, 0
-    )
-    draws = np.zeros((2, 2, 24))
-    draws[1, 0] = 5e4 * (-1) ** np.arange(24)  # a bed of cliffs
-    filters, failures = estimation.stage_two(draws, TINY, tmp_path)
-    assert len(filters) == 1 and failures >= TINY.state_members
-
-
-def test_check_passes_simulations_and_catches_a_shifted_datum(problem, tmp_path):
-    bank = build_bank(problem, 1024, tmp_path, seed=0)
-    cases = problem.simulate(0, Stream.TEST, range(20)).observations
-    assert sum(resemblance(bank, case).alike for case in cases) >= 18
-    assert not resemblance(bank, cases[0] + np.array([600, 0])[:, None, None]).alike
-
-
-def test_spline_discrepancy_keeps_the_broad_misfit_and_drops_the_fine(survey):
-    broad, fine = 30 * np.sin(survey.distance / 30e3), 5 * (-1) ** np.arange(201)
-    found = discrepancy.spline_discrepancy(survey, survey.observations - broad - fine)
-    assert rms((found - broad)[:, survey.grounded]) < 1
-
-
-def test_tracked_discrepancy_averages_noise_but_follows_a_drift():
-    rng, lasting = np.random.default_rng(0), 5 * (-1.0) ** np.arange(400)
-    misfits = lasting + 3 * np.arange(8)[:, None] + rng.normal(size=(8, 400))
-    level, drift, errors = discrepancy.tracked_discrepancy(misfits, 20)
-    assert rms(level - lasting - 21) < 0.6
-    assert drift.mean() + errors.mean() == pytest.approx(3, abs=0.1) and drift.min() > 1
+    write_run(tmp_path, run[0].assign_attrs(title="<script>$x{$</script>"), twin)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in page and "<script" not in page and "http" not in page.replace("data:image", "")[:2000]
+    assert page.count("data:image/png") >= 7 and "(synthetic)" in page and "Picks kriged" in page
 
 
 def test_years_are_left_out_when_asked_or_sparse(twin):

@@ -9,7 +9,6 @@ from conftest import rms
 from icelib.filters import Localisation, Tuning, analyse, run_filter, run_smoother
 from icelib.filters.analysis import gaspari_cohn
 from icelib.filters.enkf import survivors
-from icelib.filters.gauss_newton import gauss_newton
 from icelib.problem import Stream
 from icelib.problem.model import Cases
 from icelib.problem.observations import Noise, Observer, Pooling
@@ -122,21 +121,24 @@ class LinearProblem:
         return Cases(coefficients, np.ones((count, 1, 10)), predicted, np.zeros(count, bool))
 
 
-def test_smoother_and_gauss_newton_find_a_linear_posterior():
+def test_smoother_finds_a_linear_posterior():
     rng = np.random.default_rng(0)
     problem, observed = LinearProblem(rng), rng.normal(0, 3, (2, 1, 10))
     mean, covariance = kalman(np.zeros(6), np.eye(6), problem.operator, observed.ravel(), 4.0)
     draws = run_smoother(problem, observed, rng.normal(size=(5000, 1, 6)), Tuning(passes=4), rng).coefficients[:, 0]
     assert draws.mean(axis=0) == pytest.approx(mean, abs=0.04)
     assert np.cov(draws.T) == pytest.approx(covariance, abs=0.02)
-    prior, pooling = GaussianPrior(np.zeros(6), np.eye(6)), Pooling.by_stride(problem.observer.mask, 1)
-    fit, _ = gauss_newton(problem, observed, prior, pooling, rng)
-    assert fit.mean == pytest.approx(mean, abs=1e-3)
-    assert fit.factor @ fit.factor.T == pytest.approx(covariance, abs=1e-3)
-    cut, _ = gauss_newton(problem, observed, prior, pooling, rng, held=2)
-    slope = covariance[2:, :2] @ np.linalg.inv(covariance[:2, :2])
-    assert cut.mean == pytest.approx([0, 0, *(mean[2:] - slope @ mean[:2])], abs=1e-3)
-    assert (cut.factor @ cut.factor.T)[:, :2] == pytest.approx(np.vstack([np.eye(2), slope]), abs=1e-3)
+
+
+def test_a_gain_from_pairs_leaves_differences_between_parameters_alone():
+    rng = np.random.default_rng(0)
+    parameters = np.tile(10 * rng.normal(size=4000), 2)
+    states = np.column_stack([parameters, parameters + 2 * rng.normal(size=8000)])
+    pairs = np.arange(8000).reshape(2, -1).T
+    updated = analyse(states, states[:, 1:], np.array([3.0]), rng, pairs=pairs)
+    assert updated[:, 0] == pytest.approx(parameters)
+    departures = updated[:, 1] - (parameters + 4 / 5 * (3 - parameters))  # from the Kalman mean given each parameter
+    assert (departures.mean(), departures.var()) == pytest.approx((0, 4 / 5), abs=0.08)
 
 
 @pytest.mark.parametrize("from_surface", [False, True])

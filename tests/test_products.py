@@ -123,7 +123,7 @@ def test_bedmap_points_in_both_forms(line, tmp_path):
         tmp_path / "a.shp", shapely.points(x, y), "EPSG:3031", Mean_bed_m=[-800, -9999, -700], SD_bed=[12, 5, -9999]
     )
     points = products.bedmap_points(summary, line)
-    np.testing.assert_array_equal(points[["bed", "error"]], [[-800, 12], [-700, np.nan]])
+    np.testing.assert_array_equal(points[["bed", "error"]], [[-800, np.nan], [-700, np.nan]])  # SD_bed is no error
     lon, lat = transform(x, y, 3031, 4326)
     header = (
         "#project: Étude, 1: a\n" * 18 + "longitude (degree_east),latitude (degree_north),"

@@ -30,7 +30,7 @@ def test_conda_and_pip_list_the_same_packages():
     project = tomllib.loads(text(ROOT / "pyproject.toml"))["project"]
     wanted = {
         *project["dependencies"],
-        *(name for extra in project["optional-dependencies"].values() for name in extra),
+        *(name for extra in ("cluster", "test") for name in project["optional-dependencies"][extra]),
     }
     listed = set(re.findall(r"^ +- ([a-z]\S*)", text(ROOT / "environment.yml"), re.MULTILINE))
     assert listed - {"conda-forge", "pip", "pip:"} == wanted | {"python" + project["requires-python"]}
@@ -81,20 +81,31 @@ def test_importing_icelib_loads_no_keras():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_imports_run_one_way():
-    allowed = {
-        "ssa": set(),
-        "problem": {"ssa"},
-        "neural": {"problem"},
-        "filters": {"ssa", "problem"},
-        "io": set(),
-        "plots": set(),
-    }
-    for package, lower in allowed.items():
-        for path in (ROOT / "icelib" / package).glob("*.py"):
-            modules = [node.module for node in ast.walk(ast.parse(text(path))) if isinstance(node, ast.ImportFrom)]
-            used = {module.split(".")[1] for module in modules if module.startswith("icelib.")}
-            assert used <= lower | {package, "parallel", "storage", "variables", "scores"}, path
+LAYERS = {
+    "ssa": set(),
+    "problem": {"ssa"},
+    "neural": {"problem"},
+    "filters": {"ssa", "problem"},
+    "io": set(),
+    "plots": {"io"},
+    "runs": {"problem", "neural"},
+    "synthetic": {"ssa", "problem", "io", "pretrained"},
+    "pretrained": {"ssa", "problem", "neural", "io", "runs"},
+    "osse": {"ssa", "problem", "neural", "filters", "runs", "plots"},
+    "flowline": {"ssa", "problem", "neural", "filters", "io", "runs", "synthetic", "pretrained", "plots"},
+    "reports": {"ssa", "problem", "runs", "osse", "flowline", "plots"},
+}
+
+
+@pytest.mark.parametrize("package", sorted(path.parent.name for path in ROOT.glob("icelib/*/__init__.py")))
+def test_imports_run_one_way_and_each_package_says_what_it_holds(package):
+    for path in (ROOT / "icelib" / package).rglob("*.py"):
+        tree = ast.parse(text(path))
+        assert ast.get_docstring(tree), path
+        names = [(node.module, node.names) for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        used = {module.split(".")[1] for module, _ in names if module.startswith("icelib.")}
+        used |= {alias.name for module, aliases in names if module == "icelib" for alias in aliases}
+        assert used <= LAYERS[package] | {package, "parallel", "storage", "variables", "scores"}, path
 
 
 def test_users_text_stays_text_in_figures(twin: xr.Dataset, tmp_path):

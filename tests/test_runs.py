@@ -13,7 +13,6 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT
 
 import icelib
 from icelib.cli import main
@@ -167,14 +166,3 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 def test_other_settings_are_refused_by_name(finished, capsys):
     assert main([*COMMAND, str(finished), "--protocol", "blind"]) == 1
     assert "protocol (published there, blind now)" in capsys.readouterr().err
-
-
-def test_files_of_format_1_still_open():
-    from icelib.neural import Network
-
-    folder = ROOT / "tests" / "format_1"
-    line = icelib.read_flowline(folder / "flowline.csv")
-    assert line.equals(icelib.read_flowline(folder / "flowline.nc"))
-    assert icelib.project(icelib.read_posterior(folder), 1).area_above_flotation.notnull().all()
-    assert load_arrays(folder / "chunk.npz")[0].keys() == {"coefficients", "features", "failed"}
-    assert Network.load(folder / "network.npz").bases[1].name == "friction"

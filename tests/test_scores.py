@@ -12,6 +12,13 @@ def test_crps_matches_the_normal_closed_form():
     assert scores.crps(draws, np.array([0.0, 1.0])) == pytest.approx([0.233695, 0.602441], abs=0.01)
 
 
+def test_crps_matches_an_independent_library():
+    rng = np.random.default_rng(0)
+    draws, truth = rng.normal(size=(30, 8)), rng.normal(size=8)
+    expected = scoringrules.crps_ensemble(truth, draws.T, estimator="fair", backend="numpy")
+    assert scores.crps(draws, truth) == pytest.approx(expected)
+
+
 def test_energy_score_matches_its_definition_and_the_crps_in_one_dimension():
     rng = np.random.default_rng(0)
     draws, truth = rng.normal(size=(30, 8)), rng.normal(size=8)

@@ -160,3 +160,35 @@ def test_kernel_is_cached_from_an_unwritable_install_and_agrees_without_wide_vec
     assert np.load(tmp_path / "velocity.npy") == pytest.approx(
         simulate(van_der_veen_shelf(101), 5).velocity.values, rel=1e-4
     )
+
+
+def sliding_slab(**fields):
+    distance = np.linspace(0, 100e3, 101)
+    ice = {"bed": -800 - 0.002 * distance, "thickness": 1500.0, "friction": 0.005, "accumulation": 0.0}
+    return Glacier(distance, **ice | {"inflow_speed": 150.0, "buttressing": 1.0} | fields)
+
+
+def test_full_buttressing_leaves_a_slab_at_its_sliding_speed_to_its_end():
+    speed = (910 * 9.81e-6 * 1500 * 0.002 / 0.005) ** 3
+    run = simulate(sliding_slab(inflow_speed=speed), 0, precision="float64")
+    assert run.velocity.values[0] == pytest.approx(speed, rel=1e-3)
+
+
+def test_friction_weakens_toward_flotation_by_its_formula():
+    slab = sliding_slab(weakening_height=300.0)
+    height = slab.thickness + slab.bed / slab.density_ratio
+    plain = sliding_slab(friction=0.005 * height / (height + 300))
+    assert simulate(slab, 0).velocity.values == pytest.approx(simulate(plain, 0).velocity.values, rel=1e-3)
+
+
+def test_trends_in_the_kernel_match_forcing_in_many_small_steps():
+    trends = {"friction_trend": np.linspace(0, -0.05, 101), "buttressing_trend": -0.03, "inflow_speedup": 0.02}
+    forced = sliding_slab(channel_width=40e3, **trends)
+    numerics, stepped = Numerics(precision="float64", time_step=0.01), forced
+    for _ in range(100):
+        still = stepped.after(0.01).replace(**dict.fromkeys(trends, 0.0))
+        stepped = stepped.after(0.02).replace(thickness=integrate(still, 1, numerics, interval=0.02).thickness[0, -1])
+    run = integrate(forced, 2, numerics)
+    assert np.abs(run.thickness[0, -1] - 1500).max() > 0.5
+    assert run.thickness[0, -1] == pytest.approx(stepped.thickness, abs=0.05)
+    assert run.velocity[0, -1] == pytest.approx(integrate(stepped, 0, numerics).velocity[0, 0], rel=1e-3)

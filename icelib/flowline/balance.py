@@ -13,6 +13,8 @@ from icelib.ssa.solver import Numerics, integrate
 SWEEPS = 10
 MOMENTUM = 0.4  # of each sweep's step that is carried into the next, which halves the sweeps needed
 REACH = 1.5  # nodes over which a misfit moves the drag
+SHELF_REACH = 6.0  # the same afloat, where stresses carry farther
+FARTHEST = (-2.0, 1.0)  # of the drag's logarithm; a misfit that needs more is not the drag's fault
 LEAST_BUTTRESSING = 0.02
 SLOW = 5.0  # m/yr; slower speeds are mostly noise, so their ratios are damped
 
@@ -44,7 +46,8 @@ def at_speed(glacier: Glacier, last: int, speed: np.ndarray, sweeps: int = SWEEP
     threefold. Each sweep multiplies the drag by the cube root of the ratio of the speeds, near where it is off.
     """
     seen, afloat = Joiner(np.isfinite(speed)[None]), np.arange(len(speed)) > last
-    step = np.zeros(glacier.thickness.shape, np.float32)
+    step = moved = np.zeros(glacier.thickness.shape, np.float32)
+    friction, channel_width = glacier.friction, glacier.channel_width
     for remaining in range(sweeps, -1, -1):
         history = integrate(glacier, 0, Numerics(iterations=300 if remaining == 0 else 60, tolerance=3e-3))
         glacier = continued(glacier, history)
@@ -52,11 +55,11 @@ def at_speed(glacier: Glacier, last: int, speed: np.ndarray, sweeps: int = SWEEP
             misfit = np.log((np.maximum(glacier.velocity, 0) + SLOW) / (speed + SLOW)).astype(np.float32)
             misfit = misfit[:, seen.left[0]] * (1 - seen.share) + misfit[:, seen.right[0]] * seen.share
             step = MOMENTUM * step + gaussian_filter1d(misfit.clip(-1.5, 1.5), REACH, output=np.float32) / 3
-            factor = np.exp(step)
-            glacier = glacier.replace(
-                friction=glacier.friction * factor,
-                channel_width=glacier.channel_width * np.where(afloat, factor**-0.75, 1) if afloat.any() else glacier.channel_width,
-            )
+            moved = (moved + step).clip(*FARTHEST)
+            glacier = glacier.replace(friction=friction * np.exp(np.where(afloat, moved[:, [last]], moved)))
+            if afloat.any():
+                margins = gaussian_filter1d(moved, SHELF_REACH, mode="nearest") * afloat
+                glacier = glacier.replace(channel_width=channel_width * np.exp(-0.75 * margins))
     return glacier, history.failed
 
 
@@ -66,8 +69,7 @@ def at_rate(glacier: Glacier, rate: np.ndarray) -> Glacier:
     Its velocity must be solved already. Width does not enter the stress balance, so one pass down the line is exact.
     """
     flux = np.maximum(glacier.velocity, 0.1).astype(float) * glacier.thickness
-    melt = np.where(glacier.is_grounded(glacier.thickness), 0, glacier.basal_melt)
-    gain = (glacier.accumulation - melt - rate) * glacier.spacing
+    gain = (glacier.accumulation - glacier.melt_under(glacier.thickness) - rate) * glacier.spacing
     # Where the ice is too slow to carry that gain away, the rest is taken off the accumulation.
     carried = np.clip(gain, -0.5 * flux, 0.5 * flux)
     logarithms = np.cumsum(np.log(flux[:, :-1] / (flux - carried)[:, 1:]), axis=1)

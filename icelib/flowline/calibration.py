@@ -16,24 +16,16 @@ from icelib.flowline.change.calibration import calibrate_change
 from icelib.flowline.outputs import PAPER_STIFFNESS
 from icelib.flowline.paper.calibration import calibrate_as_published
 from icelib.flowline.paper.problem import PATHS
-from icelib.flowline.preparation import ADDED, QUANTITIES, announce, training_data
+from icelib.flowline.preparation import QUANTITIES, announce, fingerprint, training_data
 from icelib.flowline.request import LONGEST_LEAD, Request
 from icelib.flowline.rows import as_given
+from icelib.flowline.scoring import unscored
 from icelib.flowline.survey import Survey
 from icelib.runs.folder import finished_by_another_release, read_posterior, run_folder
 from icelib.runs.presets import Preset, get_preset
 from icelib.storage import save_dataset
 
 REVISION = 2  # of the calibrations; pieces of a run from another revision are never resumed
-
-
-def fingerprint(line: xr.Dataset) -> str:
-    """A short digest of the training data."""
-    digest = hashlib.sha256()
-    for name in sorted(set(map(str, line.variables)) - set(ADDED)):
-        if line[name].dtype.kind in "fiub":
-            digest.update(name.encode() + np.nan_to_num(line[name].values.astype("<f8"), False, -9999).tobytes())
-    return digest.hexdigest()[:16]
 
 
 def method() -> str:
@@ -151,7 +143,7 @@ def calibrate(
             result.attrs |= {"last_year": int(line.year[-1]), "screen": int(screen), "notes": "\n".join(notes)}
             if out is not None:
                 save_dataset(folder / "posterior.nc", result)
-        for caution in result.attrs["warning"].splitlines():
+        for caution in result.attrs["warning"].splitlines() + unscored(result, flowline):
             warnings.warn(caution, stacklevel=2)
         if out is not None:
             from icelib.reports.run import write_run

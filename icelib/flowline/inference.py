@@ -8,9 +8,11 @@ import xarray as xr
 
 from icelib.flowline import rows
 from icelib.flowline.checks import speed_caution
-from icelib.flowline.preparation import announce, training_data
+from icelib.flowline.preparation import announce, fingerprint, training_data
 from icelib.flowline.state import SURVEY_NODES, Section, draw_state
 from icelib.flowline.survey import Survey
+from icelib.runs.folder import run_folder
+from icelib.storage import save_dataset
 
 
 def infer(
@@ -21,6 +23,7 @@ def infer(
     seed: int = 0,
     screen: bool = True,
     weights: str | Path | None = None,
+    out: str | Path | None = None,
 ) -> xr.Dataset:
     """Infer the bed and the friction from a flowline's mean surface and speed, and from any picks, in about a second.
 
@@ -37,6 +40,8 @@ def infer(
         Set aside fill values and outliers, with a warning that says where.
     weights
         What `icelib pretrain` wrote, to use in place of the shipped network.
+    out
+        A folder for the draws, a summary table, the scores, the figures and `report.html`.
 
     Returns
     -------
@@ -54,29 +59,38 @@ def infer(
         raise ValueError(f"Give at least 1 draw and a seed from 0 up; found {draws} and {seed}.")
     line = training_data(flowline, None, firn, None, screen)
     section = Section(line, Survey.of(line, SURVEY_NODES))
-    notes = announce(line, flowline)
+    synthetic = bool(flowline.attrs.get("synthetic"))
+    choices = {"path": "infer", "firn": firn, "seed": seed}
+    settings = {"study": "infer", "synthetic": synthetic, "data": fingerprint(line), "draws": draws} | choices
+    with run_folder(out, settings) as folder:
+        notes = announce(line, flowline)
+        result = rows.as_given(_infer(section, draws, seed, weights), line, flowline, firn)
+        result.attrs |= choices | {"screen": int(screen), "synthetic": int(synthetic), "notes": "\n".join(notes)}
+        for caution in result.attrs["warning"].splitlines():
+            warnings.warn(caution, stacklevel=2)
+        if out is not None:
+            from icelib.reports.run import write_run
+
+            save_dataset(folder / "posterior.nc", result)
+            write_run(folder, result, flowline)
+    return result
+
+
+def _infer(section: Section, draws: int, seed: int, weights: str | Path | None) -> xr.Dataset:
     from icelib.pretrained.network import (  # loads Keras, so only once the input is known to be sound
         Pretrained,
         shipped,
     )
 
+    line = section.line
     network = shipped() if weights is None else Pretrained.load(weights)
     state = draw_state(section, network, rows.affordable(draws, len(line.distance)), seed)
     smooth = rows.on_rows(section.smooth_surface, section.distance, line.distance.values)
     detail = np.nan_to_num(section.row_surface - smooth)
     result = rows.glacier_on_rows(section, state.glacier, state.bed, detail, int(line.ice_rows.max()))
-    cautions = section.outside(network) + speed_caution(state.speed_misfit)
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
-    return rows.as_given(result, line, flowline, firn).assign_attrs(
-        path="infer",
-        firn=firn,
-        seed=seed,
-        screen=int(screen),
-        synthetic=int(bool(flowline.attrs.get("synthetic"))),
+    return result.assign_attrs(
         stiffness=float(np.median(state.glacier.stiffness)),
         speed_misfit=state.speed_misfit,
         failed_balance=int(state.failed.sum()),
-        notes="\n".join(notes),
-        warning="\n".join(cautions),
+        warning="\n".join(section.outside(network) + speed_caution(state.speed_misfit)),
     )

@@ -1,5 +1,6 @@
 """From a table as its user gave it to the data that a method may learn from."""
 
+import hashlib
 import warnings
 from collections.abc import Iterable, Mapping
 
@@ -86,6 +87,9 @@ def cleaned(flowline: xr.Dataset, screen: bool = True) -> xr.Dataset:
     for name in ("accumulation", "basal_melt", "dhdt", "width", "surface_error", "speed_error", "bed_error"):
         if screen and name in line:
             line[name] = line[name].where(~is_fill(line[name].values))
+    for name in QUANTITIES:
+        if screen and (error := line.get(f"{name}_error")) is not None:  # an error as large as any value is a fill
+            line[error.name] = error.where(error < max(np.nanmax(series[name], initial=0), 100))
     return line.assign(ice_rows=("year", rows)).assign_attrs(beyond=kind)
 
 
@@ -107,13 +111,13 @@ def training_data(
     leave_out: Mapping[str, Iterable[int]] | None,
     screen: bool = True,
 ) -> xr.Dataset:
-    """The `cleaned` flowline without its reference bed, the withheld year and all after it, or the years left out."""
+    """The `cleaned` flowline without its reference profiles, the withheld year and all after it, or the years left out."""
     for name in QUANTITIES:
         if name not in flowline:
             raise ValueError(f"The flowline has no {name}; add it.")
     if not 0 <= firn < 200:
         raise ValueError(f"firn is {firn}; give the firn air content in metres, such as 20.")
-    line = flowline.drop_vars("bed_reference", errors="ignore")
+    line = flowline.drop_vars([name for name in flowline.data_vars if str(name).endswith("_reference")])
     line = line.sortby("year") if "year" in line.dims else line
     line = line if holdout is None else _before(line, holdout)
     for name, dropped in (leave_out or {}).items():
@@ -166,6 +170,15 @@ def _check_values(line: xr.Dataset) -> None:
         raise ValueError("grounded has values other than 0 and 1; turn a product's mask codes into 1 for grounded ice.")
     if "accumulation" in line and abs(line.accumulation).max() > 50:
         raise ValueError("The accumulation passes 50 m of ice a year; if it is in mm w.e./yr, say so in the header.")
+
+
+def fingerprint(line: xr.Dataset) -> str:
+    """A short digest of the training data."""
+    digest = hashlib.sha256()
+    for name in sorted(set(map(str, line.variables)) - set(ADDED)):
+        if line[name].dtype.kind in "fiub":
+            digest.update(name.encode() + np.nan_to_num(line[name].values.astype("<f8"), False, -9999).tobytes())
+    return digest.hexdigest()[:16]
 
 
 def set_aside(line: xr.Dataset, flowline: xr.Dataset) -> str:

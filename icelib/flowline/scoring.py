@@ -1,12 +1,13 @@
 """Score a result. This is the only place that reads the withheld years and the reference profiles."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.flowline.preparation import QUANTITIES, cleaned
+from icelib.flowline.preparation import QUANTITIES, cleaned, set_aside
 from icelib.flowline.series import filled, linear_trend, mean_of_known
 from icelib.flowline.survey import picks_of
 from icelib.problem.priors import condition_bed, fit_covariance
@@ -73,6 +74,17 @@ def observed(result: xr.Dataset, flowline: xr.Dataset) -> xr.Dataset:
     return line.where(xr.DataArray(result.grounded.values, dims="distance"))
 
 
+def unscored(result: xr.Dataset, flowline: xr.Dataset) -> list[str]:
+    """A note of what the screening took from the withheld years, if it took anything."""
+    if not withheld_years(result):
+        return []
+    line = cleaned(flowline, bool(result.attrs.get("screen", 0))).sel(year=withheld_years(result))
+    grounded = xr.DataArray(result.grounded.values[line.row.values], dims="distance")
+    taken = {f"set_aside_{name}": line[f"set_aside_{name}"].where(grounded) for name in QUANTITIES}
+    places = set_aside(line.assign(taken).assign(set_aside_bed=line.set_aside_bed * np.nan), flowline)
+    return [f"Withheld but not scored, as fill values or outliers: {places}."] if places else []
+
+
 def _draws(result: xr.Dataset, method: str, quantity: str, year: int | None) -> xr.DataArray | None:
     name = quantity if method == "npi" else f"{method}_{quantity}"
     if quantity in QUANTITIES and year != result.attrs["holdout"]:
@@ -122,6 +134,8 @@ def score(result: xr.Dataset, flowline: xr.Dataset, year: int | None = None) -> 
     if "bed" in truths:
         truths["bed"] = np.where(result.bed_picks.isnull(), truths["bed"], np.nan)
     if years:
+        for note in unscored(result, flowline):
+            warnings.warn(note, stacklevel=2)
         year = year or years[0]
         seen = observed(result, flowline).sel(year=year)
         truths |= {name: seen[name].values for name in QUANTITIES}

@@ -11,9 +11,10 @@ LAG = 10e3  # m over which the grounded bed's wander is measured
 LEAST_WANDER = 110.0  # m over that lag: the median of the development lines, since a smooth trunk may end at a ridge
 ROUNDING = 1000.0  # m; real beds wander less than a random walk over shorter lengths
 FLEXURE = 3e3  # m over which ice comes to float freely
-CLEARANCE = 5.0  # m of water under a shelf, at least
-PLAIN_SLOPE = 0.02  # at which the height above flotation falls to zero, where no surface is observed
-THINNING_LENGTH = (5e3, 60e3)  # m, and
+CLEARANCE = (5.0, 40.0)  # m of water at least: at the grounding line, and away from it, where tides show ice afloat
+PLAIN_SLOPE = 0.012  # at which the height above flotation falls where no surface is seen: 100 kPa under 900 m of ice
+HEADROOM = 0.2  # share of the water's depth that an unseen shelf leaves free
+THINNING_LENGTH = (10e3, 60e3)  # m, and
 FRONT_SHARE = (0.2, 0.6)  # of the thickness at the grounding line: spanning Petermann, Smith and Pine Island
 
 
@@ -36,6 +37,10 @@ def bed_beyond(distance: np.ndarray, grounded: np.ndarray, picks: Picks, rng: np
     return np.hstack([grounded, bed[:, 1:]])
 
 
+def _clearance(beyond: np.ndarray) -> np.ndarray:
+    return CLEARANCE[0] + (CLEARANCE[1] - CLEARANCE[0]) * np.tanh(beyond / FLEXURE)
+
+
 def observed_shelf(
     beyond: np.ndarray, surface: np.ndarray, thickness: np.ndarray, bed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +50,7 @@ def observed_shelf(
     """
     floating = np.maximum(filled(surface), 1.0) / (1 - DENSITY_RATIO)
     shelf = floating * (thickness / floating[0]) ** np.exp(-beyond / FLEXURE)
-    ceiling = -DENSITY_RATIO * shelf - CLEARANCE
+    ceiling = -DENSITY_RATIO * shelf - _clearance(beyond)
     # A walk that would cut into the shelf is reflected from it.
     return shelf, ceiling - np.abs(ceiling - bed - (ceiling - bed)[:, :1].clip(None, 0) * np.exp(-beyond / FLEXURE))
 
@@ -55,9 +60,13 @@ def unseen_shelf(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of a shelf that thins smoothly from the grounded ice and clears its bed, and that bed."""
     length, share = rng.uniform(*np.transpose([np.log(THINNING_LENGTH), FRONT_SHARE]), (len(bed), 2)).T[..., None]
-    shelf = thickness * (share + (1 - share) * np.exp(-beyond / np.exp(length)))
-    bed = np.minimum(bed, np.maximum(bed[:, :1] - PLAIN_SLOPE * beyond, -10 * CLEARANCE))
-    # Ice that is well above flotation where its surface ends stays grounded a little farther.
-    above = thickness + bed[:, :1] / DENSITY_RATIO - PLAIN_SLOPE * beyond
-    clear = np.maximum(above, -CLEARANCE - 0.1 * thickness * np.tanh(beyond / FLEXURE))
-    return np.maximum(np.minimum.accumulate(np.minimum(shelf, clear - bed / DENSITY_RATIO), axis=1), 10.0), bed
+    bed = np.minimum(bed, np.maximum(bed[:, :1] - PLAIN_SLOPE * beyond, -2 * CLEARANCE[1]))
+    # Ice that is well above flotation where its surface ends stays grounded a little farther, as an ice plain.
+    plain = np.maximum(thickness + bed[:, :1] / DENSITY_RATIO, 0) / PLAIN_SLOPE
+    afloat = np.maximum(beyond - plain, 0)
+    touching = PLAIN_SLOPE * np.maximum(plain - beyond, 0) - bed / DENSITY_RATIO
+    clear = touching * (1 - HEADROOM * np.tanh(afloat / FLEXURE))
+    at_grounding_line = np.take_along_axis(touching, (afloat == 0).sum(axis=1, keepdims=True) - 1, axis=1)
+    shelf = np.minimum(at_grounding_line * (share + (1 - share) * np.exp(-afloat / np.exp(length))), clear)
+    shelf = np.minimum.accumulate(np.where(afloat > 0, shelf, np.inf), axis=1)
+    return np.maximum(np.where(afloat > 0, shelf, touching), 10.0), bed

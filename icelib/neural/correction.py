@@ -31,35 +31,31 @@ def _loss(targets: Any, output: Any) -> Any:
     return ops.sum(0.5 * ((targets - mean) * ops.exp(-log_spread)) ** 2 + log_spread, axis=-1)
 
 
-def corrected(
-    inputs: np.ndarray, residuals: np.ndarray, observed: np.ndarray, draws: int, epochs: int, seed: int, path: Path
-) -> np.ndarray:
-    """The first `draws` residuals, each moved from the mean and spread at its own inputs to those at `observed`.
+def correction(
+    inputs: np.ndarray, residuals: np.ndarray, asked: np.ndarray, epochs: int, seed: int, path: Path
+) -> tuple[np.ndarray, np.ndarray]:
+    """Learn standardised (case, output) residuals from their inputs; return their mean and spread at `asked`.
 
-    Those members are kept out of the training, and choose its best epoch. The weights are stored at `path`.
+    A tenth of the cases choose the best epoch. The weights are kept at `path`.
     """
-    scaled = (np.vstack([inputs, observed]) - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-12)
-    leading = scaled @ np.linalg.eigh(scaled.T @ scaled)[1][:, ::-1][:, :COMPONENTS]
-    leading = (leading / leading.std(axis=0)).clip(-FARTHEST, FARTHEST).astype(np.float32)
-    variances, axes = np.linalg.eigh(np.cov(residuals, rowvar=False))
-    root = axes * np.sqrt(np.maximum(variances, 1e-12))
-    targets = np.linalg.solve(root, residuals.T).T.astype(np.float32)
+    scaled = (np.vstack([inputs, asked]) - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-12)
+    leading = scaled @ np.linalg.eigh(np.cov(scaled[: len(inputs)], rowvar=False))[1][:, ::-1][:, :COMPONENTS]
+    leading = (leading / leading[: len(inputs)].std(axis=0)).clip(-FARTHEST, FARTHEST).astype(np.float32)
+    targets, held = residuals.astype(np.float32), len(inputs) // 10
 
     model = _model(leading.shape[1], targets.shape[1], seed)
     if stored := load_if_sound(path):
         model.set_weights([stored[0][f"weight_{index}"] for index in range(len(model.weights))])
     else:
-        fit, held = Fit(model, keras.optimizers.AdamW(1e-3, weight_decay=0.1), _loss, None, fuse=False), min(draws, len(inputs) // 2)
+        fit = Fit(model, keras.optimizers.AdamW(1e-3, weight_decay=0.1), _loss, None, fuse=False)
         with progress(epochs, "Training") as bar:
             for epoch in range(epochs):
                 order = held + generator(seed, Stream.TRAINING, epoch).permutation(len(inputs) - held)
-                batches = order[: max(BATCH, len(order) // BATCH * BATCH)].reshape(max(1, len(order) // BATCH), -1)
+                batches = (order[start : start + BATCH] for start in range(0, max(len(order) - BATCH, 0) + 1, BATCH))
                 fit.epoch(((leading[rows], targets[rows]) for rows in batches), [(leading[:held], targets[:held])])
                 bar.update()
         fit.keep_best()
         weights = {f"weight_{index}": value for index, value in enumerate(model.get_weights())}
         save_arrays(path, weights, architecture="correction", history=fit.history)
-
-    output = ops.convert_to_numpy(model(np.vstack([leading[:draws], leading[-1:]])))
-    mean, spread = output[:, 0], np.exp(np.tanh(output[:, 1]))
-    return (mean[-1] + spread[-1] / spread[:-1] * (targets[:draws] - mean[:-1])) @ root.T
+    output = ops.convert_to_numpy(model(leading[len(inputs) :]))
+    return output[:, 0], np.exp(np.tanh(output[:, 1]))

@@ -1,7 +1,9 @@
 """Static figures. `icelib.plots.explore` has the interactive ones."""
 
+from icelib.plots import diagrams
 from icelib.plots.comparison import calibration, collapse, error_and_spread, estimates, learning_curve, table, thickness
-from icelib.plots.flowlines import area, flowline, forecast, posterior, projections
+from icelib.plots.flowlines import flowline, posterior, section
+from icelib.plots.forecasts import area, forcing, forecast, projections, skill
 from icelib.plots.maps import flowline_map
 from icelib.plots.simulations import against_simulations, curves, ensemble, evolution, examples, misfits, missing
 from icelib.plots.style import save
@@ -12,6 +14,7 @@ __all__ = [
     "calibration",
     "collapse",
     "curves",
+    "diagrams",
     "ensemble",
     "error_and_spread",
     "estimates",
@@ -19,6 +22,7 @@ __all__ = [
     "examples",
     "flowline",
     "flowline_map",
+    "forcing",
     "forecast",
     "learning_curve",
     "misfits",
@@ -26,6 +30,8 @@ __all__ = [
     "posterior",
     "projections",
     "save",
+    "section",
+    "skill",
     "table",
     "thickness",
 ]

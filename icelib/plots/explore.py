@@ -7,7 +7,7 @@ import holoviews as hv
 import xarray as xr
 
 from icelib.plots.style import AXES, DISTANCE, METHODS, kilometres, titled
-from icelib.scores import end_of
+from icelib.scores import describe, end_of
 
 hv.extension("bokeh", logo=False, inline=True)
 
@@ -48,6 +48,27 @@ def sliders(run: Callable[..., xr.Dataset], **ranges: tuple[float, float, float]
         for name, (low, default, high) in ranges.items()
     ]
     return hv.DynamicMap(draw, kdims=dimensions)
+
+
+def picks(run: Callable[[int, bool], tuple[xr.Dataset, xr.Dataset]], most: int) -> hv.DynamicMap:
+    """The bed that `run(picks, width)` infers, with a slider for the number of picks and a choice of using the width.
+
+    `run` returns the result and the flowline, whose `bed_reference` is drawn as the truth.
+    """
+
+    def draw(picks: int, width: str) -> hv.Overlay:
+        result, line = run(int(picks), width == "used")
+        low, mean, high = describe(result.bed)
+        axis, colour = hv.Dimension("bed", label=AXES["bed"]), METHODS["npi"][0]
+        band = hv.Area((kilometres(result), low, high), _DISTANCE, [axis, "high"]).opts(color=colour, alpha=0.25, line_alpha=0)
+        points = hv.Scatter((kilometres(result), result.bed_picks.values), _DISTANCE, axis).opts(color="black", size=7)
+        error = float(((mean - line.bed_reference) ** 2).where(result.grounded).mean() ** 0.5)
+        layers = band * _curve(mean, "bed", colour, "inferred") * _curve(line.bed_reference, "bed", "black", "truth") * points
+        title = titled(f"{picks} picks: RMSE {error:.0f} m on grounded ice", result)
+        return layers.opts(title=title, height=330, width=_SIZE["width"], legend_position="bottom")
+
+    counts = hv.Dimension("picks", range=(0, most), default=most // 2, step=1)
+    return hv.DynamicMap(draw, kdims=[counts, hv.Dimension("width", values=["used", "left out"])])
 
 
 def browse(data: xr.Dataset, *quantities: str) -> hv.DynamicMap:

@@ -1,120 +1,111 @@
-"""Figures of a flowline and its calibration."""
+"""Figures of a flowline's data, and of the bed and friction inferred from them."""
 
-from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
 import xarray as xr
-from matplotlib.ticker import MaxNLocator
+from matplotlib.axes import Axes
 
+from icelib.io.units import DENSITY_RATIO
 from icelib.plots.simulations import by_year
-from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, last_grounded, legend, sheet
+from icelib.plots.style import METHODS, Sheet, band, finish, kilometres, last_grounded, legend, sheet
+
+SET_ASIDE: dict[str, Any] = {"color": "#CC0000", "marker": "x", "markersize": 4, "linestyle": "none", "clip_on": False}
+ICE = "#d6ecf7"
 
 
 def picks_label(line: xr.Dataset) -> str:
-    """What the bed picks are, which is not always radar."""
-    if "bed_picks" in line.attrs:
-        return f"picks: {line.attrs['bed_picks']}"
-    return "bed picks"
+    """What the bed picks are, if the table says."""
+    return f"picks: {line.attrs['bed_picks']}" if "bed_picks" in line.attrs else "bed picks"
+
+
+def _mark_set_aside(panel: Axes, data: xr.Dataset, name: str) -> None:
+    """Crosses along the foot of the panel, since the values themselves are often far off its scale."""
+    if f"set_aside_{name}" in data:
+        taken = data[f"set_aside_{name}"].notnull()
+        places = kilometres(data)[taken.any("year") if "year" in taken.dims else taken]
+        if len(places):
+            panel.plot(places, 0 * places + 0.03, transform=panel.get_xaxis_transform(), label="set aside", **SET_ASIDE)
 
 
 def flowline(line: xr.Dataset, title: str = "Flowline data") -> Sheet:
-    """The surface and bed picks, the change of the surface, and the speed."""
-    figure, (shape, change, speed) = sheet(3, 1, title, line, sharex=True, height=2.2)
-    surface = line.surface.dropna("year", how="all")
-    shape.plot(kilometres(line), surface.isel(year=-1), color="black", linewidth=1, label="latest surface")
-    shape.plot(kilometres(line), line.bed, "o", color="black", markersize=3, label=picks_label(line))
-    by_year(change, surface - surface.isel(year=0, drop=True))
-    by_year(speed, line.speed)
-    for panel, label in ((shape, "Elevation (m)"), (change, "Surface change (m)"), (speed, "speed")):
-        finish(panel, label, last_grounded(line))
+    """The surface and bed picks, the change of the surface, and the speed: of a table, or as a result used them."""
+    if "observed_surface" in line:
+        line = line.assign(surface=line.observed_surface, speed=line.observed_speed, bed=line.bed_picks)
+    surface, speeds = (line[name] if "year" in line[name].dims else line[name].expand_dims(year=[0]) for name in ("surface", "speed"))
+    surface, speeds = surface.dropna("year", how="all"), speeds.dropna("year", how="all")
+    changes = len(surface.year) > 1
+    figure, axes = sheet(2 + changes, 1, title, line, sharex=True, height=2.2)
+    axes[0].plot(kilometres(line), surface.isel(year=-1), color="black", linewidth=1, label="latest surface")
+    axes[0].plot(kilometres(line), line.bed, "o", color="black", markersize=3, label=picks_label(line))
+    if changes:
+        by_year(axes[1], surface - surface.isel(year=0, drop=True))
+    by_year(axes[-1], speeds)
+    for panel, name in ((axes[0], "bed"), (axes[-2], "surface"), (axes[-1], "speed")):
+        _mark_set_aside(panel, line, name)
+    end = line.attrs.get("grounding_line", last_grounded(line.assign(surface=surface.max("year"))))
+    for panel, label in zip(axes, ["Elevation (m)", *["Surface change (m)"] * changes, "speed"], strict=True):
+        finish(panel, label, end, end_label(line))
+    legend(figure)
+    return figure
+
+
+def end_label(data: xr.Dataset) -> str:
+    """What lies at the end of the grounded ice."""
+    if "has_ice" in data and (data.has_ice == data.grounded).all():
+        return "end of the ice, or of the line"
+    return "grounding line"
+
+
+def _bed(panel: Axes, result: xr.Dataset, line: xr.Dataset | None) -> None:
+    band(panel, result.bed, "npi", label="inferred: mean and 95 %")
+    if line is not None and "bed_reference" in line:
+        # Radar is scattered points, which a line would not show.
+        style = "-" if line.bed_reference.notnull().mean() > 0.9 else "."
+        panel.plot(kilometres(line), line.bed_reference, style, color="black", linewidth=0.8, markersize=2.5, label="reference, not an input")
+    label = picks_label(result if line is None else line)
+    panel.plot(kilometres(result), result.bed_picks, "o", color="white", markeredgecolor="black", markersize=5, label=label)
+
+
+def section(result: xr.Dataset, line: xr.Dataset | None = None, title: str | None = None) -> Sheet:
+    """The glacier from the side, its bed more closely, and its basal stress, from `infer` or `calibrate`."""
+    title = title or str(result.attrs.get("title", "Inferred bed and basal stress"))
+    figure, (side, bed, stress) = sheet(3, 1, title, result, sharex=True, height=2.3)
+    thickness = result.thickness.mean("member").where(result.has_ice)
+    floating = np.maximum(result.bed + result.thickness, result.thickness * (1 - DENSITY_RATIO))
+    top = floating.mean("member").where(result.has_ice)
+    side.fill_between(kilometres(result), top - thickness, top, color=ICE, edgecolor="#0072B2", linewidth=0.6, label="ice")
+    band(side, result.bed, "npi", label="inferred: mean and 95 %")
+    side.plot(kilometres(result), result.bed[0], color=METHODS["npi"][0], linewidth=0.5, linestyle="--", label="one draw")
+    _bed(bed, result, line)
+    band(stress, 1e3 * result.basal_stress.where(result.grounded), "npi", label="inferred: mean and 95 %")
+    if line is not None and "basal_stress_reference" in line:
+        stress.plot(kilometres(line), 1e3 * line.basal_stress_reference, color="black", linewidth=0.8)
+    stress.set_ylim(bottom=0)
+    for name in ("surface", "bed"):
+        _mark_set_aside(side, result, name)
+    _mark_set_aside(stress, result, "speed")
+    for panel, label in ((side, "Elevation (m)"), (bed, "bed"), (stress, "Basal stress (kPa)")):
+        finish(panel, label, result.attrs["grounding_line"], end_label(result))
     legend(figure)
     return figure
 
 
 def posterior(result: xr.Dataset, line: xr.Dataset, title: str = "Posterior means and 95 % intervals") -> Sheet:
-    """Bed, friction, thickness and flow-band width from `calibrate`."""
+    """Bed, friction, thickness and flow-band width from `calibrate`, with the prior's bed and friction."""
     figure, axes = sheet(2, 2, title, result, sharex=True, height=2.9)
     for panel, name in zip(axes, ("bed", "friction", "thickness", "width"), strict=True):
-        shown = result.where(result.grounded) if name in ("friction", "width") else result
-        if name in ("bed", "friction"):
+        names = [key for key in (f"prior_{name}", name) if key in result and key != "prior_thickness"]
+        shown = result[names].where(result.grounded) if name in ("friction", "width") else result
+        if f"prior_{name}" in names:
             band(panel, shown[f"prior_{name}"], "prior")
-        band(panel, shown[name], "npi")
-        if f"{name}_reference" in line:
-            reference = line[f"{name}_reference"].where(shown[name][0].notnull().values)
-            panel.plot(kilometres(line), reference, color="black", linewidth=0.8, label="reference, not an input")
-        finish(panel, name, result.attrs["grounding_line"])
-    axes[0].plot(kilometres(result), result.bed_picks, "o", color="black", markersize=3, label=picks_label(line))
-    if result.attrs["path"] == "balanced":
-        axes[0].set_title("From the picks and the surface; the network leaves it alone", fontsize="medium")
+        if name == "bed":
+            _bed(panel, result, line)
+        elif name in result:
+            band(panel, shown[name], "npi", label="inferred: mean and 95 %")
+        finish(panel, name, result.attrs["grounding_line"], end_label(result))
+    if result.attrs["path"] == "paper":
+        axes[0].set_title("With a constant width, the bed must bend to carry the flux", fontsize="medium")
     axes[1].set_yscale("log")
-    legend(figure)
-    return figure
-
-
-def forecast(result: xr.Dataset, line: xr.Dataset) -> Sheet:
-    """Prior and posterior forecasts of the withheld year; below, the posterior's less what was observed."""
-    year = result.attrs["holdout"]
-    figure, axes = sheet(2, 2, f"Forecasts of {year}, which was withheld", result, sharex=True)
-    for column, name in enumerate(("surface", "speed")):
-        top, bottom = axes[column::2]
-        observed = line[name].sel(year=year).where(result.grounded.values).values
-        band(top, result[f"prior_{name}"], "prior")
-        band(top, result[name], "npi")
-        top.plot(kilometres(result), observed, color="black", linewidth=0.7, label="observed")
-        band(bottom, result[name] - observed, "npi")
-        bottom.axhline(0, color="black", linewidth=0.7)
-        finish(top, name, result.attrs["grounding_line"])
-        finish(bottom, AXES[name].replace(" (", " less observed ("), result.attrs["grounding_line"])
-    legend(figure)
-    return figure
-
-
-def area(result: xr.Dataset) -> Sheet:
-    """Area above flotation by year from a free run of each posterior draw, and its change since the first surface."""
-    figure, axes = sheet(1, 2, "Area above flotation", result, height=3.3)
-    modelled, observed = result.area_above_flotation.dropna("member") / 1e6, result.observed_area_above_flotation / 1e6
-    first = observed.dropna("year").year[0]
-    for panel, offset, label in zip(axes, (0, 1), ("Area (km²)", f"Change since {first.item()} (km²)"), strict=True):
-        style = {"color": METHODS["npi"][0]}
-        panel.boxplot(
-            (modelled - offset * modelled.sel(year=first)).values,
-            positions=result.year,
-            whis=(2.5, 97.5),
-            showfliers=False,
-            manage_ticks=False,
-            medianprops=style,
-            boxprops=style,
-            label="posterior: quartiles and 95 %",
-        )
-        panel.plot(
-            result.year,
-            observed - offset * observed.sel(year=first),
-            "o",
-            color="black",
-            markersize=4,
-            label="observed surface over the mean bed",
-        )
-        panel.set(xlabel="Year", ylabel=label)
-        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    legend(figure)
-    return figure
-
-
-def projections(scenarios: Mapping[str, xr.Dataset]) -> Sheet:
-    """Medians and 95 % intervals from `project`, for named scenarios."""
-    figure, axes = sheet(1, 2, "Projections", next(iter(scenarios.values())), height=3.3)
-    measures = (
-        ("area_above_flotation", 1e6, "Area above flotation (km²)"),
-        ("grounding_line", 1e3, "Grounding line (km)"),
-    )
-    for panel, (name, unit, label) in zip(axes, measures, strict=True):
-        for (scenario, projection), style in zip(scenarios.items(), ("-", "--", ":", "-."), strict=False):
-            low, middle, high = projection[f"{name}_interval"].transpose("quantile", "year").values / unit
-            panel.fill_between(projection.year, low, high, color=METHODS["npi"][0], alpha=0.18, linewidth=0)
-            panel.plot(projection.year, middle, style, color=METHODS["npi"][0], label=scenario)
-        panel.set(xlabel="Year", ylabel=label)
-        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    low, high = axes[1].get_ylim()
-    axes[1].set_ylim(low - 1, high + 1)  # a close view would make metres look meaningful
-    axes[1].set_title("The assumed shelf holds it in place: the interval is too narrow", fontsize="medium")
     legend(figure)
     return figure

@@ -1,11 +1,11 @@
-"""The figures of a run folder."""
+"""The figures of the synthetic experiment's run folder."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import xarray as xr
 
-from icelib.plots import comparison, flowlines
+from icelib.plots import comparison
 from icelib.plots.style import save
 
 History = Sequence[Mapping[str, float]]
@@ -19,12 +19,3 @@ def osse_figures(cases: xr.Dataset, diagnostics: xr.Dataset, history: History, f
     save(comparison.calibration(diagnostics), folder / "calibration.png")
     save(comparison.error_and_spread(diagnostics), folder / "error_and_spread.png")
     save(comparison.learning_curve(history), folder / "learning_curve.png")
-
-
-def flowline_figures(result: xr.Dataset, line: xr.Dataset, history: History, folder: Path) -> None:
-    save(flowlines.flowline(line.assign(grounded=("distance", result.grounded.values))), folder / "data.png")
-    save(flowlines.posterior(result, line), folder / "posterior.png")
-    save(flowlines.area(result), folder / "area_above_flotation.png")
-    save(comparison.learning_curve(history), folder / "learning_curve.png")
-    if "holdout" in result.attrs:
-        save(flowlines.forecast(result, line), folder / "forecast.png")

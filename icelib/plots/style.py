@@ -20,6 +20,9 @@ METHODS = {
     "aug_enkf_paper_start": ("#56B4E9", "augmented EnKF, paper's start"),
     "aug_enkf_local": ("#009E73", "localised EnKF"),
     "smoother": ("#CC79A7", "smoother"),
+    "npi_free_run": ("#E69F00", "free run from the first year"),
+    "persistence": ("#999999", "the last observation, repeated"),
+    "trend": ("#0072B2", "each point's straight line"),
 }
 AXES = {
     "bed": "Bed (m)",
@@ -37,10 +40,13 @@ DISTANCE = "Distance (km)"
 class Sheet(Figure):
     """A figure that shows itself in a notebook and needs no pyplot state."""
 
-    def _repr_png_(self) -> bytes:
+    def png(self, dpi: int) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=80)
+        self.savefig(buffer, format="png", dpi=dpi)
         return buffer.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.png(80)
 
 
 def sheet(
@@ -65,7 +71,8 @@ def kilometres(data: Any) -> Any:
 
 def last_grounded(observed: xr.Dataset) -> float:
     """The last distance (m) with an observed surface that is not flagged as afloat."""
-    seen = observed.surface.notnull().any("year") & (observed.get("grounded", 1) != 0)
+    seen = observed.surface.notnull()
+    seen = (seen.any("year") if "year" in seen.dims else seen) & (observed.get("grounded", 1) != 0)
     return float(observed.distance.where(seen).max())
 
 
@@ -77,11 +84,11 @@ def band(panel: Axes, values: xr.DataArray, method: str, *, label: str | None = 
     panel.plot(kilometres(values), mean, color=colour, linewidth=1.1, label=label or name)
 
 
-def finish(panel: Axes, quantity: str, grounding_line: float | None = None) -> None:
+def finish(panel: Axes, quantity: str, grounding_line: float | None = None, label: str = "grounding line") -> None:
     """Label both axes, and mark the grounding line (m)."""
     panel.set(xlabel=DISTANCE, ylabel=AXES.get(quantity, quantity))
     if grounding_line is not None:
-        panel.axvline(grounding_line / 1e3, color="black", linestyle=":", linewidth=1, label="grounding line")
+        panel.axvline(grounding_line / 1e3, color="black", linestyle=":", linewidth=1, label=label)
 
 
 def legend(figure: Figure) -> None:

@@ -12,13 +12,12 @@ import numpy as np
 from icelib.parallel import progress
 from icelib.pretrained.inputs import encode, statistics
 from icelib.pretrained.sensing import SENSING, Examples, observe
-from icelib.pretrained.world import WORLD, Glaciers, simulate_glaciers
+from icelib.pretrained.world import SPARE_NODES, WORLD, Glaciers, simulate_glaciers
 from icelib.problem import Stream, generator
 from icelib.runs.folder import run_folder, write_failures
 from icelib.storage import Arrays, compute_missing, load_arrays
 
 LENGTHS = {24: 0.08, 64: 0.27, 128: 0.43, 400: 0.22}  # nodes in a line, and their share of the batches
-SPARE_NODES = 44  # by which a glacier is longer than the lines that are cut from it
 BATCH_NODES = 2560
 BLOCK = 32  # glaciers that share a size and a sliding law
 BLOCKS_PER_CHUNK = 16

@@ -16,6 +16,7 @@ from icelib.ssa import Glacier
 from icelib.ssa.solver import Numerics, integrate
 
 SPACING = 0.4  # of the mean ice thickness; a shallow model means nothing at shorter lengths
+SPARE_NODES = 44  # by which a glacier is longer than the lines that are cut from it
 MARGIN = 8  # nodes beside the inflow boundary, which are simulated but never shown
 
 

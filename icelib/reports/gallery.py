@@ -1,4 +1,4 @@
-"""Redraw every data figure and table of the paper and its supplement."""
+"""Redraw every figure and table of the paper and its supplement."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,8 +23,15 @@ from icelib.ssa import simulate
 from icelib.storage import load_dataset
 
 Figures = Iterator[tuple[str, Figure]]
-COUNT = 16
+COUNT = 20
 PAPERS_METHODS = ("aug_enkf_paper_start", "npi")
+
+
+def _diagrams() -> Figures:
+    yield "figure_01", plots.diagrams.ice_sheet()
+    yield "figure_02", plots.diagrams.state_space()
+    yield "figure_03", plots.diagrams.neural_inference()
+    yield "figure_07", plots.diagrams.two_stages()
 
 
 def _experiment(runs: Path, preset: str) -> Figures:
@@ -87,7 +94,7 @@ def draw_gallery(out: Path, runs: Path, preset: str, source: str) -> None:
     check_writable(out)
     site = load_site(source)
     with progress(COUNT, "Drawing") as bar:
-        for figures in (_experiment(runs, preset), _thwaites(site, runs, preset, source)):
+        for figures in (_diagrams(), _experiment(runs, preset), _thwaites(site, runs, preset, source)):
             for name, figure in figures:
                 for ending in ("png", "pdf"):
                     plots.save(figure, out / f"{name}.{ending}")

@@ -58,6 +58,8 @@ class Glacier:
     friction_trend, buttressing_trend, inflow_speedup
         Relative rates of change, 1/yr, of the friction, of both the buttressing and the lateral drag, and of
         the inflow speed.
+    cavity
+        Depth of water under the ice, m, up to which the melt grows in proportion. Zero gives full melt at once.
     """
 
     distance: Any
@@ -83,6 +85,7 @@ class Glacier:
     friction_trend: Any = 0.0
     buttressing_trend: Any = 0.0
     inflow_speedup: Any = 0.0
+    cavity: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "distance", _checked_distance(self.distance))
@@ -99,8 +102,8 @@ class Glacier:
         for name in ("friction_exponent", "coulomb_speed", "gravity"):
             if not getattr(self, name) > 0:
                 raise ValueError(f"{name} must be positive; found {getattr(self, name)}.")
-        if not np.isfinite(self.sea_level):
-            raise ValueError("sea_level must be finite.")
+        if not (np.isfinite(self.sea_level) and self.cavity >= 0):
+            raise ValueError("sea_level must be finite, and cavity not negative.")
 
     @property
     def members(self) -> int | None:
@@ -151,6 +154,11 @@ class Glacier:
         """Where ice of this thickness (m) rests on the bed."""
         thickness = np.asarray(thickness)
         return self._bed_like(thickness) + self.density_ratio * thickness > 0
+
+    def melt_under(self, thickness: np.ndarray) -> np.ndarray:
+        """The melt (m/yr) that acts on ice of this thickness."""
+        water = -(self._bed_like(thickness) + self.density_ratio * thickness)
+        return self.basal_melt * (np.clip(water / self.cavity, 0, 1) if self.cavity else water >= 0)
 
     def surface_of(self, thickness: ArrayLike) -> np.ndarray:
         """Surface elevation (m) of ice of this thickness, grounded or afloat."""

@@ -70,6 +70,7 @@ class Constants(NamedTuple):
     subgrid: bool
     walls: bool
     weakening: bool
+    inverse_cavity: float  # 1 / the depth of water at which melt is full, or zero
     forced: bool
 
 
@@ -251,7 +252,10 @@ def _transport(fields: Fields, constants: Constants, thickness: np.ndarray, velo
         next_ice = load(thickness, ahead)
         next_flux = load(velocity, ahead) * next_ice * _at(fields.width, ahead)
         seaward = maximum(flux, 0.0) + minimum(next_flux, 0.0)
-        melt = if_positive(load(fields.bed, node) + constants.density_ratio * ice, 0.0, _at(fields.melt, node))
+        excess = load(fields.bed, node) + constants.density_ratio * ice
+        melt = if_positive(excess, 0.0, _at(fields.melt, node))
+        if constants.inverse_cavity:
+            melt = melt * minimum(absolute(excess) * constants.inverse_cavity, 1.0)
         rate = _at(fields.accumulation, node) - melt + (inland - seaward) * _at(fields.inverse_area, node)
         store(thickness, node, maximum(minimum(ice, MINIMUM_THICKNESS), ice + step * rate))
         ice, flux, inland = next_ice, next_flux, seaward

@@ -96,6 +96,7 @@ def integrate(
         subgrid=numerics.grounding_line == "subgrid",
         walls=bool(np.isfinite(glacier.channel_width).any()),
         weakening=bool(glacier.weakening_height.any()),
+        inverse_cavity=1 / float(glacier.cavity) if glacier.cavity else 0.0,
         forced=any(getattr(glacier, name).any() for name in TRENDS),
     )
     bed = glacier.bed - glacier.sea_level

@@ -1,5 +1,6 @@
 """The default calibration: the state from the shipped network, then the forcing and the thickness from the change."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,9 @@ from icelib.flowline import outputs, rows
 from icelib.flowline.change import filtering, stored
 from icelib.flowline.change.forcing import Unknowns
 from icelib.flowline.change.learning import Learned, learn
-from icelib.flowline.change.model import effective_friction
+from icelib.flowline.change.model import effective_friction, weakened
 from icelib.flowline.change.record import Record
+from icelib.flowline.change.summaries import Summaries
 from icelib.flowline.checks import change_caution, speed_caution
 from icelib.flowline.paper.problem import Approach, flowline_problem
 from icelib.flowline.request import Request
@@ -35,13 +37,13 @@ def prepare(request: Request) -> tuple[State, Unknowns]:
     section = Section(request.line, Survey.of(request.line, SURVEY_NODES), MOST_NODES)
     state = draw_state(section, shipped(), request.draws, request.seed, request.stiffness, request.channel_width)
     flux = np.median(state.glacier.thickness * state.glacier.velocity, axis=0).clip(0)
-    return state, Unknowns(Record(section), flux, min(2 * request.sizes.centres // 3, section.last // 2))
+    return replace(state, glacier=weakened(state)), Unknowns(Record(section), flux, min(2 * request.sizes.centres // 3, section.last // 2))
 
 
 def stage_one(request: Request, state: State, unknowns: Unknowns, folder: Path) -> Learned:
     sizes = request.sizes
-    runs = max(sizes.runs // 2, min(sizes.runs, 1024), 2 * request.draws)
-    return learn(state.glacier, unknowns, runs, 2 * sizes.epochs, request.seed, folder, request.client)
+    runs = max(sizes.runs // 2, 8 * sum(unknowns.sizes))
+    return learn(state.glacier, Summaries(unknowns), runs, 2 * sizes.epochs, request.seed, folder, request.client)
 
 
 def calibrate_change(request: Request, folder: Path) -> xr.Dataset:

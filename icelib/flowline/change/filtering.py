@@ -101,7 +101,7 @@ def forecast(track: Track, unknowns: Unknowns, years: int, rng: np.random.Genera
         ensemble = ensemble.next_year(forcing)
         modelled[:, :, year] = ensemble.visible()
         for quantity in (SURFACE, SPEED):
-            offsets[:, quantity] += record.wander(quantity, count, rng)
+            offsets[:, quantity] += record.wander(quantity, count, rng, ahead=True)
             error = record.fresh_error(quantity, len(record.years) + year, count, rng)
             observed[:, quantity, year] = modelled[:, quantity, year] + offsets[:, quantity] + error
     return Forecast(modelled, observed)

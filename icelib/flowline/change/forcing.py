@@ -22,9 +22,11 @@ class ForcingPrior:
     friction_trend: float = 0.005  # 1/yr, so a speed changes by 1.5 % a year; wider if the observed one changes faster
     buttressing_trend: float = 0.02  # 1/yr
     supply_trend: float = 0.003  # 1/yr: share of the flux by which the inflow from the sides grows, over `broad`
-    weakening_height: tuple[float, float] = (20.0, 1.0)  # median in m, and spread of its logarithm
+    weakening_height: tuple[float, float] = (50.0, 0.5)  # median in m, and spread of its logarithm: 20 to 130 m
     rate_change: float = 0.1  # of a trend, each root year, over the spread above
-    memory: float = 25.0  # years over which a trend is forgotten
+    unsteadiness: tuple[float, float] = (0.008, 0.04)  # m/yr each year, plus this share of the thinning: a half in ten years
+    afloat: float = 0.25  # share of the spreads of thickening and of supply that remains on a shelf
+    memory: float = 100.0  # years over which a trend is forgotten
     interval: int = 5  # years between the times at which the trends are unknowns
     local: float = 3.0
     broad: float = 25.0
@@ -111,11 +113,13 @@ class Unknowns:
         melting = np.abs(record.smooth(record.section.on_grid(profile(record.section.line, "accumulation")), PRIOR.local))
         rate = PRIOR.rate[0] + PRIOR.rate[1] * record.speed + 0.5 * melting
         rate = np.maximum(rate, record.thinning) * (PRIOR.stated_rate if self.stated_rate.any() else 1)
+        beyond = np.maximum(np.arange(len(rate)) - record.section.last, 0) / (PRIOR.local * record.thickness_nodes)
+        ashore = PRIOR.afloat + (1 - PRIOR.afloat) * np.exp(-beyond)
         return {
-            "rate": _modes(0.15 * local + 0.85 * broad, rate, self.detail),
+            "rate": _modes(0.15 * local + 0.85 * broad, rate * ashore, self.detail),
             "friction": _modes(0.5 * local + broad, np.array(self.friction_spread), self.detail),
             "friction_change": _modes(broad, np.array(self.friction_spread), few),
-            "supply": _modes(0.3 * local + broad, self.supply_spread, self.detail // 2),
+            "supply": _modes(0.3 * local + broad, self.supply_spread * ashore, self.detail // 2),
         }
 
     @cached_property

@@ -1,134 +1,72 @@
-"""Stage one: learn the forcing from simulations of this glacier.
+"""Stage one: learn the forcing from simulations of this glacier, given each draw of its state.
 
-Every round simulates the same members, fits their weights to summaries of their change, and moves each member by
-the difference between the fit at the observed summaries and at its own. The rounds share the likelihood between them,
-so the data count once. The early fits are linear, and bring the simulations near the data; the last is a network.
+The same data need another forcing over another bed, so every draw of the state has its own centre, and all share one
+spread. A round simulates offsets from those centres and learns to tell an offset from the difference that it makes.
+Asked about the difference between the observations and a centre's own run, the fit then moves that centre. The rounds
+share the likelihood, so the data count once. The early fits are linear, and bring the simulations near the data; the
+last is a network.
 """
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from icelib.flowline.change import model
-from icelib.flowline.change.forcing import Unknowns
-from icelib.flowline.change.record import BROAD, Record
+from icelib.flowline.change.summaries import SETTLED_YEARS, Summaries
 from icelib.flowline.checks import Resemblance, distances
 from icelib.problem import Stream, generator
-from icelib.problem.observations import SPEED, SURFACE
+from icelib.problem.observations import SURFACE
 from icelib.ssa import Glacier
 from icelib.storage import Arrays, compute_missing, load_arrays
 
-SHARES = (0.1, 0.25, 0.65)  # of the likelihood, in each round
+SHARES = (0.02, 0.08, 0.25, 0.65)  # of the likelihood, in each round
+USUAL = 0.9  # share of the runs to which a linear response is fitted
 CHUNK = 256
-SETTLED_YEARS = 4  # after the record, through which a plausible forcing keeps the thinning steady
-STEADINESS = (0.008, 0.04)  # m/yr each year, plus this share of the rate: it may change by a half in about ten years
+ERROR_DRAWS = 4096
 
 
-def _polynomials(known: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:
-    """(degree, year, node) filters for each node's trend, curvature and so on, over the years that it has."""
-    times = np.linspace(-1, 1, len(known))[:, None]
-    weights, basis = weights[:, None] * known, list[np.ndarray]()
-    for power in range(degree + 1):
-        term = times**power * known
-        for earlier in basis:
-            term = term - earlier * np.sum(weights * earlier * term, axis=0)
-        norm = np.sqrt(np.sum(weights * term**2, axis=0))
-        basis.append(term / np.where(norm > 1e-6, norm, np.inf))
-    return np.array(basis[1:]) * weights
-
-
-@dataclass(frozen=True, eq=False)
-class Summaries:
-    """A record's change in a few hundred numbers. None depends on a node's mean, which the state has used."""
-
-    unknowns: Unknowns
-
-    def _cells(self, count: int) -> np.ndarray:
-        """(node, cell) membership."""
-        position = self.unknowns.position
-        cell = ((position - position[0]) / np.ptp(position) * count).astype(int).clip(0, count - 1)
-        return (cell[:, None] == np.arange(count)).astype(np.float32)
-
-    @cached_property
-    def _filters(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
-        record, detail, filters = self.unknowns.record, self.unknowns.detail, []
-        for quantity in (SURFACE, SPEED):
-            weights = record.errors[quantity].by_year ** -2
-            terms = _polynomials(np.isfinite(record.values[quantity]), weights, len(self.unknowns.times))
-            for degree, term in enumerate(terms):
-                cells = self._cells(max(3, detail // (4 if degree else 1 + quantity)))
-                filters.append((quantity, term.astype(np.float32), cells[:, np.abs(term).sum(axis=0) @ cells > 0]))
-        return filters
-
-    def of_change(self, series: np.ndarray) -> np.ndarray:
-        """From (member, quantity, year, node) values."""
-        change = np.nan_to_num(series - np.nan_to_num(self.unknowns.record.values).max(axis=1, keepdims=True))
-        parts = [np.einsum("myn,yn->mn", change[:, quantity], term) @ cells for quantity, term, cells in self._filters]
-        return np.hstack(parts)
-
-    def of_unsteadiness(self, surfaces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """How fast each member's thinning changes, plus as much as is plausible. The prior takes it to be zero.
-
-        A glacier that thins today has been forced for years. Forcing drawn at random would instead start with a
-        jolt, and a short record could not rule that out.
-        """
-        record, years = self.unknowns.record, surfaces.shape[1]
-        curvature = 2 * np.linalg.pinv(np.vander(np.arange(years) - (years - 1) / 2, 3))[0]
-        found = np.einsum("myn,y->mn", surfaces - surfaces[:, :1], curvature)
-        pattern = record.pattern(rng, len(found), BROAD) + 0.5 * record.pattern(rng, len(found), 3)
-        steady = np.arange(found.shape[1]) <= min(record.section.last, record.fronts.min() - 1)
-        cells = self._cells(max(3, self.unknowns.detail // 2)) * steady[:, None]
-        return (found + (STEADINESS[0] + STEADINESS[1] * record.thinning) * pattern) @ cells[:, cells.any(axis=0)]
-
-
-def with_errors(visible: np.ndarray, record: Record, rng: np.random.Generator) -> np.ndarray:
-    """Noise-free (member, quantity, year, node) runs as they would be observed."""
-    seen = visible.copy()
-    for quantity in (SURFACE, SPEED):
-        walk = np.zeros_like(seen[:, 0, 0])
-        for year in range(seen.shape[2]):
-            walk += record.wander(quantity, len(seen), rng)
-            seen[:, quantity, year] += walk + record.fresh_error(quantity, year, len(seen), rng)
-    return seen
-
-
-def _simulate(state: Glacier, summaries: Summaries, weights: np.ndarray, rng_key: tuple[int, int], start: int) -> Arrays:
-    members = np.arange(start, min(start + CHUNK, len(weights)))
-    record, rng = summaries.unknowns.record, generator(rng_key[0], Stream.BANK, rng_key[1], start)
+def _simulate(state: Glacier, summaries: Summaries, weights: np.ndarray, start: int) -> Arrays:
+    members, record = np.arange(start, min(start + CHUNK, len(weights))), summaries.unknowns.record
     scenario = summaries.unknowns.scenario(weights[members])
     run = model.run(model.first_year(state.subset(members % len(state.bed)), scenario, record), scenario, record)
-    after = model.run_on(run.last, scenario.forcings[-1], None, SETTLED_YEARS, rng)
-    surfaces = np.concatenate([run.visible[:, SURFACE], *(e.visible()[:, None, SURFACE] for e in after)], axis=1)
-    change = summaries.of_change(with_errors(run.visible, record, rng))
-    return {"change": change, "unsteadiness": summaries.of_unsteadiness(surfaces, rng), "failed": after[-1].failed}
+    ensemble, surfaces = run.last, []
+    for _ in range(SETTLED_YEARS):
+        ensemble = ensemble.next_year(scenario.forcings[-1])
+        surfaces.append(ensemble.visible()[:, SURFACE])
+    values = summaries.of_run(run.visible, np.stack(surfaces, axis=1))
+    return {"summaries": np.where(ensemble.failed[:, None], np.nan, values)}
 
 
-class Linear(NamedTuple):
-    """A least-squares fit of (member, output) values, and what it misses of each member when that one is left out."""
+class Update(NamedTuple):
+    """What differences in the summaries say of standard normal offsets, if the two are jointly Gaussian."""
 
-    centre: np.ndarray
-    slopes: np.ndarray
-    mean: np.ndarray
-    residuals: np.ndarray
+    gain: np.ndarray  # (summary, weight)
+    bias: np.ndarray  # the mean difference, which a curved response makes
+    root: np.ndarray  # of the covariance that remains
 
     @classmethod
-    def fit(cls, inputs: np.ndarray, outputs: np.ndarray) -> "Linear":
-        centre, spread, mean = inputs.mean(axis=0), inputs.std(axis=0) + 1e-12, outputs.mean(axis=0)
-        scaled = (inputs - centre) / spread
-        solver = np.linalg.solve(scaled.T @ scaled + 1e-3 * np.eye(len(centre)), scaled.T)
-        slopes, leverage = solver @ (outputs - mean), np.einsum("mk,km->m", scaled, solver)
-        residuals = (outputs - mean - scaled @ slopes) / np.sqrt(1 - leverage[:, None].clip(None, 0.9))
-        return cls(centre, slopes / spread[:, None], mean, residuals)
+    def fit(cls, offsets: np.ndarray, differences: np.ndarray, errors: np.ndarray) -> "Update":
+        """What the straight-line response leaves unexplained counts as more error."""
+        design = np.column_stack([np.ones(len(offsets)), offsets])
+        fitted = np.linalg.solve(design.T @ design, design.T @ differences)
+        # The few runs in which the ice jumps to another state would otherwise blur the response for all.
+        oddness = np.mean(((differences - design @ fitted) / errors.std(axis=0)) ** 2, axis=1)
+        design, differences = (values[oddness <= np.quantile(oddness, USUAL)] for values in (design, differences))
+        fitted = np.linalg.solve(design.T @ design, design.T @ differences)
+        bias, response, unexplained = fitted[0], fitted[1:], differences - design @ fitted
+        noise = unexplained.T @ unexplained / (len(design) - len(fitted)) + errors.T @ errors / len(errors)
+        weighted = np.linalg.solve(noise + 1e-6 * np.diag(np.diag(noise)), response.T)
+        covariance = np.linalg.inv(np.eye(len(response)) + response @ weighted)
+        return cls(weighted @ covariance, bias, np.linalg.cholesky(covariance))
 
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        return self.mean + (inputs - self.centre) @ self.slopes
+    def __call__(self, differences: np.ndarray) -> np.ndarray:
+        return (differences - self.bias) @ self.gain
 
 
 class Learned(NamedTuple):
-    """(member, weight) draws, the first of which go with the state's draws in order."""
+    """(member, weight) draws, one for each draw of the state."""
 
     weights: np.ndarray
     linear_weights: np.ndarray  # with a linear fit in the last round too: an ensemble smoother
@@ -136,36 +74,41 @@ class Learned(NamedTuple):
     failed: int
 
 
-def learn(state: Glacier, unknowns: Unknowns, runs: int, epochs: int, seed: int, folder: Path, client: Any) -> Learned:
-    """Simulate `runs` members in each round, keeping finished pieces in `folder`."""
-    from icelib.neural.correction import corrected  # loads Keras
+def learn(state: Glacier, summaries: Summaries, runs: int, epochs: int, seed: int, folder: Path, client: Any) -> Learned:
+    """Simulate `runs` members in the last round and half as many in each other, keeping finished pieces in `folder`."""
+    from icelib.neural.correction import correction  # loads Keras
 
-    summaries, draws, failed = Summaries(unknowns), len(state.bed), 0
-    weights = generator(seed, Stream.PRIOR, 2).standard_normal((runs, sum(unknowns.sizes)))
+    draws, size, failed = len(state.bed), sum(summaries.unknowns.sizes), 0
+    centres, root = np.zeros((draws, size)), np.eye(size)
+    errors = np.vstack([summaries.errors(CHUNK, generator(seed, Stream.TUNING, part)) for part in range(min(runs, ERROR_DRAWS) // CHUNK + 1)])
     for index, share in enumerate(SHARES):
-        paths = {start: folder / "bank" / f"round{index}-{start:07d}.npz" for start in range(0, runs, CHUNK)}
-        task = partial(_simulate, state, summaries, weights, (seed, index))
-        compute_missing(task, paths, client=client, label=f"Simulating, round {index + 1} of {len(SHARES)}")
-        chunks = [load_arrays(path)[0] for path in paths.values()]
-        bank = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
-        failed += int(bank["failed"].sum())
-        if bank["failed"].mean() > 0.5:
-            raise RuntimeError(
-                f"{bank['failed'].sum()} of {runs} simulations failed, as happens when the surface has a cliff or rises "
-                "downstream. `infer` needs no simulation."
-            )
-        simulated = np.hstack([bank["change"], bank["unsteadiness"]]).astype(float)
-        observed = np.pad(summaries.of_change(unknowns.record.values[None])[0], (0, bank["unsteadiness"].shape[1]))
+        last, rng = index == len(SHARES) - 1, generator(seed, Stream.BANK, index)
+        offsets = rng.standard_normal((runs if last else max(runs // 2, 6 * size), size))
+        owners = np.arange(len(offsets)) % draws
+        weights = np.vstack([centres, centres[owners] + offsets @ root.T])
+        paths = {start: folder / "bank" / f"round{index}-{start:07d}.npz" for start in range(0, len(weights), CHUNK)}
+        label = f"Simulating, round {index + 1} of {len(SHARES)}"
+        compute_missing(partial(_simulate, state, summaries, weights), paths, client=client, label=label)
+        simulated = np.concatenate([load_arrays(path)[0]["summaries"] for path in paths.values()]).astype(float)
 
-        # A failed member takes a sound one's place. Then the scatter that the weights do not explain is widened
-        # until it holds only this round's share of the information.
-        rng = generator(seed, Stream.TUNING, index)
-        kept = np.where(bank["failed"], rng.choice(np.flatnonzero(~bank["failed"]), runs), np.arange(runs))
-        weights, simulated = weights[kept], simulated[kept]
-        scatter = Linear.fit(weights, simulated).residuals
-        widened = simulated + np.sqrt(1 / share - 1) * scatter[rng.permutation(runs)] * rng.choice([-1, 1], (runs, 1))
-        fit = Linear.fit(widened, weights)
-        weights = fit(observed) + fit.residuals
-    residuals = corrected(widened, fit.residuals, observed, draws, epochs, seed, folder / "network.npz")
-    changes = slice(bank["change"].shape[1])
-    return Learned(fit(observed) + residuals, weights[:draws], distances(simulated[:, changes], observed[changes]), failed)
+        differences = simulated[draws:] - simulated[owners]
+        sound = np.isfinite(differences[:, 0])
+        failed += int(np.isnan(simulated[:, 0]).sum())
+        if sound.mean() < 0.5:
+            raise RuntimeError(
+                f"{np.sum(~sound)} of {len(sound)} simulations failed, as happens when the surface has a cliff or rises "
+                "downstream. infer needs no run through time."
+            )
+        offsets, differences = offsets[sound], differences[sound]
+        misfits = np.nan_to_num(summaries.observed - simulated[:draws])  # a centre whose run failed stays where it is
+        update = Update.fit(offsets, differences, errors / np.sqrt(share))
+        centres += update(misfits) @ root.T
+        root = root @ update.root
+
+    # The network learns what the last linear fit misses, in units of that fit's own spread.
+    noisy = differences + rng.choice(errors, len(differences)) / np.sqrt(share)
+    missed = np.linalg.solve(update.root, (offsets - update(noisy)).T).T
+    mean, spread = correction(noisy, missed, misfits, epochs, seed, folder / "network.npz")
+    white = generator(seed, Stream.POSTERIOR, 2).standard_normal(centres.shape)
+    likeness = distances(noisy, np.median(misfits, axis=0))
+    return Learned(centres + (mean + spread * white) @ root.T, centres + white @ root.T, likeness, failed)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from icelib.flowline import balance
-from icelib.flowline.change.forcing import Forcing, Future, Scenario
+from icelib.flowline.change.forcing import PRIOR, Forcing, Scenario
 from icelib.flowline.change.record import Record
+from icelib.flowline.state import State
 from icelib.problem.model import continued
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.ssa import Glacier
@@ -15,7 +16,7 @@ from icelib.ssa.kernel import MINIMUM_THICKNESS
 from icelib.ssa.solver import Numerics, integrate
 
 NUMERICS = Numerics(time_step=1 / 12, tolerance=3e-4)  # the solver shortens the step wherever stability needs it
-LEAST_HEIGHT = 3.0  # m above flotation; the surface is not known well enough to tell less from this
+CAVITY = 75.0  # m of water under the ice at which melt is full, as in the MISMIP+ experiments
 
 
 def height_above_flotation(glacier: Glacier) -> np.ndarray:
@@ -69,10 +70,21 @@ class Ensemble:
         return np.where(self.failed[:, None, None], np.float32(np.nan), seen.astype(np.float32))
 
 
+def weakened(state: State) -> Glacier:
+    """The state's draws with friction that weakens toward flotation, and melt that fades with the cavity.
+
+    Both are gradual, so that no run turns on one node coming afloat. The friction is fitted to the speed again.
+    """
+    glacier, height = state.glacier, PRIOR.weakening_height[0]
+    unweakened = glacier.friction * (1 + height / np.maximum(height_above_flotation(glacier), height))
+    glacier = glacier.replace(friction=unweakened.astype(np.float32), weakening_height=height, cavity=CAVITY)
+    return balance.at_speed(glacier, state.section.last, state.section.speed)[0]
+
+
 def first_year(state: Glacier, scenario: Scenario, record: Record) -> Ensemble:
-    """Wind draws of the mean state back to the first year, and set each thinning at its own rate."""
-    height = np.maximum(height_above_flotation(state), LEAST_HEIGHT)
-    unweakened = state.friction * np.where(state.is_grounded(state.thickness), 1 + scenario.weakening_height / height, 1)
+    """Wind `weakened` draws of the mean state back to the first year, and set each thinning at its own rate."""
+    height = height_above_flotation(state)
+    unweakened = state.friction * (height + scenario.weakening_height) / (height + state.weakening_height)
     forcing = scenario.at(record.epoch(SPEED) / 2)
     glacier = state.replace(
         friction=unweakened.astype(np.float32),
@@ -83,7 +95,8 @@ def first_year(state: Glacier, scenario: Scenario, record: Record) -> Ensemble:
         inflow_trend=scenario.rate[:, :1],
     ).after(-record.epoch(SPEED))
     start = Ensemble(glacier, int(record.fronts[0]), np.zeros(len(scenario.rate), bool))
-    start = start.thickened(-record.epoch(SURFACE) * scenario.rate).solved()
+    # Only grounded ice is wound back: a shelf that was thicker then may not be made to touch the bed.
+    start = start.thickened(-record.epoch(SURFACE) * scenario.rate * state.is_grounded(state.thickness)).solved()
     return Ensemble(balance.at_rate(start.glacier, scenario.rate), start.front, start.failed)
 
 
@@ -99,13 +112,3 @@ def run(start: Ensemble, scenario: Scenario, record: Record) -> Run:
         ensemble = ensemble.next_year(scenario.at(year + 0.5), front)
         seen.append(ensemble.visible())
     return Run(np.stack(seen, axis=2), ensemble)
-
-
-def run_on(ensemble: Ensemble, forcing: Forcing, future: Future | None, years: int, rng: np.random.Generator) -> list[Ensemble]:
-    """The ensemble in each of the years after the record. Without a `future`, the trends are held."""
-    ensembles = []
-    for _ in range(years):
-        forcing = future.step(forcing, rng) if future else forcing
-        ensemble = ensemble.next_year(forcing)
-        ensembles.append(ensemble)
-    return ensembles

@@ -27,13 +27,17 @@ class Habits(NamedTuple):
 
     fine: tuple[float, float]  # base and share
     broad: tuple[float, float]
-    lasting: float  # share of a year's unexplained change that stays: snow does, and a mosaic's errors mostly do not
+    ahead: tuple[float, float]  # of the broad steps to come, which a short record says little of
+    lasting: float  # share of the variance of a year's unexplained change that stays
 
 
 HABITS = {
-    SURFACE: Habits((0.3, 0.1), (0.15, 0.1), 0.8),  # m; altimetry, and a year's snowfall in West Antarctica
-    SPEED: Habits((5.0, 0.01), (3.0, 0.01), 0.5),  # m/yr; annual mosaics from feature tracking
+    # In m: altimetry; a year's snowfall in West Antarctica; and how Haynes and Thwaites changed after 2012.
+    SURFACE: Habits(fine=(0.3, 0.1), broad=(0.15, 0.1), ahead=(0.4, 0.5), lasting=0.65),
+    # In m/yr: annual mosaics from feature tracking.
+    SPEED: Habits(fine=(5.0, 0.01), broad=(3.0, 0.01), ahead=(3.0, 0.01), lasting=0.3),
 }
+TRUST = {"fine": 0.05, "broad": 1.0, "ahead": 0.1}  # years of data for which each guess counts
 
 
 class Errors(NamedTuple):
@@ -43,7 +47,21 @@ class Errors(NamedTuple):
     broad: np.ndarray
     fine_wander: np.ndarray  # yearly steps of a random walk, as is
     broad_wander: np.ndarray
+    wander_ahead: np.ndarray  # the broad steps after the record
     by_year: np.ndarray  # factors on the fresh errors, since products improve with time
+
+
+def _lasting_share(series: np.ndarray, guess: float) -> float:
+    """How much of a year's change stays: over two years a random walk moves twice as much, and fresh error no more."""
+    if (np.isfinite(series).sum(axis=0) >= 4).sum() < 10:
+        return guess
+    one, two = series[1:-1] - series[:-2], series[2:] - series[:-2]
+    later = series[2:] - series[1:-1]
+    known = np.isfinite(one + later)
+    if known.sum() < 10:
+        return guess
+    ratio = 2 * np.mean(np.abs(two[known])) / np.mean(np.abs(one[known]) + np.abs(later[known]) + 1e-9)
+    return float(np.clip(ratio**2 - 1, 0.05, 0.8))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,15 +146,23 @@ class Record:
             weight = self.smooth(spare.astype(float), SPLIT)
             return np.sqrt((weight * self.smooth(mean_of_known(squares), SPLIT) + trust * guess**2) / (weight + trust))
 
-        guess = np.where(np.isfinite(stated), stated, habits.fine[0] + habits.fine[1] * size)
-        fine_spread = pooled(fine**2, guess.clip(0.02), 0.05)
+        guesses = {name: getattr(habits, name)[0] + getattr(habits, name)[1] * size for name in TRUST}
+        fine_spread = pooled(fine**2, np.where(np.isfinite(stated), stated, guesses["fine"]).clip(0.02), TRUST["fine"])
         seen = np.isfinite(broad).any(axis=1)
         steps = np.diff(broad[seen], axis=0) / np.sqrt(np.diff(self.years[seen]))[:, None]
-        broad_step = pooled(steps**2, habits.broad[0] + habits.broad[1] * size, 1.0)
+        step, ahead = (pooled(steps**2, guesses[name], TRUST[name]) for name in ("broad", "ahead"))
         by_year = np.nan_to_num(np.sqrt(mean_of_known((fine / fine_spread) ** 2, axis=1)), nan=1.0).clip(0.5, 2)
         by_year = by_year if seen.sum() > 3 else np.ones(len(seen))  # three years' residuals are all one pattern
-        fresh = np.sqrt((1 - habits.lasting**2) / 2)  # a fresh error shows in two steps
-        return Errors(0.9 * fine_spread, fresh * broad_step, 0.4 * fine_spread, habits.lasting * broad_step, by_year)
+        lasting = habits.lasting if quantity == SURFACE else _lasting_share(series / fine_spread, habits.lasting)
+        fine_lasting = 0.1 if quantity == SURFACE else lasting  # fine detail in a surface relaxes within a year or two
+        return Errors(
+            fine=np.sqrt(1 - fine_lasting) * fine_spread,
+            broad=np.sqrt((1 - lasting) / 2) * step,  # a fresh error shows in two steps
+            fine_wander=np.sqrt(2 * fine_lasting) * fine_spread,
+            broad_wander=np.sqrt(lasting) * step,
+            wander_ahead=np.sqrt(lasting) * np.maximum(step, ahead),
+            by_year=by_year,
+        )
 
     @cached_property
     def errors(self) -> list[Errors]:
@@ -155,10 +181,11 @@ class Record:
         factor = errors.by_year[year] if year < len(self.years) else errors.by_year[-2:].mean()
         return factor * (errors.fine * self.pattern(rng, count, FINE) + errors.broad * self.pattern(rng, count, BROAD))
 
-    def wander(self, quantity: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    def wander(self, quantity: int, count: int, rng: np.random.Generator, *, ahead: bool = False) -> np.ndarray:
         """(member, node) steps of one year that no forcing explains: snowfall, and drift in the speed's errors."""
         errors = self.errors[quantity]
-        return errors.fine_wander * self.pattern(rng, count, FINE) + errors.broad_wander * self.pattern(rng, count, BROAD)
+        broad = errors.wander_ahead if ahead else errors.broad_wander
+        return errors.fine_wander * self.pattern(rng, count, FINE) + broad * self.pattern(rng, count, BROAD)
 
     def offsets(self, modelled: np.ndarray) -> np.ndarray:
         """(member, quantity, node) means of the observed less the modelled: the state, which the change leaves alone."""

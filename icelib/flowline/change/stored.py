@@ -7,7 +7,7 @@ import xarray as xr
 
 from icelib.flowline.change.filtering import Track
 from icelib.flowline.change.forcing import Forcing, Future, Unknowns
-from icelib.flowline.change.model import Ensemble
+from icelib.flowline.change.model import CAVITY, Ensemble
 from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.ssa import Glacier
 
@@ -39,6 +39,6 @@ def restored(result: xr.Dataset) -> tuple[Ensemble, Forcing, Future]:
         return result[f"model_{name}"].values.reshape(result.sizes["member"], -1)
 
     fields: dict[str, Any] = {name: field(name) for name in (*PROFILES, *NUMBERS)}
-    glacier = Glacier(result.model_distance.values, **fields, ice_density=ICE_DENSITY, water_density=WATER_DENSITY)
+    glacier = Glacier(result.model_distance.values, **fields, ice_density=ICE_DENSITY, water_density=WATER_DENSITY, cavity=CAVITY)
     ensemble = Ensemble(glacier, len(glacier.distance), result.model_failed.values.astype(bool))
     return ensemble, Forcing(*map(field, Forcing._fields)), Future(result.model_friction_modes.values)

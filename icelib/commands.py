@@ -1,0 +1,133 @@
+"""What each of the commands does, once `cli` has read its flags."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import icelib
+from icelib.parallel import keep_freed_memory
+
+# Heavy modules are imported where they are used, so that errors come at once.
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise RuntimeError("--scheduler needs dask.distributed; install icelib with its cluster extra.") from None
+    try:
+        client = Client(address, timeout=10)
+    except OSError as error:
+        raise OSError(f"No dask scheduler answers at {address}; start one or leave out --scheduler.") from error
+    with client:
+        yield client
+
+
+def _study(options: argparse.Namespace, client: Any) -> None:
+    shared = {"preset": options.preset, "seed": options.seed, "out": options.out, "client": client}
+    if options.command == "pretrain":
+        from icelib.pretrained.training import pretrain
+
+        print(f"The weights are in {pretrain(**shared)}")
+        return
+    if options.command == "osse":
+        table, synthetic = icelib.run_osse(options.protocol, paper_cnn=options.paper_cnn, **shared), True
+    else:
+        left_out = {
+            name: [y for series, years in options.leave_out if series == name for y in years]
+            for name, _ in options.leave_out
+        }
+        shared |= {
+            "path": options.path,
+            "stiffness": options.stiffness,
+            "channel_width": options.channel_width,
+            "leave_out": left_out,
+            "screen": options.screen,
+        }
+        if options.command == "calibrate":
+            line = icelib.read_flowline(options.table, crs=options.crs)
+            result = icelib.calibrate(line, holdout=options.holdout, firn=options.firn, **shared)
+        else:
+            from icelib.flowline.thwaites import run_thwaites
+
+            line, result = run_thwaites(options.source, surface_datum=options.surface_datum, **shared)
+        table, synthetic = icelib.score(result, line), bool(result.attrs["synthetic"])
+    _conclude(table, synthetic, options.out)
+
+
+def _conclude(table: Any, synthetic: bool, folder: Path) -> None:
+    from icelib.scores import readable
+
+    if len(table):
+        print("Scores on grounded ice" + " (synthetic)" * synthetic, readable(table).to_string(), sep="\n")
+    print(f"Results are in {folder}" + "; open report.html there" * (folder / "report.html").exists())
+
+
+def _infer(options: argparse.Namespace) -> None:
+    line = icelib.read_flowline(options.table, crs=options.crs)
+    names = ("firn", "draws", "seed", "screen", "weights", "out")
+    result = icelib.infer(line, **{name: getattr(options, name) for name in names})
+    _conclude(icelib.score(result, line), bool(result.attrs["synthetic"]), options.out)
+
+
+def _example(options: argparse.Namespace) -> None:
+    from icelib.course import example_flowline
+
+    line = example_flowline()
+    result = icelib.infer(line, out=options.out)
+    icelib.write_flowline(line, options.out / "synthetic_glacier.csv")
+    _conclude(icelib.score(result, line), True, options.out)
+
+
+def _flowline(options: argparse.Namespace) -> None:
+    line = icelib.build_flowline(**{name: value for name, value in vars(options).items() if name != "command"})
+    length, picks = line.distance[-1].item() / 1e3, line.bed.count().item()
+    print(f"{options.out} has {len(line.distance)} rows over {length:.1f} km, and {picks} picks.")
+    if "surface" not in line:
+        print("It needs a surface before infer or calibrate can read it; give --surface.")
+
+
+def _project(options: argparse.Namespace) -> None:
+    from icelib.plots import projections, save
+    from icelib.storage import save_dataset
+
+    result = icelib.read_posterior(options.run)
+    projection = icelib.project(result, options.years, melt=options.melt, band_width=options.band_width)
+    name = f"projection_{options.years}yr" + ("" if options.melt is None else f"_melt{options.melt:g}")
+    save_dataset(options.run / f"{name}.nc", projection)
+    label = "melt as calibrated" if options.melt is None else f"melt {options.melt:g} m/yr"
+    save(projections({label: projection}), options.run / "figures" / f"{name}.png")
+    if projection.attrs["unconstrained"]:
+        print("The grounding line is not constrained.", projection.attrs["unconstrained"])
+    print(f"{projection.failed.sum().item()} members failed. The projection is in {options.run / name}.nc")
+
+
+def run(options: argparse.Namespace) -> None:
+    keep_freed_memory()
+    simple = {"project": _project, "infer": _infer, "flowline": _flowline, "example": _example}
+    if options.command in simple:
+        simple[options.command](options)
+    elif options.command == "data":
+        from icelib.io import catalogue
+
+        if options.download:
+            for folder in catalogue.PUBLIC_FOLDERS:
+                catalogue.fetch_public(folder)
+        print(catalogue.inventory())
+    elif options.command == "results":
+        from icelib.reports.results import write_results
+
+        write_results(options.runs, options.out)
+    elif options.command == "figures":
+        from icelib.reports.gallery import draw_gallery
+
+        draw_gallery(options.out, options.runs, options.preset, options.source)
+    else:
+        with _client(options.scheduler) as client:
+            _study(options, client)

@@ -1,0 +1,131 @@
+"""Figures of a calibration's change: forecasts, their skill, the forcing, and projections."""
+
+import textwrap
+from collections.abc import Mapping
+from itertools import cycle
+
+import pandas as pd
+import xarray as xr
+from matplotlib.ticker import MaxNLocator
+
+from icelib.plots.flowlines import end_label
+from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, legend, sheet
+
+SCENARIO_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7")
+
+
+def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> Sheet:
+    """Forecasts of a withheld year, by default the first; below, the posterior's less what was observed."""
+    year = year or result.attrs["holdout"]
+    figure, axes = sheet(2, 2, f"Forecasts of {year}, which was withheld", result, sharex=True)
+    for column, name in enumerate(("surface", "speed")):
+        top, bottom = axes[column::2]
+        first = year == result.attrs["holdout"]
+        draws = result[name] if first else result[f"forecast_{name}"].sel(forecast_year=year)
+        observed = line[name].sel(year=year) if "year" in line[name].dims else line[name] * float("nan")
+        observed = observed.where(result.grounded.values).values
+        band(top, draws, "npi")
+        top.plot(kilometres(result), observed, color="black", linewidth=0.7, label="observed")
+        if first:
+            limits = top.get_ylim()  # the prior can be too wide to share a scale with
+            band(top, result[f"prior_{name}"], "prior")
+            top.set_ylim(limits)
+        band(bottom, draws - observed, "npi")
+        bottom.axhline(0, color="black", linewidth=0.7)
+        finish(top, name, result.attrs["grounding_line"], end_label(result))
+        finish(bottom, AXES[name].replace(" (", " less observed ("), result.attrs["grounding_line"], end_label(result))
+    legend(figure)
+    return figure
+
+
+def skill(scores: pd.DataFrame, source: xr.Dataset | None = None, title: str = "Forecasts of the withheld years") -> Sheet:
+    """Error and coverage against lead time, beside the baselines, from `scores_by_lead`."""
+    figure, axes = sheet(2, 2, title, source, sharex=True)
+    for column, name in enumerate(("surface", "speed")):
+        top, bottom = axes[column::2]
+        for method in ("persistence", "trend", "npi_free_run", "npi"):
+            colour, label = METHODS[method]
+            for panel, metric in ((top, "rmse"), (bottom, "coverage95")):
+                rows = scores[(scores.method == method) & (scores.quantity == name) & (scores.metric == metric)]
+                if len(rows):
+                    panel.plot(rows.lead, rows.value, "o-", color=colour, markersize=4, label=label, clip_on=False)
+        top.set(ylabel=AXES[name].replace(" (", " RMSE ("), ylim=(0, None))
+        bottom.axhline(0.95, color="black", linewidth=0.7, linestyle=":", label="the 95 % that is claimed")
+        bottom.set(xlabel="Years after the last observed", ylabel="Coverage", ylim=(0, 1.02))
+        bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    legend(figure)
+    return figure
+
+
+def forcing(result: xr.Dataset) -> Sheet:
+    """The trends in friction and in buttressing in the last observed year."""
+    figure, (along, held) = sheet(1, 2, "What drives the change", result, height=3.0, width_ratios=(3, 1))
+    band(along, 100 * result.friction_trend.where(result.grounded), "npi", label="mean and 95 %")
+    along.axhline(0, color="black", linewidth=0.7)
+    finish(along, "Friction trend (% a year)", result.attrs["grounding_line"], end_label(result))
+    held.hist(100 * result.buttressing_trend, 20, color=METHODS["npi"][0], alpha=0.6)
+    held.set(xlabel="Buttressing trend (% a year)", ylabel="Draws")
+    legend(figure)
+    return figure
+
+
+def area(result: xr.Dataset) -> Sheet:
+    """Area above flotation by year from a free run of each posterior draw, and its change since the first surface."""
+    figure, axes = sheet(1, 2, "Area above flotation", result, height=3.3)
+    modelled, observed = result.area_above_flotation.dropna("member") / 1e6, result.observed_area_above_flotation / 1e6
+    first = observed.dropna("year").year[0]
+    for panel, offset, label in zip(axes, (0, 1), ("Area (km²)", f"Change since {first.item()} (km²)"), strict=True):
+        style = {"color": METHODS["npi"][0]}
+        panel.boxplot(
+            (modelled - offset * modelled.sel(year=first)).values,
+            positions=result.year,
+            whis=(2.5, 97.5),
+            showfliers=False,
+            manage_ticks=False,
+            medianprops=style,
+            boxprops=style,
+            label="posterior: quartiles and 95 %",
+        )
+        panel.plot(
+            result.year,
+            observed - offset * observed.sel(year=first),
+            "o",
+            color="black",
+            markersize=4,
+            label="observed surface over the mean bed",
+        )
+        panel.set(xlabel="Year", ylabel=label)
+        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    legend(figure)
+    return figure
+
+
+def projections(scenarios: Mapping[str, xr.Dataset]) -> Sheet:
+    """Medians and 95 % intervals from `project`, for named scenarios."""
+    first = next(iter(scenarios.values()))
+    measures = {
+        "area_above_flotation": (1e6, "Change of area above flotation (km²)"),
+        "grounding_line": (1e3, "Grounding line (km)"),
+        "sea_level": (1, "Sea-level contribution (mm)"),
+    }
+    measures = {name: measure for name, measure in measures.items() if name in first}
+    title = "Projections" + " from one snapshot: the forcing is only its prior" * int(first.attrs.get("snapshot", 0))
+    figure, axes = sheet(1, len(measures), title, first, height=3.3)
+    for panel, (name, (unit, label)) in zip(axes, measures.items(), strict=True):
+        if name == "grounding_line" and first.attrs.get("unconstrained"):
+            text = textwrap.fill(f"The grounding line is not constrained. {first.attrs['unconstrained']}", 36)
+            panel.text(0.5, 0.5, text, ha="center", va="center", transform=panel.transAxes, parse_math=False)
+            panel.axis("off")
+            continue
+        for (scenario, projection), colour in zip(scenarios.items(), cycle(SCENARIO_COLOURS), strict=False):
+            values = projection[name] - projection[name].isel(year=0) * (name == "area_above_flotation")
+            low, middle, high = values.quantile([0.025, 0.5, 0.975], "member").transpose("quantile", "year").values / unit
+            panel.fill_between(projection.year, low, high, color=colour, alpha=0.18, linewidth=0)
+            panel.plot(projection.year, middle, color=colour, label=scenario)
+        panel.set(xlabel="Year", ylabel=label)
+        panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if name == "grounding_line":
+            low, high = panel.get_ylim()
+            panel.set_ylim(low - 1, high + 1)  # a close view would make metres look meaningful
+    legend(figure)
+    return figure

@@ -1,0 +1,78 @@
+"""The paper's calibration, and its settings."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conftest import TINY, grounded_scores, rms
+
+import icelib
+from icelib.flowline.checks import resemblance
+from icelib.flowline.paper import discrepancy
+from icelib.flowline.paper.bed_prior import bed_prior, thinness
+from icelib.flowline.paper.calibration import stage_two
+from icelib.flowline.paper.problem import PATHS, flowline_problem
+from icelib.flowline.survey import Survey, training_data
+from icelib.problem import Stream, build_bank
+from icelib.problem.model import ProcessNoise
+from icelib.problem.priors import Picks
+from icelib.synthetic.twins import twin_truth
+
+
+def test_papers_path_runs_with_no_wild_draws(twin, tmp_path):
+    result = icelib.calibrate(twin, holdout=2020, preset=TINY, path="paper", out=tmp_path)
+    assert (result.width == 1).all() and abs(result.surface_discrepancy).max() > 1
+    scores = grounded_scores(tmp_path)
+    baselines = {"persistence", "trend", "bed_interpolation", "kriging", "flux_interpolation"}
+    assert {"npi", "npi_filtered", "prior"} | baselines == set(scores.index.levels[0])
+    assert scores["npi", "surface", "rmse"] < 1.2 * scores["prior", "surface", "rmse"]
+    assert abs(result.bed - twin.bed_reference).max() < 1000
+    assert "assumes its shelf" in icelib.project(result, 1, members=4).attrs["unconstrained"]
+
+
+def test_the_surface_and_a_given_width_each_sharpen_the_bed(twin):
+    errors = []
+    for line, from_surface in ((twin, False), (twin, True), (twin.assign(width=twin_truth(0, 241).width), True)):
+        survey = Survey.of(training_data(line, 2020, 0.0, None), 241)
+        errors.append(rms((bed_prior(survey, 60, from_surface)[0].mean - twin.bed_reference)[survey.grounded]))
+    assert errors[0] > errors[1] > errors[2]
+
+
+def test_the_surface_says_the_same_of_a_small_steep_glacier(survey):
+    def shrunk(length, height):
+        picks = Picks(survey.picks.distance / length, survey.picks.bed / height, survey.picks.error)
+        small = replace(
+            survey, distance=survey.distance / length, observations=survey.observations / height, picks=picks
+        )
+        vars(small)["scale"] = survey.scale / length
+        return small
+
+    np.testing.assert_allclose(thinness(shrunk(40, 8)) * 8, thinness(survey), atol=1e-6)
+
+
+def test_a_diverged_filter_is_counted_and_left_out(survey, tmp_path):
+    problem = flowline_problem(survey, PATHS["paper"], 24).replace(process_noise=ProcessNoise())
+    draws = np.zeros((2, 2, 24))
+    draws[1, 0] = 5e4 * (-1) ** np.arange(24)  # a bed of cliffs
+    filters, failures = stage_two(problem, survey, survey.observations, draws, TINY, 0, tmp_path)
+    assert len(filters) == 1 and failures >= TINY.state_members
+
+
+def test_check_passes_simulations_and_catches_a_shifted_datum(problem, tmp_path):
+    bank = build_bank(problem, 1024, tmp_path, seed=0)
+    cases = problem.simulate(0, Stream.TEST, range(20)).observations
+    assert sum(resemblance(bank, case).alike for case in cases) >= 18
+    assert not resemblance(bank, cases[0] + np.array([600, 0])[:, None, None]).alike
+
+
+def test_spline_discrepancy_keeps_the_broad_misfit_and_drops_the_fine(survey):
+    broad, fine = 30 * np.sin(survey.distance / 30e3), 5 * (-1) ** np.arange(201)
+    found = discrepancy.spline_discrepancy(survey, survey.observations - broad - fine)
+    assert rms((found - broad)[:, survey.grounded]) < 1
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_every_path_poses_a_problem_that_runs(survey, path):
+    problem = flowline_problem(survey, PATHS[path], 24)
+    assert [basis.name for basis in problem.bases] == ["bed", "friction", "width"][: 2 + (path != "paper")]
+    assert not problem.simulate(0, Stream.BANK, range(4)).failed.any()
