@@ -20,7 +20,13 @@ from icelib.io.downloads import data_folder
 from icelib.storage import write_text
 
 RADAR = ("79north", "helheim", "pine_island")  # the starts of the tables' names; the others hold BedMachine
-SET_ASIDE = ("79north", "kangerlussuup", "petermann", "pope", "thwaites_itslive")  # never used to set the world's ranges
+SET_ASIDE = (
+    "79north",
+    "kangerlussuup",
+    "petermann",
+    "pope",
+    "thwaites_itslive",
+)  # never used to set the world's ranges
 ITSLIVE_FIRN = 20.0  # m
 
 

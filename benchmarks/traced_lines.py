@@ -22,12 +22,16 @@ def gaps(points: np.ndarray, lines: list[xr.Dataset]) -> np.ndarray:
     return np.min([KDTree(np.column_stack([line.x, line.y])).query(points)[0] for line in lines], axis=0)
 
 
-def lattice(grids: dict[str, xr.DataArray], step: float, shortest: float, avoided: list[xr.Dataset]) -> list[xr.Dataset]:
+def lattice(
+    grids: dict[str, xr.DataArray], step: float, shortest: float, avoided: list[xr.Dataset]
+) -> list[xr.Dataset]:
     """Grounded lines from a lattice of starts in moving ice, each cut where it nears an earlier one."""
     vx, vy, lines = grids.pop("vx").load(), grids.pop("vy").load(), list[xr.Dataset]()
     grids["speed"] = np.hypot(vx, vy).assign_attrs(units="m/yr")
     starts = list(product(*(np.arange(vx[axis].min() + 5e3, vx[axis].max(), step) for axis in "xy")))
-    for x, y in sorted(starts, key=lambda start: -grids["surface"].sel(x=start[0], y=start[1], method="nearest").fillna(0)):
+    for x, y in sorted(
+        starts, key=lambda start: -grids["surface"].sel(x=start[0], y=start[1], method="nearest").fillna(0)
+    ):
         if not grids["speed"].interp(x=x, y=y) > 30 or gaps(np.array([x, y]), avoided + lines) < FROM_SET_ASIDE:
             continue
         try:
@@ -38,7 +42,9 @@ def lattice(grids: dict[str, xr.DataArray], step: float, shortest: float, avoide
         points = np.column_stack([line.x, line.y])
         kept = line.surface.notnull() & (gaps(points, avoided) > FROM_SET_ASIDE)
         kept &= gaps(points, avoided + lines) > FROM_EACH_OTHER
-        kept &= line.grounded > 0.99 if "grounded" in line else line.bed + (line.surface - line.bed) * DENSITY_RATIO > 10
+        kept &= (
+            line.grounded > 0.99 if "grounded" in line else line.bed + (line.surface - line.bed) * DENSITY_RATIO > 10
+        )
         line = line.isel(distance=(~kept).cumsum() == 0)
         if line.distance.size and line.distance[-1] >= shortest:
             lines.append(line.assign(width=flow_band_width(vx, vy, line), grounded=xr.ones_like(line.surface)))
@@ -55,7 +61,9 @@ def with_picks(line: xr.Dataset, reference: xr.DataArray) -> xr.Dataset:
 
 def development_lines(data: Path) -> dict[str, list[xr.Dataset]]:
     """Lines by region. Only Pine Island's have radar; BedMachine is the truth of the others."""
-    aside = [icelib.read_flowline(data / name) for name in ("thwaites_itslive_flowline.csv", "glaciers/tables/pope.csv")]
+    aside = [
+        icelib.read_flowline(data / name) for name in ("thwaites_itslive_flowline.csv", "glaciers/tables/pope.csv")
+    ]
     folder = data / "thwaites-grids"
     grids = dict(zip(("vx", "vy"), thwaites.sample_velocity(folder), strict=True))
     files = {"bed": "topog", "surface": "surface_constraints/full_CPOM_surf0000000096"}

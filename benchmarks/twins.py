@@ -45,7 +45,9 @@ def projected(truth: xr.Dataset, line: xr.Dataset, result: xr.Dataset) -> dict[s
         "failed": int(runs[0].failed.sum()),
     }
     for name, values in {"loss": losses[0], "line": runs[0].grounding_line[:, -1] / 1e3}.items():
-        row |= dict(zip((f"low_{name}", name, f"high_{name}"), np.nanquantile(values, [0.025, 0.5, 0.975]), strict=True))
+        row |= dict(
+            zip((f"low_{name}", name, f"high_{name}"), np.nanquantile(values, [0.025, 0.5, 0.975]), strict=True)
+        )
     return row
 
 
@@ -64,10 +66,15 @@ def main() -> None:
             truth = changing_truth(seed, SIZES.nodes)
             line = observed(truth, seed, shelf=bool(seed % 2))
             result = icelib.calibrate(line, holdout=HOLDOUT, preset=SIZES, seed=seed)
-            tables += [icelib.score(result, line), icelib.score(icelib.infer(line), line).query("method == 'npi'").assign(method="infer")]
+            tables += [
+                icelib.score(result, line),
+                icelib.score(icelib.infer(line), line).query("method == 'npi'").assign(method="infer"),
+            ]
             leads.append(scores_by_lead(result, line))
             projections.append({"seed": seed, "warned": bool(result.attrs["warning"])} | projected(truth, line, result))
-            failures.update({name[7:]: int(count) for name, count in result.attrs.items() if name.startswith("failed_")})
+            failures.update(
+                {name[7:]: int(count) for name, count in result.attrs.items() if name.startswith("failed_")}
+            )
         by_lead = pd.concat(leads).groupby(["method", "quantity", "metric", "lead"], as_index=False).value.mean()
         table, summary = pd.DataFrame(projections), scores.summarise(pd.concat(tables).to_dict("records"))
         write_failures(folder, failures)

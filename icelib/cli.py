@@ -97,20 +97,28 @@ def _parser() -> argparse.ArgumentParser:
 
     flowline = _Parser(add_help=False, parents=[screening])
     paths = ("balanced", "paper", "flow_band", "force_balance", "surface_relief")
-    flowline.add_argument("--path", choices=paths, default="balanced", help="the default, the paper's, or a setting of it")
-    flowline.add_argument("--stiffness", type=float, metavar="B", help="MPa yr^(1/3) (default: inferred; paper's path 0.6)")
+    flowline.add_argument(
+        "--path", choices=paths, default="balanced", help="the default, the paper's, or a setting of it"
+    )
+    flowline.add_argument(
+        "--stiffness", type=float, metavar="B", help="MPa yr^(1/3) (default: inferred; paper's path 0.6)"
+    )
     flowline.add_argument("--channel-width", type=float, metavar="M", help="include the drag of margins this far apart")
     flowline.add_argument(
         "--leave-out", type=_years, action="append", default=[], metavar="SERIES:YEARS", help="as in speed:2010-2012"
     )
 
-    infer = commands.add_parser("infer", parents=[table, screening], help="infer a table's bed and friction, in seconds")
+    infer = commands.add_parser(
+        "infer", parents=[table, screening], help="infer a table's bed and friction, in seconds"
+    )
     infer.add_argument("--seed", type=_seed, default=0)
     infer.add_argument("--draws", type=int, default=1000)
     infer.add_argument("--weights", type=Path, metavar="FILE", help="from pretrain, in place of the shipped ones")
     infer.add_argument("--out", type=Path, required=True, metavar="DIR")
 
-    _add_flowline(commands.add_parser("flowline", parents=[screening], help="make a table from rasters and radar points"))
+    _add_flowline(
+        commands.add_parser("flowline", parents=[screening], help="make a table from rasters and radar points")
+    )
 
     example = commands.add_parser("example", help="write a synthetic table, and infer its bed")
     example.add_argument("--out", type=Path, required=True, metavar="DIR")
@@ -122,7 +130,9 @@ def _parser() -> argparse.ArgumentParser:
     osse.add_argument("--paper-cnn", action="store_true", help="also train the paper's network, for the same CPU time")
 
     calibrate = commands.add_parser("calibrate", parents=[table, study, flowline], help="calibrate a flowline table")
-    calibrate.add_argument("--holdout", type=int, metavar="YEAR", help="withhold this year and later ones, and forecast them")
+    calibrate.add_argument(
+        "--holdout", type=int, metavar="YEAR", help="withhold this year and later ones, and forecast them"
+    )
 
     thwaites = commands.add_parser("thwaites", parents=[study, flowline], help="trace and calibrate Thwaites Glacier")
     thwaites.add_argument("--source", choices=("sample", "official", "synthetic"), default="sample")

@@ -34,7 +34,15 @@ from icelib.synthetic.world import world_flowlines
 if TYPE_CHECKING:
     from icelib.neural import Network
 
-__all__ = ["PROTOCOLS", "START", "steady_grounding_line", "synthetic_glacier", "twin_flowline", "van_der_veen_shelf", "world_flowlines"]
+__all__ = [
+    "PROTOCOLS",
+    "START",
+    "steady_grounding_line",
+    "synthetic_glacier",
+    "twin_flowline",
+    "van_der_veen_shelf",
+    "world_flowlines",
+]
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 ROOT = CHECKOUT if (CHECKOUT / "notebooks").is_dir() else Path("..")  # or else beside the notebook that is running

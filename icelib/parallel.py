@@ -32,7 +32,7 @@ def thread_count() -> int:
 def keep_freed_memory() -> None:
     """Have the C library reuse large freed blocks, where it would hand them back and fault them in again.
 
-    That takes a third off the time to train. It affects the whole process, so only the command line calls it.
+    It affects the whole process, so only the command line calls it.
     """
     if platform.libc_ver()[0] == "glibc":
         library = ctypes.CDLL(None)

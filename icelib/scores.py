@@ -110,7 +110,10 @@ def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     table = overview(scores, region).reindex(columns=["rmse", "crps", "coverage95"]).reset_index()
     text = pd.DataFrame(
         {
-            "Quantity": [f"{name.replace('_', ' ').capitalize()} ({VARIABLES[name][0]})".replace(" yr-1", "/yr") for name in table.quantity],
+            "Quantity": [
+                f"{name.replace('_', ' ').capitalize()} ({VARIABLES[name][0]})".replace(" yr-1", "/yr")
+                for name in table.quantity
+            ],
             "Method": [METHOD_NAMES.get(name, name) for name in table.method],
             "Cases": table.cases,
             "RMSE": table.rmse.map(rounded),

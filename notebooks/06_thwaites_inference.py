@@ -25,11 +25,11 @@
 # %%
 import pandas as pd
 import xarray as xr
+from icelib.flowline.problem import PATHS, flowline_problem
 
 import icelib
 from icelib import course, plots, scores
 from icelib.flowline import discrepancy
-from icelib.flowline.problem import PATHS, flowline_problem
 from icelib.flowline.survey import QUANTITIES, Survey, training_data
 from icelib.flowline.thwaites import HOLDOUTS, available_source, load_site
 from icelib.problem import Stream

@@ -1,10 +1,8 @@
 """The whole calibration, on a synthetic twin."""
 
 import shutil
-from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from conftest import TINY, grounded_scores, real_file, rms
@@ -119,11 +117,13 @@ def test_sea_level_needs_an_absolute_width(run, twin):
     projection = icelib.project(even, 5, members=8, band_width=10e3)
     lost = (projection.area_above_flotation[:, 0] - projection.area_above_flotation[:, -1]) * 10e3
     gigatonnes_per_millimetre = 362.5
-    assert projection.sea_level[:, -1].values == pytest.approx(lost.values * 917e-12 / gigatonnes_per_millimetre, rel=0.02)
+    assert projection.sea_level[:, -1].values == pytest.approx(
+        lost.values * 917e-12 / gigatonnes_per_millimetre, rel=0.02
+    )
 
 
 def test_the_report_stands_alone_and_keeps_text_as_text(run, twin, tmp_path):
-    from icelib.reports.run import write_run
+    from icelib.flowline.report import write_run
 
     write_run(tmp_path, run[0].assign_attrs(title="<script>$x{$</script>"), twin)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

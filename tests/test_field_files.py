@@ -47,7 +47,9 @@ def test_rows_that_start_with_a_hash(tmp_path):
         assert read(tmp_path, HEADER + ROWS + "#2000,880,3,700\n").distance.size == 2
 
 
-@pytest.mark.parametrize("dates", [("2019-07-01", "2020-07-01"), ("1.7.2019", "7/1/2020"), ("20190701", "44013"), ("2019.5", "2020")])
+@pytest.mark.parametrize(
+    "dates", [("2019-07-01", "2020-07-01"), ("1.7.2019", "7/1/2020"), ("20190701", "44013"), ("2019.5", "2020")]
+)
 def test_a_long_table_with_dates(tmp_path, dates):
     rows = "0,{0},900,100,1\n100,{0},890,110,\n100,{1},889,111,2\n0,{1},899,101,1\n0,{1},897,,\n".format(*dates)
     line = read(tmp_path, "distance,date,surface,speed,bed\n" + rows)
@@ -83,7 +85,9 @@ def test_a_netcdf_flowline_has_its_units_and_fills_read(tmp_path):
     )
     icelib.write_flowline(icelib.read_flowline(tmp_path / "0.nc"), tmp_path / "1.nc")
     line = icelib.read_flowline(tmp_path / "1.nc")
-    np.testing.assert_equal([line.speed[0].values, line.surface[0].values, line.bed.values], [[365.25, 730.5], [900, np.nan], [1, np.nan]])
+    np.testing.assert_equal(
+        [line.speed[0].values, line.surface[0].values, line.bed.values], [[365.25, 730.5], [900, np.nan], [1, np.nan]]
+    )
     assert line.distance.values.tolist() == [0, 1000]
 
 
@@ -128,17 +132,25 @@ def as_zarr(path):
 
 
 def with_positions(path, turn, geographic):
-    cells = (np.arange(-70e3, 70e3, 2e3) + 1j * np.arange(-70e3, 70e3, 2e3)[:, None]) * np.exp(1j * turn) - 1450e3 - 430e3j
+    cells = (
+        (np.arange(-70e3, 70e3, 2e3) + 1j * np.arange(-70e3, 70e3, 2e3)[:, None]) * np.exp(1j * turn) - 1450e3 - 430e3j
+    )
     places = transform(cells.real, cells.imag, 3031, 4326) if geographic else (cells.real, cells.imag)
     names = ("lon", "lat") if geographic else ("X", "Y")
     variables = {name: (("j", "i"), values) for name, values in zip(names, places, strict=True)}
-    xr.Dataset(variables | {"v": (("j", "i"), plane(cells.real, cells.imag))}, attrs={"crs": "EPSG:3031"}).to_netcdf(path / "grid.nc")
+    xr.Dataset(variables | {"v": (("j", "i"), plane(cells.real, cells.imag))}, attrs={"crs": "EPSG:3031"}).to_netcdf(
+        path / "grid.nc"
+    )
     return path / "grid.nc"
 
 
 @pytest.mark.parametrize(
     "write",
-    [in_a_group, as_zarr, *(lambda path, case=case: with_positions(path, *case) for case in [(0, False), (0.5, False), (0.5, True)])],
+    [
+        in_a_group,
+        as_zarr,
+        *(lambda path, case=case: with_positions(path, *case) for case in [(0, False), (0.5, False), (0.5, True)]),
+    ],
 )
 def test_groups_zarr_and_two_dimensional_coordinates(tmp_path, write):
     assert icelib.regrid(icelib.open_grid(write(tmp_path), "v"), LINE).values == pytest.approx(EXPECTED, abs=0.05)
@@ -167,9 +179,14 @@ def test_tracing_goes_upstream_and_says_why_it_stops():
 
 def test_a_remote_trace_fetches_each_chunk_once(server, tmp_path):
     axis, rng = np.arange(1500.0) * 120, np.random.default_rng(0)
-    flow = {name: (("y", "x"), (mean + rng.normal(size=(1500, 1500))).astype("f4")) for name, mean in {"vx": 90, "vy": 40}.items()}
+    flow = {
+        name: (("y", "x"), (mean + rng.normal(size=(1500, 1500))).astype("f4"))
+        for name, mean in {"vx": 90, "vy": 40}.items()
+    }
     chunked = {name: {"chunksizes": (1500, 1500), "zlib": True, "complevel": 1} for name in flow}
-    xr.Dataset(flow, {"x": axis, "y": axis}, {"crs": "EPSG:3031", "title": "élévation"}).to_netcdf(tmp_path / "v.nc", encoding=chunked)
+    xr.Dataset(flow, {"x": axis, "y": axis}, {"crs": "EPSG:3031", "title": "élévation"}).to_netcdf(
+        tmp_path / "v.nc", encoding=chunked
+    )
     with netCDF4.Dataset(tmp_path / "v.nc", "a") as file:
         file["vx"].setncattr("long_name", "élévation".encode())
     server.put({"v.nc": (tmp_path / "v.nc").read_bytes()})
@@ -180,7 +197,9 @@ def test_a_remote_trace_fetches_each_chunk_once(server, tmp_path):
 
 def test_radar_from_cresis_and_from_a_geopackage(tmp_path):
     lon, lat = transform(LINE.x[3], LINE.y[3], 3031, 4326)
-    (tmp_path / "l2.csv").write_text(f"LAT,LON,TIME,THICK,ELEVATION,FRAME,SURFACE,BOTTOM\n{lat},{lon},1,900,1500,2,500,1400\n")
+    (tmp_path / "l2.csv").write_text(
+        f"LAT,LON,TIME,THICK,ELEVATION,FRAME,SURFACE,BOTTOM\n{lat},{lon},1,900,1500,2,500,1400\n"
+    )
     fields = {"bedrock_altitude (m)": [100.0], "land_ice_thickness (m)": [-9999.0]}
     write_vectors(tmp_path / "BAS_2019_AIR_BM3.gpkg", shapely.points([lon], [lat]), "EPSG:4326", **fields)
     for path in (tmp_path / "l2.csv", *catalogue.present("picks", tmp_path)):
@@ -195,7 +214,14 @@ def test_radar_from_cresis_and_from_a_geopackage(tmp_path):
 def test_two_commands_lead_from_rasters_to_the_glacier_that_was_written(products_folder, tmp_path):
     speeds = [str(product(products_folder, name)) for name in ("velocity_2015", "velocity_2016")]
     flags = ["--vx", *speeds, "--vy", *speeds, "--surface", str(product(products_folder, "bedmachine"))]
-    flags += ["--picks", str(product(products_folder, "picks")), "--spacing", "500", "--out", str(tmp_path / "line.csv")]
+    flags += [
+        "--picks",
+        str(product(products_folder, "picks")),
+        "--spacing",
+        "500",
+        "--out",
+        str(tmp_path / "line.csv"),
+    ]
     assert main(["flowline", "--start", "{},{}".format(*START), *flags]) == 0
     line = icelib.read_flowline(tmp_path / "line.csv")
     truth = twin_truth(100).interp(distance=line.distance.values.clip(0, 200e3))
@@ -212,7 +238,9 @@ def test_a_drawn_line_stops_at_the_front_and_takes_a_thickness(tmp_path):
     data.assign_attrs(crs="EPSG:3031").to_netcdf(grid := tmp_path / "grid.nc")
     (tmp_path / "line.csv").write_text("x,y\n-1480000,-430000\n-1410000,-430000\n")
     (tmp_path / "radar.csv").write_text("x,y,thickness\n-1470000,-430100,1000\n")
-    line = icelib.build_flowline(tmp_path / "line.csv", vx=grid, vy=grid, surface=f"{grid}:surface", picks=tmp_path / "radar.csv", spacing=1000)
+    line = icelib.build_flowline(
+        tmp_path / "line.csv", vx=grid, vy=grid, surface=f"{grid}:surface", picks=tmp_path / "radar.csv", spacing=1000
+    )
     assert line.x[-1] == -1431e3 and line.bed.dropna("distance").values == pytest.approx([490 - 1000])
 
 

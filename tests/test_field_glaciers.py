@@ -115,7 +115,10 @@ def test_a_retreating_front_with_gaps_is_calibrated_and_its_withheld_fills_are_n
         result = icelib.calibrate(line, holdout=2020, preset=TINY)
     assert not result.grounded[117:].any() and (result.thickness[:, 117:] == 0).all()
     assert rms(result.speed.mean("member") - clean.speed[-1]) < 120
-    assert icelib.score(result, line).query("method == 'npi' and quantity == 'speed' and metric == 'rmse'").value.max() < 120
+    assert (
+        icelib.score(result, line).query("method == 'npi' and quantity == 'speed' and metric == 'rmse'").value.max()
+        < 120
+    )
     assert "no law for moving a front" in icelib.project(result, 1, members=4).attrs["unconstrained"]
 
 
@@ -128,4 +131,8 @@ def test_a_valley_glacier_on_a_fine_table_keeps_sane_speeds_and_its_coverage():
 
 
 def test_a_long_table_gets_fewer_draws():
-    assert icelib.infer(field_table("tidewater", 32_000), draws=400).sizes == {"member": 100, "distance": 32_000, "year": 6}
+    assert icelib.infer(field_table("tidewater", 32_000), draws=400).sizes == {
+        "member": 100,
+        "distance": 32_000,
+        "year": 6,
+    }

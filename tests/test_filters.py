@@ -11,8 +11,7 @@ from icelib.filters.analysis import gaspari_cohn
 from icelib.filters.enkf import survivors
 from icelib.problem import Stream
 from icelib.problem.model import Cases
-from icelib.problem.observations import Noise, Observer, Pooling
-from icelib.problem.priors import GaussianPrior
+from icelib.problem.observations import Noise, Observer
 
 
 def kalman(mean, covariance, operator, observed, variance=1.0):

@@ -161,7 +161,12 @@ def test_the_shipped_weights_are_small_and_pretraining_remakes_such_a_file(tmp_p
 def test_the_command_leaves_a_summary_a_map_and_a_report(shelved, tmp_path):
     line = shelved.assign_coords(x=shelved.distance - 1500e3, y=0 * shelved.distance - 400e3)
     icelib.write_flowline(line, tmp_path / "line.csv")
-    assert main(["infer", str(tmp_path / "line.csv"), "--crs", "EPSG:3031", "--draws", "50", "--out", str(tmp_path / "run")]) == 0
+    assert (
+        main(
+            ["infer", str(tmp_path / "line.csv"), "--crs", "EPSG:3031", "--draws", "50", "--out", str(tmp_path / "run")]
+        )
+        == 0
+    )
     result, summary = icelib.read_posterior(tmp_path / "run"), pd.read_csv(tmp_path / "run" / "summary.csv")
     assert summary.bed_mean.values == pytest.approx(result.bed.mean("member").values, abs=0.01)
     assert (summary.bed_low < summary.bed_high).all() and summary.synthetic.all()

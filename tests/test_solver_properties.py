@@ -16,6 +16,7 @@ from icelib.osse.problem import steady_glacier, synthetic_glacier
 from icelib.problem.priors import correlated_noise
 from icelib.scores import grounding_line
 from icelib.ssa.exact import van_der_veen_shelf
+from icelib.ssa.solver import Numerics, integrate
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 seeds, rules = st.integers(0, 10**6), st.sampled_from(["node", "subgrid"])

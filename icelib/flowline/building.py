@@ -49,7 +49,9 @@ def _opened(source: Grid, role: str, crs: Any, *, needed: bool = True) -> xr.Dat
 
 
 def _year_in_name(grid: xr.DataArray) -> int:
-    years = set(re.findall(r"(?<![\d.])((?:19|20)\d\d)(?:[01]\d[0-3]\d)?(?![\dm])", Path(grid.attrs.get("source", "")).name))
+    years = set(
+        re.findall(r"(?<![\d.])((?:19|20)\d\d)(?:[01]\d[0-3]\d)?(?![\dm])", Path(grid.attrs.get("source", "")).name)
+    )
     return int(years.pop()) if len(years) == 1 else UNDATED
 
 
@@ -72,10 +74,14 @@ def _by_year(profiles: list[tuple[int, xr.DataArray]], name: str) -> xr.DataArra
     if UNDATED not in merged.year:
         return merged
     if len(merged.year) > 1:
-        warnings.warn(f"A {name} grid with no year in its name or on a time axis is left out of the series.", stacklevel=3)
+        warnings.warn(
+            f"A {name} grid with no year in its name or on a time axis is left out of the series.", stacklevel=3
+        )
         return merged.drop_sel(year=UNDATED)
     if len(profiles) > 1:
-        warnings.warn(f"The {name} grids name no years, so they are averaged; put each one's year in its name.", stacklevel=3)
+        warnings.warn(
+            f"The {name} grids name no years, so they are averaged; put each one's year in its name.", stacklevel=3
+        )
     return merged.isel(year=0, drop=True)
 
 
@@ -87,7 +93,11 @@ def _drawn(path: Path, crs: Any, spacing: float) -> xr.Dataset:
         vertices = pd.concat(map(pd.DataFrame, table.chunks()))
         if not ({"lon", "lat"} <= set(vertices) or {"x", "y"} <= set(vertices)):
             raise ValueError(f"{path} has no x and y columns, nor lon and lat; add them.")
-        x, y = transform(vertices.lon, vertices.lat, "EPSG:4326", crs) if "lat" in vertices else (vertices.x.to_numpy(), vertices.y.to_numpy())
+        x, y = (
+            transform(vertices.lon, vertices.lat, "EPSG:4326", crs)
+            if "lat" in vertices
+            else (vertices.x.to_numpy(), vertices.y.to_numpy())
+        )
     return resample(x, y, crs, 3, spacing)
 
 
@@ -116,7 +126,9 @@ def _up_to_the_front(line: xr.Dataset) -> xr.Dataset:
     surfaces = [row for row in np.atleast_2d(line.surface) if np.isfinite(row).any()]
     rows = max((find_end(line.distance.values, row, speed, bed).rows for row in surfaces), default=len(bed))
     if rows < len(bed):
-        logging.getLogger("icelib").info("The line stops at the ice's end, %.1f km along.", line.distance[rows - 1] / 1e3)
+        logging.getLogger("icelib").info(
+            "The line stops at the ice's end, %.1f km along.", line.distance[rows - 1] / 1e3
+        )
     return line.isel(distance=slice(rows))
 
 
@@ -175,10 +187,17 @@ def build_flowline(
         raise ValueError(f"surface_datum is {surface_datum!r}; choose geoid or ellipsoid.")
     crs = None if crs is None else parse_crs(crs)
     surface_sources = _listed([] if surface is None else surface)
-    east, north, surfaces = _dated(_listed(vx), "vx", crs), _dated(_listed(vy), "vy", crs), _dated(surface_sources, "surface", crs)
+    east, north, surfaces = (
+        _dated(_listed(vx), "vx", crs),
+        _dated(_listed(vy), "vy", crs),
+        _dated(surface_sources, "surface", crs),
+    )
     if not east or [year for year, _ in east] != [year for year, _ in north]:
         raise ValueError("Give as many vx grids as vy grids, for the same years and in the same order.")
-    flow = [grid.isel(time=grid.sizes["time"] // 2, drop=True) if "time" in grid.dims else grid for _, grid in (east[0], north[0])]
+    flow = [
+        grid.isel(time=grid.sizes["time"] // 2, drop=True) if "time" in grid.dims else grid
+        for _, grid in (east[0], north[0])
+    ]
     if "spatial_ref" not in flow[0].coords:
         raise ValueError(f"{flow[0].attrs.get('source', 'The velocity')} records no projection; give crs= or --crs.")
     if isinstance(start, xr.Dataset):
@@ -194,7 +213,10 @@ def build_flowline(
     def along(grid: xr.DataArray, method: str = "bilinear") -> xr.DataArray:
         return regrid(grid, line, method=method, screen=screen)
 
-    speeds = [(year, np.hypot(along(as_velocity(u)), along(as_velocity(v)))) for (year, u), (_, v) in zip(east, north, strict=True)]
+    speeds = [
+        (year, np.hypot(along(as_velocity(u)), along(as_velocity(v))))
+        for (year, u), (_, v) in zip(east, north, strict=True)
+    ]
     series = {"speed": _by_year(speeds, "speed")}  # type: ignore[arg-type]
     if surfaces:
         series["surface"] = _by_year([(year, along(grid)) for year, grid in surfaces], "surface")
@@ -205,7 +227,11 @@ def build_flowline(
     heights: Any = geoid
     for role, source in {"accumulation": accumulation, "dhdt": dhdt, "grounded": grounded, "geoid": geoid}.items():
         given = companion if source is None else source
-        grid = None if given is None or isinstance(given, int | float) else _opened(given, role, crs, needed=source is not None)
+        grid = (
+            None
+            if given is None or isinstance(given, int | float)
+            else _opened(given, role, crs, needed=source is not None)
+        )
         if grid is not None:
             values = along(grid, "nearest" if role == "grounded" else "bilinear")
             line[role] = (values.mean("time") if "time" in values.dims else values).drop_attrs(deep=False)

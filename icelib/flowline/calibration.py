@@ -82,8 +82,9 @@ def calibrate(
     preset
         ``"smoke"``, ``"quick"`` or ``"full"``.
     path
-        ``"balanced"`` starts from the draws of `infer` and learns the forcing from the change. Or ``"paper"`` for the method of Vu et al. ``"flow_band"``,
-        ``"force_balance"`` and ``"surface_relief"`` each add one setting to the paper's.
+        ``"balanced"`` starts from the draws of `infer` and learns the forcing from the change.
+        ``"paper"`` is the method of Vu et al. ``"flow_band"``, ``"force_balance"`` and ``"surface_relief"`` each add
+        one setting to the paper's.
     leave_out
         Years to ignore, such as ``{"speed": [2010, 2011]}``. Very sparse years are always left out.
     stiffness
@@ -133,7 +134,9 @@ def calibrate(
             result = read_posterior(folder)
         else:
             default = path == "balanced"
-            result = calibrate_change(request, folder) if default else calibrate_as_published(request, PATHS[path], folder)
+            result = (
+                calibrate_change(request, folder) if default else calibrate_as_published(request, PATHS[path], folder)
+            )
             for name in map(str, result.data_vars):
                 if name.endswith(QUANTITIES) and "distance" in result[name].dims:
                     result[name] = result[name].where(result.grounded)
@@ -146,7 +149,7 @@ def calibrate(
         for caution in result.attrs["warning"].splitlines() + unscored(result, flowline):
             warnings.warn(caution, stacklevel=2)
         if out is not None:
-            from icelib.reports.run import write_run
+            from icelib.flowline.report import write_run
 
             write_run(folder, result, flowline)
     return result

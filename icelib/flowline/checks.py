@@ -68,12 +68,12 @@ def change_caution(likeness: Resemblance | None, misfit: float) -> list[str]:
     """A warning, if the forced model does not reproduce the observed change."""
     if misfit > POOR_FIT:
         return [
-            f"The model misses the observed change by {np.sqrt(misfit):.1f} times its errors, so the forecasts' intervals "
-            "are too narrow. The glacier changes faster or more abruptly than a smooth forcing allows, as in a surge."
+            f"The model misses the observed change by {np.sqrt(misfit):.1f} times its errors, so the forecasts' "
+            "intervals are too narrow. The glacier changes more abruptly than a smooth forcing allows, as in a surge."
         ]
     if likeness and not likeness.alike and likeness.observed > FAR:
         return [
-            f"The observed change is unlike the training simulations ({likeness.observed:.1f} times as far from them as "
-            "a typical one), so the forcing may be wrong. A year from another sensor, with its own bias, can do this."
+            f"The observed change is unlike the training simulations ({likeness.observed:.1f} times as far from them "
+            "as a typical one), so the forcing may be wrong. A year from another sensor, with its own bias, can do this."
         ]
     return []

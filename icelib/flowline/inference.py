@@ -69,7 +69,7 @@ def infer(
         for caution in result.attrs["warning"].splitlines():
             warnings.warn(caution, stacklevel=2)
         if out is not None:
-            from icelib.reports.run import write_run
+            from icelib.flowline.report import write_run
 
             save_dataset(folder / "posterior.nc", result)
             write_run(folder, result, flowline)

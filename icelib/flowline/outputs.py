@@ -39,7 +39,9 @@ class FreeRun(NamedTuple):
     forecast: np.ndarray  # (member, quantity, withheld year, node)
 
 
-def free_run(problem: Problem, draws: np.ndarray, offset: np.ndarray, leads: np.ndarray, rng: np.random.Generator) -> FreeRun:
+def free_run(
+    problem: Problem, draws: np.ndarray, offset: np.ndarray, leads: np.ndarray, rng: np.random.Generator
+) -> FreeRun:
     """Run draws of the coefficients from the first year, with no filter. Failed members are NaN."""
     last, parts = len(problem.years) - 1, []
     for start in range(0, len(draws), BATCH):
@@ -68,7 +70,9 @@ def prior_run(problem: Problem, request: Request, offset: np.ndarray) -> PriorRu
 
 def cell_detail(line: xr.Dataset, survey: Survey) -> Detail:
     """Each row's lasting departure from the mean of its cell of the survey."""
-    cells = np.round((line.distance.values - survey.distance[0]) / survey.spacing).astype(int).clip(0, len(survey.distance))
+    cells = (
+        np.round((line.distance.values - survey.distance[0]) / survey.spacing).astype(int).clip(0, len(survey.distance))
+    )
 
     def detail(quantity: int, _: tuple[int, ...]) -> np.ndarray:
         series = line[QUANTITIES[quantity]].values
@@ -79,7 +83,9 @@ def cell_detail(line: xr.Dataset, survey: Survey) -> Detail:
     return detail
 
 
-def forecast_variables(request: Request, grid: np.ndarray, forecasts: Mapping[str, np.ndarray], detail: Detail) -> Variables:
+def forecast_variables(
+    request: Request, grid: np.ndarray, forecasts: Mapping[str, np.ndarray], detail: Detail
+) -> Variables:
     """Each method's (member, quantity, withheld year, node) forecasts by row, under its prefix."""
     variables: Variables = {}
     for prefix, forecast in forecasts.items() if len(request.withheld) else ():
@@ -100,7 +106,13 @@ def discrepancies(request: Request, grid: np.ndarray, offsets: np.ndarray) -> Va
 
 
 def areas(
-    request: Request, grid: np.ndarray, last: int, surfaces: np.ndarray, bed: np.ndarray, years: np.ndarray, observations: np.ndarray
+    request: Request,
+    grid: np.ndarray,
+    last: int,
+    surfaces: np.ndarray,
+    bed: np.ndarray,
+    years: np.ndarray,
+    observations: np.ndarray,
 ) -> Variables:
     """Area above flotation up to node `last`: of (member, year, node) surfaces from `years[0]` on, and as observed."""
     grid, bed = grid[: last + 1], bed[:, : last + 1]
@@ -114,6 +126,10 @@ def areas(
     modelled = np.array([area(*pair) for pair in zip(surfaces, bed, strict=True)])
     span = np.arange(int(request.line.year[0]), years[0] + surfaces.shape[1])
     return {
-        "area_above_flotation": xr.DataArray(modelled, {"year": span[span >= years[0]]}, ("member", "year")).reindex(year=span),
-        "observed_area_above_flotation": xr.DataArray(area(observed, bed.mean(axis=0)), {"year": years}).reindex(year=span),
+        "area_above_flotation": xr.DataArray(modelled, {"year": span[span >= years[0]]}, ("member", "year")).reindex(
+            year=span
+        ),
+        "observed_area_above_flotation": xr.DataArray(area(observed, bed.mean(axis=0)), {"year": years}).reindex(
+            year=span
+        ),
     }

@@ -36,7 +36,9 @@ def _downhill(line: xr.Dataset) -> xr.Dataset:
     if not ((np.diff(given) > 0).all() or (np.diff(given) < 0).all()):
         raise ValueError("The flowline's distances do not run one way; sort it by distance.")
     line = line.assign_coords(row=("distance", np.arange(len(given))))
-    surface = median_of_known(np.array([np.where(screening.fills(row, "surface"), np.nan, row) for row in line.surface.values]))
+    surface = median_of_known(
+        np.array([np.where(screening.fills(row, "surface"), np.nan, row) for row in line.surface.values])
+    )
     thirds = np.array_split(surface[np.isfinite(surface)], 3)
     turned = all(map(len, thirds)) and np.median(thirds[0]) < np.median(thirds[-1])
     if turned:
@@ -50,7 +52,7 @@ def _downhill(line: xr.Dataset) -> xr.Dataset:
 
 
 def cleaned(flowline: xr.Dataset, screen: bool = True) -> xr.Dataset:
-    """The flowline downhill, with no value beyond each year's `ice_rows`. What the screening took is in `set_aside_*`."""
+    """The flowline downhill, with no value beyond each year's `ice_rows`. `set_aside_*` hold what was screened."""
     line = _downhill(_dated(flowline))
     if line.speed.median() < 0:
         raise ValueError("Speeds must be positive toward the sea, and most are negative; check their sign.")
@@ -98,7 +100,9 @@ def _before(line: xr.Dataset, holdout: int) -> xr.Dataset:
     if len(years) < 2:
         raise ValueError(f"Withholding {holdout} needs data for it and for an earlier year; leave out the holdout.")
     if holdout not in years:
-        raise ValueError(f"There are no data for {holdout} to withhold; choose one of {', '.join(map(str, years[1:]))}.")
+        raise ValueError(
+            f"There are no data for {holdout} to withhold; choose one of {', '.join(map(str, years[1:]))}."
+        )
     if holdout == years[0]:
         raise ValueError(f"Withholding {holdout} leaves no earlier year to learn from; choose a later one.")
     return line.sel(year=years[years < holdout])
@@ -111,7 +115,7 @@ def training_data(
     leave_out: Mapping[str, Iterable[int]] | None,
     screen: bool = True,
 ) -> xr.Dataset:
-    """The `cleaned` flowline without its reference profiles, the withheld year and all after it, or the years left out."""
+    """The `cleaned` flowline without its references, the withheld year and all after it, or the years left out."""
     for name in QUANTITIES:
         if name not in flowline:
             raise ValueError(f"The flowline has no {name}; add it.")

@@ -16,7 +16,9 @@ from icelib.problem import Stream, generator
 from icelib.variables import labelled
 
 MAXIMUM_YEARS = 1000
-MELT_WANDER = 0.07  # of the melt's logarithm, each root year: a factor of 1.5 in 30 years, as in the Amundsen Sea's cycles
+MELT_WANDER = (
+    0.07  # of the melt's logarithm, each root year: a factor of 1.5 in 30 years, as in the Amundsen Sea's cycles
+)
 MOST_MELT_CHANGE = 1.0  # of that logarithm
 OCEAN = 3.625e14 * 1000.0  # kg of fresh water that raise the sea by a metre
 QUANTILES = [0.025, 0.5, 0.975]
@@ -36,7 +38,9 @@ def _years(result: xr.Dataset, years: int, melt: float | None, seed: int) -> Ite
     yield ensemble
     for _ in range(years):
         if forced:
-            climate = (climate + MELT_WANDER * climate_rng.standard_normal(climate.shape)).clip(-MOST_MELT_CHANGE, MOST_MELT_CHANGE)
+            climate = (climate + MELT_WANDER * climate_rng.standard_normal(climate.shape)).clip(
+                -MOST_MELT_CHANGE, MOST_MELT_CHANGE
+            )
             ensemble = ensemble.changed(basal_melt=usual * np.exp(climate)) if melt is None else ensemble
             forcing = future.step(forcing, forcing_rng)
         ensemble = ensemble.next_year(forcing) if forced else ensemble.solved(1)
@@ -111,7 +115,10 @@ def project(
             band = _band(draws, glacier.distance, glacier.width, band_width)
             afloat = bool(np.mean(~glacier.is_grounded(glacier.thickness)[:, -1]) > 0.5)
         geometry = (glacier.thickness.astype(float), glacier.bed, glacier.distance, glacier.density_ratio)
-        measures = {"area_above_flotation": scores.area_above_flotation(*geometry), "grounding_line": scores.grounding_line(*geometry)}
+        measures = {
+            "area_above_flotation": scores.area_above_flotation(*geometry),
+            "grounding_line": scores.grounding_line(*geometry),
+        }
         if band is not None:
             above = np.minimum(height_above_flotation(glacier), glacier.thickness).astype(float)
             measures["sea_level"] = -1e3 * ICE_DENSITY / OCEAN * above @ (band * glacier.spacing)

@@ -31,4 +31,6 @@ class Request:
     @property
     def draws(self) -> int:
         always, each_year, budgeted = PROFILES
-        return affordable(self.sizes.draws, len(self.line.distance), (always + each_year * len(self.withheld)) / budgeted)
+        return affordable(
+            self.sizes.draws, len(self.line.distance), (always + each_year * len(self.withheld)) / budgeted
+        )

@@ -73,7 +73,9 @@ def glacier_on_rows(section: Section, glacier: Glacier, bed: np.ndarray, detail:
         "basal_stress": friction * np.cbrt(np.abs(on_rows(glacier.velocity, grid, rows))) * resting,
         "channel_width": channel_width,
     }
-    numbers = {name: np.broadcast_to(getattr(glacier, name), (members, 1))[:, 0] for name in ("stiffness", "buttressing")}
+    numbers = {
+        name: np.broadcast_to(getattr(glacier, name), (members, 1))[:, 0] for name in ("stiffness", "buttressing")
+    }
     variables: dict[str, Any] = {name: (DRAWS, values.astype(np.float32)) for name, values in fields.items()}
     variables |= {name: ("member", values) for name, values in numbers.items()}
     variables |= {"grounded": ("distance", grounded & has_ice), "has_ice": ("distance", has_ice)}
@@ -89,7 +91,11 @@ def as_given(result: xr.Dataset, line: xr.Dataset, flowline: xr.Dataset, firn: f
     """A result on the rows of `line`, in the user's order, with the firn restored and the training data beside it."""
     data = line[[*QUANTITIES, *(f"set_aside_{name}" for name in (*QUANTITIES, "bed"))]].reset_coords(drop=True)
     data = data.rename({name: f"observed_{name}" for name in QUANTITIES}).astype(np.float32)
-    years = result.year if "year" in result.dims else line.year[(line.surface.notnull() | line.speed.notnull()).any("distance")]
+    years = (
+        result.year
+        if "year" in result.dims
+        else line.year[(line.surface.notnull() | line.speed.notnull()).any("distance")]
+    )
     result = result.assign(data.reindex(year=years.values)).assign(bed_picks=("distance", line.bed.values))
     for name, column in {"observed_width": "width", "accumulation": "accumulation"}.items():
         if column in line or column == "accumulation":
@@ -102,7 +108,9 @@ def as_given(result: xr.Dataset, line: xr.Dataset, flowline: xr.Dataset, firn: f
     result.attrs["grounding_line"] = float(np.interp(result.attrs["grounding_line"], line.distance, given[line.row]))
     result.attrs |= {"turned": line.attrs["turned"], "undated": line.attrs["undated"]}
     result.attrs["absolute_width"] = int("width" in flowline and flowline.attrs.get("width_units") == "m")
-    result.attrs |= {name: str(flowline.attrs[name]) for name in ("crs", "title", "bed_picks") if name in flowline.attrs}
+    result.attrs |= {
+        name: str(flowline.attrs[name]) for name in ("crs", "title", "bed_picks") if name in flowline.attrs
+    }
     result = result.isel(distance=slice(None, None, -1 if line.attrs["turned"] else 1)).assign_coords(distance=given)
     places = {name: ("distance", flowline[name].values) for name in ("x", "y") if name in flowline.variables}
     return labelled(result.assign_coords(places))
@@ -112,7 +120,9 @@ def downhill(result: xr.Dataset) -> xr.Dataset:
     """A result's rows from inland to the sea, at increasing distances."""
     result = result.isel(distance=slice(None, None, -1 if result.attrs.get("turned") else 1))
     distance = result.distance.values
-    return result.assign_coords(distance=distance[0] + distance[-1] - distance) if distance[0] > distance[-1] else result
+    return (
+        result.assign_coords(distance=distance[0] + distance[-1] - distance) if distance[0] > distance[-1] else result
+    )
 
 
 def _on_grid(result: xr.Dataset, names: Mapping[str, str], grid: np.ndarray) -> dict[str, np.ndarray]:
@@ -128,7 +138,7 @@ def _on_grid(result: xr.Dataset, names: Mapping[str, str], grid: np.ndarray) -> 
 
 
 def as_glacier(result: xr.Dataset) -> Glacier:
-    """The draws of `infer` or `calibrate` as an ensemble for `simulate`, on an even grid from inland to the ice's end."""
+    """The draws of `infer` or `calibrate` as an ensemble for `simulate`, on an even grid from inland to the front."""
     result = downhill(result)
     result = result.isel(distance=result.has_ice.values) if "has_ice" in result else result
     grid = np.linspace(*result.distance.values[[0, -1]], int(result.attrs["model_nodes"]))

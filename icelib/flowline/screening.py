@@ -108,5 +108,3 @@ def wrong_picks(bed: np.ndarray, surface: np.ndarray) -> np.ndarray:
             wrong |= (bed == code) & (np.median(np.abs(others[bed == code])) > 50)
     above = ~wrong & (bed > surface + LIMITS["surface"].against_years)
     return wrong | (above & (above.sum() <= 0.2 * known.sum()))
-
-

@@ -152,7 +152,9 @@ def _geometry(section: Section, thickness: np.ndarray, seed: int) -> tuple[np.nd
     last, ice, surface = section.last, section.ice, section.smooth_surface
     thickness = thickness + surface - filled(section.surface[: last + 1])
     thickness = np.maximum(np.minimum(thickness, _thickest(section)), 0.05 * thickness.mean(axis=0).clip(20))
-    bed = shelf.bed_beyond(section.distance, surface - thickness, section.survey.picks, generator(seed, Stream.PRIOR, 0))
+    bed = shelf.bed_beyond(
+        section.distance, surface - thickness, section.survey.picks, generator(seed, Stream.PRIOR, 0)
+    )
     if ice > last + 1:
         beyond, seaward = section.distance[last:ice] - section.distance[last], bed[:, last:ice]
         if np.isfinite(section.surface[last + 1 :]).mean() > 0.3:

@@ -77,7 +77,10 @@ class Survey:
     @cached_property
     def thickness(self) -> float:
         """The mean thickness of the grounded ice (m), from the picks on it or else from its slope."""
-        surface, distance = filled(mean_of_known(self.observations[SURFACE]))[self.grounded], self.distance[self.grounded]
+        surface, distance = (
+            filled(mean_of_known(self.observations[SURFACE]))[self.grounded],
+            self.distance[self.grounded],
+        )
         inland = self.picks.distance <= distance[-1] + self.spacing
         if not inland.any():
             return float(thickness_from_slope((surface[0] - surface[-1]) / (distance[-1] - distance[0])))

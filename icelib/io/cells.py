@@ -12,8 +12,8 @@ from icelib.io.units import convert
 
 # The words with a hash are "not available" in spreadsheets of several languages.
 MISSING_WORDS = frozenset(
-    ["", "na", "n/a", "nan", "null", "none", "nd", "n.a.", "-", "--", "—", "–", ".", "<na>"]
-    + ["#n/a", "#nv", "#n/d", "#n/b", "#i/t", "#saknas!"]
+    {"", "na", "n/a", "nan", "null", "none", "nd", "n.a.", "-", "--", "—", "–", ".", "<na>"}
+    | {"#n/a", "#nv", "#n/d", "#n/b", "#i/t", "#saknas!"}
 )
 FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 SPREADSHEET_DAYS = (15_000, 80_000)  # dates from 1941 to 2119, as days since 1899-12-30
@@ -90,7 +90,9 @@ def year_of(text: str) -> float | None:
     """The year of a date in any order of day and month; NaN for an empty cell, and None if it names no year."""
     if tidy(text) in MISSING_WORDS:
         return np.nan
-    if (days := re.fullmatch(r"\s*(\d{5})(?:[.,]\d*)?\s*", text)) and SPREADSHEET_DAYS[0] < int(days[1]) < SPREADSHEET_DAYS[1]:
+    if (days := re.fullmatch(r"\s*(\d{5})(?:[.,]\d*)?\s*", text)) and SPREADSHEET_DAYS[0] < int(
+        days[1]
+    ) < SPREADSHEET_DAYS[1]:
         return float(str(np.datetime64("1899-12-30") + int(days[1]))[:4])
     found = re.search(r"(?<!\d)((?:1[89]|2[01])\d\d)(?:[01]\d[0-3]\d(?:\d{4}|\d{6})?)?(?!\d)", text)
     return float(found[1]) if found else None

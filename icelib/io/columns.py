@@ -88,7 +88,11 @@ def in_our_units(flowline: xr.Dataset, path: Path) -> xr.Dataset:
     for name in list(map(str, flowline.variables)):
         label, wanted = str(flowline[name].attrs.get("units", "")), _wanted_unit(name)
         if wanted and (factor := factor_to(label, wanted, f"{name} in {path}")) != 1:
-            flowline[name] = (flowline[name].dims, flowline[name].values * factor, flowline[name].attrs | {"units": wanted})
+            flowline[name] = (
+                flowline[name].dims,
+                flowline[name].values * factor,
+                flowline[name].attrs | {"units": wanted},
+            )
     return flowline
 
 

@@ -57,7 +57,9 @@ def open_remote(address: str) -> Any:
     timeout = aiohttp.ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT)
     system = fsspec.filesystem("http", client_kwargs={"timeout": timeout, "trust_env": True})
     try:
-        file = system.open(address, block_size=BLOCK, cache_type="blockcache", cache_options={"maxblocks": CACHE // BLOCK})
+        file = system.open(
+            address, block_size=BLOCK, cache_type="blockcache", cache_options={"maxblocks": CACHE // BLOCK}
+        )
     except FileNotFoundError as error:
         status = getattr(error.__cause__, "status", None)
         answer = f"{address} answered {status}" if status else f"Cannot reach {address}"
@@ -79,4 +81,6 @@ def reading(source: str) -> Iterator[None]:
             raise OSError(
                 f"Reading {source} failed: the connection was cut, or it cannot be read in parts. Download it."
             ) from error
-        raise ValueError(f"{source} is damaged, or is not NetCDF, zarr or GeoTIFF ({error}); download it again.") from error
+        raise ValueError(
+            f"{source} is damaged, or is not NetCDF, zarr or GeoTIFF ({error}); download it again."
+        ) from error

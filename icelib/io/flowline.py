@@ -60,7 +60,9 @@ def _attributes(table: Table) -> dict[str, object]:
 
 def _warn_of_unknown(names: list[str], path: Path) -> None:
     if names:
-        warnings.warn(f"Columns of {path} that icelib does not know are left out: {', '.join(names[:8])}.", stacklevel=4)
+        warnings.warn(
+            f"Columns of {path} that icelib does not know are left out: {', '.join(names[:8])}.", stacklevel=4
+        )
 
 
 def _from_table(path: Path, crs: Any) -> xr.Dataset:

@@ -54,7 +54,9 @@ def _groups(source: Any, engine: str, names: tuple[str, ...]) -> xr.Dataset:
         or any(has_variable(group, name) and folder in ("", path) for folder, _, name in wanted)
     ]
     if len(holders) != 1:
-        inside = [f"{path.strip('/')}/{name}" for path in holders or groups for name in _grids(groups[path]) if path != "/"]
+        inside = [
+            f"{path.strip('/')}/{name}" for path in holders or groups for name in _grids(groups[path]) if path != "/"
+        ]
         return root.assign_attrs(variables_in_groups=inside)
     data = groups[holders[0]]
     for parent in PurePosixPath(holders[0]).parents:
@@ -88,7 +90,9 @@ def open_file(source: str | Path, names: tuple[str, ...] = ()) -> xr.Dataset:
 
 
 def _grids(data: xr.Dataset) -> list[str]:
-    return [name for name in map(str, data.data_vars) if data[name].ndim >= 2 and not name.endswith(("_bnds", "_bounds"))]
+    return [
+        name for name in map(str, data.data_vars) if data[name].ndim >= 2 and not name.endswith(("_bnds", "_bounds"))
+    ]
 
 
 def has_variable(data: xr.Dataset, *names: str) -> bool:

@@ -39,7 +39,16 @@ def crs_of(flowline: xr.Dataset, grid: xr.DataArray | None = None) -> pyproj.CRS
         return pyproj.CRS(ANTARCTIC)  # neither has one, so nothing is transformed and any will do
     crs = pyproj.CRS(ANTARCTIC if grid is None else grid.spatial_ref.attrs["crs_wkt"])
     x, y = flowline.x.values, flowline.y.values
-    if grid is None or crs.is_geographic or not ((grid.x.min().item() <= x) & (x <= grid.x.max().item()) & (grid.y.min().item() <= y) & (y <= grid.y.max().item())).any():
+    if (
+        grid is None
+        or crs.is_geographic
+        or not (
+            (grid.x.min().item() <= x)
+            & (x <= grid.x.max().item())
+            & (grid.y.min().item() <= y)
+            & (y <= grid.y.max().item())
+        ).any()
+    ):
         crs = pyproj.CRS(ANTARCTIC)
     warnings.warn(
         f"The flowline has no crs, so its x and y are taken as {crs.to_string()[:40]} ({crs.name}). "

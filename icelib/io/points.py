@@ -67,13 +67,23 @@ def _from_table(path: Path, crs: Any) -> Iterator[pd.DataFrame]:
 
 
 def _from_vectors(path: Path, crs: Any) -> Iterator[pd.DataFrame]:
-    layers = [name for name, kind in pyogrio.list_layers(path) if "Point" in str(kind)] if path.suffix == ".gpkg" and path.exists() else []
+    layers = (
+        [name for name, kind in pyogrio.list_layers(path) if "Point" in str(kind)]
+        if path.suffix == ".gpkg" and path.exists()
+        else []
+    )
     for layer in layers or [None]:
         features = read_features(path, crs, layer)
         fields = {name_and_unit(name, _NAMES.get)[0]: name for name in features.columns[:-1]}
         if not {"bed", "thickness"} & fields.keys():
-            raise ValueError(f"{path} has no Mean_bed, bed or thickness field; it has {', '.join(features.columns[:-1])}.")
-        heights = {name: pd.to_numeric(features[field], errors="coerce").to_numpy(float) for name, field in fields.items() if name}
+            raise ValueError(
+                f"{path} has no Mean_bed, bed or thickness field; it has {', '.join(features.columns[:-1])}."
+            )
+        heights = {
+            name: pd.to_numeric(features[field], errors="coerce").to_numpy(float)
+            for name, field in fields.items()
+            if name
+        }
         heights = {name: np.where(is_missing(values), np.nan, values) for name, values in heights.items()}
         centres = shapely.centroid(features.geometry.to_numpy())
         yield _points(shapely.get_x(centres), shapely.get_y(centres), heights, features.columns)

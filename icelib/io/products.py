@@ -34,11 +34,12 @@ def _velocity_files(source: Source | Sequence[Source]) -> tuple[Source, Source]:
     if not isinstance(source, str | Path):
         east, north = source
         return east, north
-    if component(source) is None or has_variable(data := open_file(source), "vx") and has_variable(data, "vy"):
+    if component(source) is None or (has_variable(data := open_file(source), "vx") and has_variable(data, "vy")):
         return source, source
     folder, name = re.split(r"(?=[^/\\]*$)", str(source), maxsplit=1)
     east, north = (
-        folder + re.sub(r"(?i)(?<![a-z])v[xy](?![a-z])", lambda found: wanted.upper() if found[0].isupper() else wanted, name)  # noqa: B023
+        folder
+        + re.sub(r"(?i)(?<![a-z])v[xy](?![a-z])", lambda found: wanted.upper() if found[0].isupper() else wanted, name)  # noqa: B023
         for wanted in ("vx", "vy")
     )
     for path in (east, north):
@@ -57,7 +58,11 @@ def velocity_grids(source: Source | Sequence[Source]) -> tuple[xr.DataArray, xr.
     if len(opened) == 1 and list(opened[files[0]].data_vars) == ["band_1"]:
         raise ValueError(f"{files[0]} has one band, which cannot be both vx and vy; give their two files, as a pair.")
     east, north = (
-        as_velocity(standard_grid(opened[file], pick_variable(opened[file], (name,), str(file), sole=len(opened) == 2), str(file)))
+        as_velocity(
+            standard_grid(
+                opened[file], pick_variable(opened[file], (name,), str(file), sole=len(opened) == 2), str(file)
+            )
+        )
         for name, file in zip(("vx", "vy"), files, strict=True)
     )
     return east, north
@@ -79,7 +84,9 @@ def velocity(source: Source | Sequence[Source], flowline: xr.Dataset, method: st
         if (speed < 0).any():
             raise ValueError(f"{file} has one band with negative values, so it is one component; give both, as a pair.")
         if not re.search(r"(?<![a-z])(speed|vv?|mag\w*)(?![a-z])", f"{Path(file).name} {speed.name}".lower()):
-            warnings.warn(f"{file} has one band, which is taken as the speed; if it is a component, give both.", stacklevel=2)
+            warnings.warn(
+                f"{file} has one band, which is taken as the speed; if it is a component, give both.", stacklevel=2
+            )
         return labelled(xr.Dataset({"speed": speed}))
     vx, vy = (regrid(grid, flowline, method=method) for grid in velocity_grids(source))
     result = xr.Dataset({"speed": np.hypot(vx, vy)})
@@ -149,7 +156,9 @@ def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
     """
     data = open_file(source)
     if len(data) == 1:
-        raise ValueError(f"{source} has one band, which cannot be bed, surface, thickness and mask; use open_grid for each.")
+        raise ValueError(
+            f"{source} has one band, which cannot be bed, surface, thickness and mask; use open_grid for each."
+        )
     bedmap = has_variable(data, "bed_topography")
     names: dict[str, tuple[str, ...]] = {
         "bed": ("bed", "bed_topography"),
@@ -171,7 +180,7 @@ def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
 
 
 def bedmap_points(sources: Source | Iterable[Source], flowline: xr.Dataset, margin: float = 5e3) -> pd.DataFrame:
-    """`x`, `y`, `bed` and `error` (m) from Bedmap's CSVs, shapefiles or GeoPackages or CReSIS's CSVs, for `place_picks`.
+    """`x`, `y`, `bed` and `error` (m) from Bedmap's CSVs, shapefiles or GeoPackages, or CReSIS, for `place_picks`.
 
     Only points within `margin` (m) of the flowline's bounding box are kept. Heights are on the ellipsoid.
     Neither product states a pick's error.

@@ -93,7 +93,13 @@ class Samples(NamedTuple):
 
 
 def sample(
-    grid: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any, method: str = "bilinear", radius: float | None = None, screen: bool = True
+    grid: xr.DataArray,
+    x: np.ndarray,
+    y: np.ndarray,
+    crs: Any,
+    method: str = "bilinear",
+    radius: float | None = None,
+    screen: bool = True,
 ) -> Samples:
     """A grid's values at points given in `crs`."""
     projection = grid_crs(grid, crs)
@@ -142,7 +148,12 @@ def map_position(flowline: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 def regrid(
-    grid: xr.DataArray, flowline: xr.Dataset, *, method: str = "bilinear", radius: float | None = None, screen: bool = True
+    grid: xr.DataArray,
+    flowline: xr.Dataset,
+    *,
+    method: str = "bilinear",
+    radius: float | None = None,
+    screen: bool = True,
 ) -> xr.DataArray:
     """Sample a grid along a flowline.
 
@@ -226,7 +237,9 @@ def annual(series: xr.DataArray) -> xr.DataArray:
     return series.assign_coords(year=np.floor(series.time + 1e-6).astype(int)).groupby("year").mean(keep_attrs=True)
 
 
-def place_picks(points: pd.DataFrame, flowline: xr.Dataset, radius: float = 200.0, also: Sequence[str] = ()) -> xr.Dataset:
+def place_picks(
+    points: pd.DataFrame, flowline: xr.Dataset, radius: float = 200.0, also: Sequence[str] = ()
+) -> xr.Dataset:
     """Bed picks on a flowline: at each node, the mean of the nearest four points that belong to it.
 
     `points` has `x`, `y`, `bed` and `error` (m) in the flowline's projection. A point belongs only to

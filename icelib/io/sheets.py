@@ -84,7 +84,9 @@ class Sheet:
             try:
                 for number, line in enumerate(iter(lambda: text_file.readline(LONGEST_LINE), ""), 1):
                     if len(line) == LONGEST_LINE:
-                        raise ValueError(f"Line {number} of {self.path} has over {LONGEST_LINE:,} characters; is it a table?")
+                        raise ValueError(
+                            f"Line {number} of {self.path} has over {LONGEST_LINE:,} characters; is it a table?"
+                        )
                     yield line
             except (EOFError, gzip.BadGzipFile) as error:
                 raise ValueError(f"{self.path} is cut short or damaged; copy it again.") from error

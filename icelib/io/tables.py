@@ -19,7 +19,9 @@ from icelib.io.units import convert
 DELIMITERS = (",", ";", "\t", "|", " ")
 SPREADSHEET_ERROR = re.compile(r"#+|#N/?[AVDB]|#I/T|#[A-ZÀ-Ý0/]+[!?]")  # a value gone wrong, not a comment
 NUMBERED = re.compile(r"#\d+\w?")  # a label, such as a stake's
-STATED_UNIT = re.compile(r"([A-Za-z_]+?)s?(?: is| are)?(?: in |: *| *= *| *[(\[])([^,;()\[\]]+?)(?=[,;)\]]| and |\.? *$|\. )")
+STATED_UNIT = re.compile(
+    r"([A-Za-z_]+?)s?(?: is| are)?(?: in |: *| *= *| *[(\[])([^,;()\[\]]+?)(?=[,;)\]]| and |\.? *$|\. )"
+)
 CHUNK_CELLS = 400_000
 DATE = "date"  # the column that holds dates, which are read as their years
 
@@ -75,7 +77,9 @@ class Table:
         labels = {name: cells[index].strip(" ()[]") for name, index in self.columns.items() if index < len(cells)}
         if not any(map(convert, labels.values())) or any(re.match(r"[-+]?\.?\d.", label) for label in labels.values()):
             return False
-        self.units |= {name: label for name, label in labels.items() if label.strip("-1") and (overrule or not self.units[name])}
+        self.units |= {
+            name: label for name, label in labels.items() if label.strip("-1") and (overrule or not self.units[name])
+        }
         return True
 
     def _take_comment(self, line: str) -> None:
@@ -85,9 +89,9 @@ class Table:
             return
         for delimiter in dict.fromkeys((self.delimiter, ",", " ")):
             cells = next(_split([line.lstrip("# ") if line.startswith(delimiter) else text], delimiter), [])
-            if len(cells) == len(self.header) and 2 * sum(map(bool, map(convert, cells))) >= sum(map(bool, cells)):
-                if self._take_units(cells, overrule=False):
-                    return
+            mostly_units = 2 * sum(map(bool, map(convert, cells))) >= sum(map(bool, cells))
+            if len(cells) == len(self.header) and mostly_units and self._take_units(cells, overrule=False):
+                return
         for word, label in STATED_UNIT.findall(text):
             series = self.recognise(word.lower().replace("velocitie", "velocity"))
             for name in self.columns if series and convert(label) else ():
@@ -96,7 +100,9 @@ class Table:
 
     def _is_comment(self, cells: list[str]) -> bool:
         first = cells[0].strip()
-        if len(cells) > 1 and (SPREADSHEET_ERROR.fullmatch(first) or (NUMBERED.fullmatch(first) and 0 not in self.columns.values())):
+        if len(cells) > 1 and (
+            SPREADSHEET_ERROR.fullmatch(first) or (NUMBERED.fullmatch(first) and 0 not in self.columns.values())
+        ):
             return False
         return first.startswith("#")
 
@@ -123,7 +129,9 @@ class Table:
             cells = cells[shift:]
             if len(cells) != width:
                 if "".join(cells[width:]).strip() or self.delimiter == " ":
-                    raise ValueError(f"Line {number} of {self.path} has {len(cells)} cells under {width} names; mend it.")
+                    raise ValueError(
+                        f"Line {number} of {self.path} has {len(cells)} cells under {width} names; mend it."
+                    )
                 if "".join(self.header[len(cells) :]).strip() and self.sheet.name is None:
                     short = short or number
                 cells += [""] * (width - len(cells))
@@ -136,17 +144,23 @@ class Table:
     def _numbers(self, columns: dict[str, list[str]], lines: list[int]) -> dict[str, np.ndarray]:
         numbers = {DATE: parse.years(columns.pop(DATE), lines, self.path)} if DATE in columns else {}
         try:
-            return numbers | {name: np.array([cell or "nan" for cell in column], float) for name, column in columns.items()}
+            return numbers | {
+                name: np.array([cell or "nan" for cell in column], float) for name, column in columns.items()
+            }
         except ValueError:
             columns = {name: list(map(parse.tidy, column)) for name, column in columns.items()}
             mark = parse.decimal_mark([text for column in columns.values() for text in column], self.path)
-            return numbers | {name: parse.numbers(name, texts, lines, mark, self.path) for name, texts in columns.items()}
+            return numbers | {
+                name: parse.numbers(name, texts, lines, mark, self.path) for name, texts in columns.items()
+            }
 
     def chunks(self) -> Iterator[dict[str, np.ndarray]]:
         """The recognised columns as numbers in the file's own units, and `line`, a block of rows at a time."""
         rows, size = self._rows(), CHUNK_CELLS // (len(self.columns) + 1)
         try:
-            while block := [(number, *(cells[i] for i in self.columns.values())) for number, cells in islice(rows, size)]:
+            while block := [
+                (number, *(cells[i] for i in self.columns.values())) for number, cells in islice(rows, size)
+            ]:
                 lines, *columns = map(list, zip(*block, strict=True))
                 numbers = self._numbers(dict(zip(self.columns, columns, strict=True)), lines)
                 for values in numbers.values():

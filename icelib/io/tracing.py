@@ -43,7 +43,10 @@ def _bridged(values: np.ndarray) -> np.ndarray:
     known = np.isfinite(values)
     enclosed = np.zeros(values.shape, bool)
     for axis in (0, 1):
-        sides = [ndimage.maximum_filter1d(known, BRIDGE + 1, axis, mode="constant", origin=way * BRIDGE // 2) for way in (1, -1)]
+        sides = [
+            ndimage.maximum_filter1d(known, BRIDGE + 1, axis, mode="constant", origin=way * BRIDGE // 2)
+            for way in (1, -1)
+        ]
         enclosed |= sides[0] & sides[1]
     sums, weights = (ndimage.gaussian_filter(part, 1.0) for part in (np.nan_to_num(values), known.astype(float)))
     return np.where(enclosed & ~known, sums / np.maximum(weights, 1e-30), values)
@@ -211,7 +214,8 @@ def flow_band_width(
     offsets = np.linspace(0.5, 3, 6)[:, None, None] * np.array([1, -1])[:, None] * smoothing
     points = x + 1j * y + 1j * tangent * offsets
     across = (
-        _direction(vx, vy, points.real.ravel(), points.imag.ravel(), crs_of(flowline, vx)).reshape(points.shape) / tangent
+        _direction(vx, vy, points.real.ravel(), points.imag.ravel(), crs_of(flowline, vx)).reshape(points.shape)
+        / tangent
     ).imag
     turns = (across[:, 0] - across[:, 1]) / (2 * offsets[:, 0])
     weights = np.where(np.isfinite(turns), offsets[:, 0] ** 2 * np.exp(-0.5 * (offsets[:, 0] / smoothing) ** 2), 0)

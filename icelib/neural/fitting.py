@@ -61,7 +61,10 @@ class Fit:
         model.compile(optimizer, loss)
         optimizer.build(model.trainable_variables)
         self.model, self.checkpoint, self.state = model, checkpoint, [*model.variables, *optimizer.variables]
-        self.train_step, self.test_step = tf.function(model.train_step, jit_compile=fuse), tf.function(model.test_step, reduce_retracing=True)
+        self.train_step, self.test_step = (
+            tf.function(model.train_step, jit_compile=fuse),
+            tf.function(model.test_step, reduce_retracing=True),
+        )
         self.best, self.history = model.get_weights(), list[dict[str, float]]()
         if checkpoint and (stored := load_if_sound(checkpoint)):
             arrays, description = stored

@@ -1,6 +1,7 @@
 """Drawings of the ideas: an ice sheet, a state-space model, and chains of steps."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,8 +35,10 @@ def steps(title: str, *rows: Sequence[str]) -> Sheet:
     for number, (name, *texts) in enumerate(rows):
         places = [((index + 0.5) / len(texts), -float(number)) for index in range(len(texts))]
         colours = [KNOWN, *[STEP] * (len(texts) - 2), UNKNOWN]
-        boxes = {place: _box(panel, place, text, colour) for place, text, colour in zip(places, texts, colours, strict=True)}
-        for start, end in zip(places, places[1:], strict=False):
+        boxes = {
+            place: _box(panel, place, text, colour) for place, text, colour in zip(places, texts, colours, strict=True)
+        }
+        for start, end in pairwise(places):
             _arrow(panel, start, end, boxes)
         panel.text(0, 0.42 - number, name, fontsize=9.5, style="italic")
     panel.set(xlim=(0, 1), ylim=(0.55 - len(rows), 0.6))
@@ -57,7 +60,12 @@ def ice_sheet() -> Sheet:
     labels |= {(3, -1.0): "bed $b$, with friction $c$", (6.1, -1.25): "grounding line", (8.3, -0.85): "melt $m$"}
     for place, text in (labels | {(8, 0.25): "shelf", (9.4, 0.4): "calving\nfront"}).items():
         panel.text(*place, text, ha="center", va="center")
-    for start, end in [((1, 1.95), (1, 1.6)), ((3.6, 0.15), (4.9, 0.15)), ((6.1, -1.12), (6.5, bed[325])), ((8.3, -0.7), (8.3, -0.28))]:
+    for start, end in [
+        ((1, 1.95), (1, 1.6)),
+        ((3.6, 0.15), (4.9, 0.15)),
+        ((6.1, -1.12), (6.5, bed[325])),
+        ((8.3, -0.7), (8.3, -0.28)),
+    ]:
         _arrow(panel, start, end)
     _arrow(panel, (1.6, bed[80]), (1.6, surface[80]), style="<|-|>")
     panel.set(xlim=(0, 10), ylim=(-1.6, 2.3))
@@ -86,8 +94,20 @@ def neural_inference() -> Sheet:
     """Train once on simulations, then ask about any data; after the paper's Figure 3."""
     return steps(
         "Neural posterior inference",
-        ("Once", "draw a bed and\nfriction from the prior", "simulate what\na satellite sees", "show the network\nthat alone", "reward the density it\ngives the true draw"),
-        ("For each glacier", "real\nobservations", "the trained\nnetwork", "a mean and\na covariance", "posterior\ndraws"),
+        (
+            "Once",
+            "draw a bed and\nfriction from the prior",
+            "simulate what\na satellite sees",
+            "show the network\nthat alone",
+            "reward the density it\ngives the true draw",
+        ),
+        (
+            "For each glacier",
+            "real\nobservations",
+            "the trained\nnetwork",
+            "a mean and\na covariance",
+            "posterior\ndraws",
+        ),
     )
 
 
@@ -95,8 +115,18 @@ def two_stages() -> Sheet:
     """The network, then the filter; after the paper's Figure 7."""
     return steps(
         "Two stages",
-        ("Stage one: what is fixed", "all the years'\nsurface and speed", "the trained\nnetwork", "draws of the\nbed and friction"),
-        ("Stage two: what moves, given each draw", "each year's\nsurface and speed", "an ensemble\nKalman filter", "draws of the\nthickness"),
+        (
+            "Stage one: what is fixed",
+            "all the years'\nsurface and speed",
+            "the trained\nnetwork",
+            "draws of the\nbed and friction",
+        ),
+        (
+            "Stage two: what moves, given each draw",
+            "each year's\nsurface and speed",
+            "an ensemble\nKalman filter",
+            "draws of the\nthickness",
+        ),
     )
 
 
@@ -105,6 +135,18 @@ def networks() -> Sheet:
     head = "a mean and a banded\nprecision for each field"
     return steps(
         "Two networks for the synthetic experiment",
-        ("The paper's: 57 million weights", "an image of\nnodes by years", "three 2-D convolutions,\neach pooled", "one dense layer\nover everything", head),
-        ("The compact one: 0.1 million", "cells, with the\nyears as channels", "five dilated convolutions\nalong the line", "one small layer,\nshared by all places", head),
+        (
+            "The paper's: 57 million weights",
+            "an image of\nnodes by years",
+            "three 2-D convolutions,\neach pooled",
+            "one dense layer\nover everything",
+            head,
+        ),
+        (
+            "The compact one: 0.1 million",
+            "cells, with the\nyears as channels",
+            "five dilated convolutions\nalong the line",
+            "one small layer,\nshared by all places",
+            head,
+        ),
     )

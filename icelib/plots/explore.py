@@ -60,10 +60,17 @@ def picks(run: Callable[[int, bool], tuple[xr.Dataset, xr.Dataset]], most: int) 
         result, line = run(int(picks), width == "used")
         low, mean, high = describe(result.bed)
         axis, colour = hv.Dimension("bed", label=AXES["bed"]), METHODS["npi"][0]
-        band = hv.Area((kilometres(result), low, high), _DISTANCE, [axis, "high"]).opts(color=colour, alpha=0.25, line_alpha=0)
+        band = hv.Area((kilometres(result), low, high), _DISTANCE, [axis, "high"]).opts(
+            color=colour, alpha=0.25, line_alpha=0
+        )
         points = hv.Scatter((kilometres(result), result.bed_picks.values), _DISTANCE, axis).opts(color="black", size=7)
         error = float(((mean - line.bed_reference) ** 2).where(result.grounded).mean() ** 0.5)
-        layers = band * _curve(mean, "bed", colour, "inferred") * _curve(line.bed_reference, "bed", "black", "truth") * points
+        layers = (
+            band
+            * _curve(mean, "bed", colour, "inferred")
+            * _curve(line.bed_reference, "bed", "black", "truth")
+            * points
+        )
         title = titled(f"{picks} picks: RMSE {error:.0f} m on grounded ice", result)
         return layers.opts(title=title, height=330, width=_SIZE["width"], legend_position="bottom")
 

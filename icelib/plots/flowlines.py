@@ -32,7 +32,9 @@ def flowline(line: xr.Dataset, title: str = "Flowline data") -> Sheet:
     """The surface and bed picks, the change of the surface, and the speed: of a table, or as a result used them."""
     if "observed_surface" in line:
         line = line.assign(surface=line.observed_surface, speed=line.observed_speed, bed=line.bed_picks)
-    surface, speeds = (line[name] if "year" in line[name].dims else line[name].expand_dims(year=[0]) for name in ("surface", "speed"))
+    surface, speeds = (
+        line[name] if "year" in line[name].dims else line[name].expand_dims(year=[0]) for name in ("surface", "speed")
+    )
     surface, speeds = surface.dropna("year", how="all"), speeds.dropna("year", how="all")
     changes = len(surface.year) > 1
     figure, axes = sheet(2 + changes, 1, title, line, sharex=True, height=2.2)
@@ -62,9 +64,19 @@ def _bed(panel: Axes, result: xr.Dataset, line: xr.Dataset | None) -> None:
     if line is not None and "bed_reference" in line:
         # Radar is scattered points, which a line would not show.
         style = "-" if line.bed_reference.notnull().mean() > 0.9 else "."
-        panel.plot(kilometres(line), line.bed_reference, style, color="black", linewidth=0.8, markersize=2.5, label="reference, not an input")
+        panel.plot(
+            kilometres(line),
+            line.bed_reference,
+            style,
+            color="black",
+            linewidth=0.8,
+            markersize=2.5,
+            label="reference, not an input",
+        )
     label = picks_label(result if line is None else line)
-    panel.plot(kilometres(result), result.bed_picks, "o", color="white", markeredgecolor="black", markersize=5, label=label)
+    panel.plot(
+        kilometres(result), result.bed_picks, "o", color="white", markeredgecolor="black", markersize=5, label=label
+    )
 
 
 def section(result: xr.Dataset, line: xr.Dataset | None = None, title: str | None = None) -> Sheet:
@@ -74,9 +86,13 @@ def section(result: xr.Dataset, line: xr.Dataset | None = None, title: str | Non
     thickness = result.thickness.mean("member").where(result.has_ice)
     floating = np.maximum(result.bed + result.thickness, result.thickness * (1 - DENSITY_RATIO))
     top = floating.mean("member").where(result.has_ice)
-    side.fill_between(kilometres(result), top - thickness, top, color=ICE, edgecolor="#0072B2", linewidth=0.6, label="ice")
+    side.fill_between(
+        kilometres(result), top - thickness, top, color=ICE, edgecolor="#0072B2", linewidth=0.6, label="ice"
+    )
     band(side, result.bed, "npi", label="inferred: mean and 95 %")
-    side.plot(kilometres(result), result.bed[0], color=METHODS["npi"][0], linewidth=0.5, linestyle="--", label="one draw")
+    side.plot(
+        kilometres(result), result.bed[0], color=METHODS["npi"][0], linewidth=0.5, linestyle="--", label="one draw"
+    )
     _bed(bed, result, line)
     band(stress, 1e3 * result.basal_stress.where(result.grounded), "npi", label="inferred: mean and 95 %")
     if line is not None and "basal_stress_reference" in line:

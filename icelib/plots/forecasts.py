@@ -38,7 +38,9 @@ def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> S
     return figure
 
 
-def skill(scores: pd.DataFrame, source: xr.Dataset | None = None, title: str = "Forecasts of the withheld years") -> Sheet:
+def skill(
+    scores: pd.DataFrame, source: xr.Dataset | None = None, title: str = "Forecasts of the withheld years"
+) -> Sheet:
     """Error and coverage against lead time, beside the baselines, from `scores_by_lead`."""
     figure, axes = sheet(2, 2, title, source, sharex=True)
     for column, name in enumerate(("surface", "speed")):
@@ -119,7 +121,9 @@ def projections(scenarios: Mapping[str, xr.Dataset]) -> Sheet:
             continue
         for (scenario, projection), colour in zip(scenarios.items(), cycle(SCENARIO_COLOURS), strict=False):
             values = projection[name] - projection[name].isel(year=0) * (name == "area_above_flotation")
-            low, middle, high = values.quantile([0.025, 0.5, 0.975], "member").transpose("quantile", "year").values / unit
+            low, middle, high = (
+                values.quantile([0.025, 0.5, 0.975], "member").transpose("quantile", "year").values / unit
+            )
             panel.fill_between(projection.year, low, high, color=colour, alpha=0.18, linewidth=0)
             panel.plot(projection.year, middle, color=colour, label=scenario)
         panel.set(xlabel="Year", ylabel=label)

@@ -79,12 +79,21 @@ def missing(case: xr.Dataset, title: str = "Observed in dark, missing in light")
     return figure
 
 
-def ensemble(draws: xr.Dataset, title: str, grounding_line: float | None = None, *, method: str = "prior", truth: xr.Dataset | None = None) -> Sheet:
+def ensemble(
+    draws: xr.Dataset,
+    title: str,
+    grounding_line: float | None = None,
+    *,
+    method: str = "prior",
+    truth: xr.Dataset | None = None,
+) -> Sheet:
     """The interval and one draw of the bed and the friction, with the truth if it is given."""
     figure, axes = sheet(2, 1, title, draws, sharex=True)
     for panel, name in zip(axes, ("bed", "friction"), strict=True):
         band(panel, draws[name], method)
-        panel.plot(kilometres(draws), draws[name][0], color=METHODS[method][0], linewidth=0.6, linestyle="--", label="one draw")
+        panel.plot(
+            kilometres(draws), draws[name][0], color=METHODS[method][0], linewidth=0.6, linestyle="--", label="one draw"
+        )
         if truth is not None:
             panel.plot(kilometres(truth), truth[name], color="black", linewidth=0.8, label="truth")
         finish(panel, name, grounding_line)

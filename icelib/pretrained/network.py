@@ -43,7 +43,9 @@ def build_model(features: int, seed: int = 0) -> keras.Model:
             joined = ops.matmul(joining, profiles)
             whole_line = ops.mean(dense(WIDTH // 2, 1.0, "silu")(state), axis=1, keepdims=True)
             trust = dense(WIDTH, 0.3)(state) + dense(WIDTH)(dense(WIDTH, 1.0, "silu")(whole_line))
-            state = state + dense(WIDTH, 0.1)(ops.concatenate([profiles - joined, joined], -1) * ops.tanh(trust) + trust)
+            state = state + dense(WIDTH, 0.1)(
+                ops.concatenate([profiles - joined, joined], -1) * ops.tanh(trust) + trust
+            )
         for dilation in dilations:
             state = state + dense(WIDTH, 0.1)(dense(WIDTH, 1.0, "silu")(Neighbours(dilation)(state)))
     weights = dense(GUESSES, 1e-4, name="last_weights")(state)

@@ -28,7 +28,9 @@ class Dice:
 
     def profile(self, length: Range, smoothness: Range = (3, 4)) -> np.ndarray:
         """A Matérn process of unit variance, whose power falls as the wavenumber to the -`smoothness`."""
-        size = 2 * fft.next_fast_len(self.nodes // 2 + 1 + int(1.5 * length[1]), real=True)  # so that the ends do not wrap round
+        size = 2 * fft.next_fast_len(
+            self.nodes // 2 + 1 + int(1.5 * length[1]), real=True
+        )  # so that the ends do not wrap round
         wavenumber = 2 * np.pi * fft.rfftfreq(size).astype(np.float32)
         lengths, powers = self.scale(length).astype(np.float32), self.uniform(smoothness).astype(np.float32)
         amplitude = np.exp(-powers / 4 * np.log(1 + (wavenumber * lengths) ** 2))

@@ -122,9 +122,7 @@ class Problem:
         if self.process_noise is None:
             return None
         shape = (years, len(self.glacier.distance))
-        return np.array(
-            [correlated_noise(rng, shape, self.glacier.spacing, self.process_noise.length) for rng in rngs]
-        )
+        return np.array([correlated_noise(rng, shape, self.glacier.spacing, self.process_noise.length) for rng in rngs])
 
     def advance(self, glacier: Glacier, years: int, patterns: np.ndarray | None = None) -> History:
         noise = None

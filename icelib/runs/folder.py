@@ -75,7 +75,7 @@ def finished_by_another_release(
         return False
     _refuse_differences(folder, settings if stored else as_first_release())
     logging.getLogger("icelib").warning(
-        "%s was finished by another release of icelib, and is returned as it is. Choose another folder to run this one.",
+        "%s was finished by another release of icelib, and is returned as it is. Choose another folder for this one.",
         folder,
     )
     return True

@@ -107,7 +107,8 @@ def integrate(
     spring, inverse_area = stiffness / np.cbrt(glacier.spacing), 1 / (glacier.width * glacier.spacing)
     fields = kernel.Fields(
         bed=np.broadcast_to(bed, (*bed.shape[:-1], nodes)),
-        friction=glacier.friction * np.ones(glacier.friction_trend.shape[-1:], dtype),  # a row for each row of its trend
+        friction=glacier.friction
+        * np.ones(glacier.friction_trend.shape[-1:], dtype),  # a row for each row of its trend
         spring=spring,
         accumulation=glacier.accumulation,
         melt=glacier.basal_melt,

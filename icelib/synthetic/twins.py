@@ -87,7 +87,9 @@ def changing_truth(seed: int, nodes: int = 401, last_year: int = 2050) -> xr.Dat
     sill = rng.uniform(0, 150) * np.exp(-(((distance - 141e3) / 6e3) ** 2))
     trough = rng.uniform(0, 150) * np.exp(-(((distance - 122e3) / 12e3) ** 2))
     walls = np.interp(distance, [100e3, 145e3], [120e3, rng.uniform(35e3, 80e3)])
-    glacier = spin_up(glacier.replace(bed=glacier.bed + sill - trough, channel_width=walls, basal_melt=melt), tolerance=0.05)
+    glacier = spin_up(
+        glacier.replace(bed=glacier.bed + sill - trough, channel_width=walls, basal_melt=melt), tolerance=0.05
+    )
     warming, reach = rng.uniform(0, 0.03), np.exp(-np.maximum(145e3 - distance, 0) / rng.uniform(20e3, 100e3))
     changes = np.sort(rng.uniform(2005, 2045, 2))
     slipping, softening = rng.uniform(-0.002, 0.008, 3), rng.uniform(0, 0.004, 3)  # 1/yr, before and after each change
@@ -118,7 +120,7 @@ def observation_errors(truth: xr.Dataset, seed: int) -> tuple[xr.DataArray, xr.D
 
 
 def observed(truth: xr.Dataset, seed: int, *, shelf: bool = False) -> xr.Dataset:
-    """A table of a truth's years to 2020, with 25 picks, no width, and references. A `shelf` has a surface and flags."""
+    """A table of a truth's years to 2020, with 25 picks, references and no width. A `shelf` is seen and flagged."""
     truth, nodes = truth.sel(year=YEARS), len(truth.distance)
     surface_error, speed_error = observation_errors(truth, seed)
     grounded = (~truth.grounded.all("year")).cumsum() == 0

@@ -8,7 +8,6 @@ from icelib.pretrained.world import SPARE_NODES, Glaciers, simulate_glaciers
 from icelib.problem import Stream, generator
 from icelib.variables import labelled
 
-
 BLOCK = 4  # glaciers tried of each size, of which the first that settles is kept
 
 

@@ -37,7 +37,9 @@ def prepare(request: Request) -> tuple[State, Unknowns]:
     section = Section(request.line, Survey.of(request.line, SURVEY_NODES), MOST_NODES)
     state = draw_state(section, shipped(), request.draws, request.seed, request.stiffness, request.channel_width)
     flux = np.median(state.glacier.thickness * state.glacier.velocity, axis=0).clip(0)
-    return replace(state, glacier=weakened(state)), Unknowns(Record(section), flux, min(2 * request.sizes.centres // 3, section.last // 2))
+    return replace(state, glacier=weakened(state)), Unknowns(
+        Record(section), flux, min(2 * request.sizes.centres // 3, section.last // 2)
+    )
 
 
 def stage_one(request: Request, state: State, unknowns: Unknowns, folder: Path) -> Learned:
@@ -70,12 +72,16 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
     filtered_future = filtering.forecast(track, unknowns, years, generator(seed, Stream.FORECAST, 0))
     free_future = filtering.forecast(free.track, unknowns, years, generator(seed, Stream.FORECAST, 1))
     forecasts = {"": filtered_future.observed[:, :, leads], "npi_free_run_": free_future.observed[:, :, leads]}
-    surfaces = np.concatenate([free.visible[:, SURFACE], free_future.modelled[:, SURFACE, : int(request.leads[:1].sum())]], axis=1)
+    surfaces = np.concatenate(
+        [free.visible[:, SURFACE], free_future.modelled[:, SURFACE, : int(request.leads[:1].sum())]], axis=1
+    )
 
     detail = RowDetail(record, generator(seed, Stream.FORECAST, 2))
     result = _on_rows(state, track, linear.track, detail).assign(stored.variables(track, unknowns))
     result = result.assign(outputs.forecast_variables(request, record.distance, forecasts, detail))
-    result = result.assign(outputs.areas(request, record.distance, section.last, surfaces, state.bed, record.years, record.values))
+    result = result.assign(
+        outputs.areas(request, record.distance, section.last, surfaces, state.bed, record.years, record.values)
+    )
     result = result.assign(outputs.discrepancies(request, record.distance, track.offsets.mean(axis=0)))
     prior = _prior(request)
 
@@ -102,7 +108,9 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
 def _prior(request: Request) -> outputs.PriorRun:
     survey = Survey.of(request.line, min(PRIOR_NODES, request.sizes.nodes))
     approach, stiffness = Approach(flow_band=True, force_balance=True), request.stiffness or outputs.PAPER_STIFFNESS
-    problem = flowline_problem(survey, approach, request.sizes.centres, stiffness=stiffness, channel_width=request.channel_width)
+    problem = flowline_problem(
+        survey, approach, request.sizes.centres, stiffness=stiffness, channel_width=request.channel_width
+    )
     return outputs.prior_run(problem.replace(warm_up=0), request, np.zeros((2, len(survey.distance))))
 
 
@@ -124,12 +132,16 @@ class RowDetail:
         self.rng, self.lasting, self.noise = rng, [], []
         distance = record.section.line.distance.values
         for quantity in (SURFACE, SPEED):
-            series = record.rows(quantity) - rows.on_rows(record.values[quantity].astype(float), record.distance, distance)
+            series = record.rows(quantity) - rows.on_rows(
+                record.values[quantity].astype(float), record.distance, distance
+            )
             weights = np.isfinite(series) * record.errors[quantity].by_year[:, None] ** -2
             lasting = np.nansum(weights * series, axis=0) / np.maximum(weights.sum(axis=0), 1e-9)
             years = np.isfinite(series).sum(axis=0)
             squares = mean_of_known((series - lasting) ** 2) * (years + 1) / np.where(years > 1, years - 1, np.nan)
-            spread = np.sqrt(record.smooth(record.section.on_grid(squares), 4)) * record.errors[quantity].by_year[-2:].mean()
+            spread = (
+                np.sqrt(record.smooth(record.section.on_grid(squares), 4)) * record.errors[quantity].by_year[-2:].mean()
+            )
             self.lasting.append(lasting)
             self.noise.append(rows.on_rows(spread, record.distance, distance))
 
@@ -148,5 +160,9 @@ def _on_rows(state: State, track: filtering.Track, linear: filtering.Track, deta
         "friction_trend": track.scenario.forcings[-1].friction_trend,
         "smoother_friction": effective_friction(linear.ensemble.glacier),
     }
-    result = result.assign({name: (rows.DRAWS, rows.on_rows(values, grid, distance)) for name, values in fields.items()})
-    return result.assign(smoother_bed=result.bed, buttressing_trend=("member", track.scenario.forcings[-1].buttressing_trend[:, 0]))
+    result = result.assign(
+        {name: (rows.DRAWS, rows.on_rows(values, grid, distance)) for name, values in fields.items()}
+    )
+    return result.assign(
+        smoother_bed=result.bed, buttressing_trend=("member", track.scenario.forcings[-1].buttressing_trend[:, 0])
+    )

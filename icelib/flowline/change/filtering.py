@@ -37,7 +37,13 @@ def free_run(state: Glacier, unknowns: Unknowns, weights: np.ndarray) -> Hindcas
 
 
 def _analysed(
-    values: np.ndarray, predicted: np.ndarray, record: Record, quantity: int, year: int, twins: int, rng: np.random.Generator
+    values: np.ndarray,
+    predicted: np.ndarray,
+    record: Record,
+    quantity: int,
+    year: int,
+    twins: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """(member, node) values, given one year's observations of a quantity."""
     observed, sound = record.values[quantity, year], np.isfinite(predicted).all(axis=1)

@@ -24,7 +24,10 @@ class ForcingPrior:
     supply_trend: float = 0.003  # 1/yr: share of the flux by which the inflow from the sides grows, over `broad`
     weakening_height: tuple[float, float] = (50.0, 0.5)  # median in m, and spread of its logarithm: 20 to 130 m
     rate_change: float = 0.1  # of a trend, each root year, over the spread above
-    unsteadiness: tuple[float, float] = (0.008, 0.04)  # m/yr each year, plus this share of the thinning: a half in ten years
+    unsteadiness: tuple[float, float] = (
+        0.008,
+        0.04,
+    )  # m/yr each year, plus this share of the thinning: a half in ten years
     afloat: float = 0.25  # share of the spreads of thickening and of supply that remains on a shelf
     memory: float = 100.0  # years over which a trend is forgotten
     interval: int = 5  # years between the times at which the trends are unknowns
@@ -53,7 +56,12 @@ class Scenario(NamedTuple):
 
     def at(self, time: float) -> Forcing:
         weights = [np.float32(np.interp(time, self.times, row)) for row in np.eye(len(self.times))]
-        return Forcing(*(sum(w * part for w, part in zip(weights, parts, strict=True)) for parts in zip(*self.forcings, strict=True)))
+        return Forcing(
+            *(
+                sum(w * part for w, part in zip(weights, parts, strict=True))
+                for parts in zip(*self.forcings, strict=True)
+            )
+        )
 
 
 def _modes(covariance: np.ndarray, spread: np.ndarray, count: int) -> np.ndarray:
@@ -104,13 +112,17 @@ class Unknowns:
         """m/yr each year; the least is a tenth of a typical snowfall in ten years."""
         record = self.record
         flux = record.smooth(self.flux, PRIOR.local)
-        return 0.01 + 0.02 * record.thinning + PRIOR.supply_trend * flux / (PRIOR.broad * record.section.survey.thickness)
+        return (
+            0.01 + 0.02 * record.thinning + PRIOR.supply_trend * flux / (PRIOR.broad * record.section.survey.thickness)
+        )
 
     @cached_property
     def modes(self) -> dict[str, np.ndarray]:
         record, few = self.record, max(4, self.detail // 8)
         local, broad = matern(self.position, PRIOR.local), matern(self.position, PRIOR.broad)
-        melting = np.abs(record.smooth(record.section.on_grid(profile(record.section.line, "accumulation")), PRIOR.local))
+        melting = np.abs(
+            record.smooth(record.section.on_grid(profile(record.section.line, "accumulation")), PRIOR.local)
+        )
         rate = PRIOR.rate[0] + PRIOR.rate[1] * record.speed + 0.5 * melting
         rate = np.maximum(rate, record.thinning) * (PRIOR.stated_rate if self.stated_rate.any() else 1)
         beyond = np.maximum(np.arange(len(rate)) - record.section.last, 0) / (PRIOR.local * record.thickness_nodes)
@@ -136,7 +148,9 @@ class Unknowns:
         def field(name: str, part: np.ndarray) -> np.ndarray:
             return np.einsum("mk,kn->mn", part, self.modes[name])
 
-        forcings = [Forcing(field("friction", friction), PRIOR.buttressing_trend * buttressing, field("supply", supply))]
+        forcings = [
+            Forcing(field("friction", friction), PRIOR.buttressing_trend * buttressing, field("supply", supply))
+        ]
         change = np.float32(PRIOR.rate_change * np.sqrt(self.times[1]))
         for friction, buttressing in zip(steps[::2], steps[1::2], strict=True):
             before = forcings[-1]
@@ -147,7 +161,9 @@ class Unknowns:
                 )
             )
         median, spread = PRIOR.weakening_height
-        return Scenario(self.stated_rate + field("rate", rate), median * np.exp(spread * height.clip(-3, 3)), self.times, forcings)
+        return Scenario(
+            self.stated_rate + field("rate", rate), median * np.exp(spread * height.clip(-3, 3)), self.times, forcings
+        )
 
     @cached_property
     def future(self) -> "Future":

@@ -74,13 +74,20 @@ class Learned(NamedTuple):
     failed: int
 
 
-def learn(state: Glacier, summaries: Summaries, runs: int, epochs: int, seed: int, folder: Path, client: Any) -> Learned:
+def learn(
+    state: Glacier, summaries: Summaries, runs: int, epochs: int, seed: int, folder: Path, client: Any
+) -> Learned:
     """Simulate `runs` members in the last round and half as many in each other, keeping finished pieces in `folder`."""
     from icelib.neural.correction import correction  # loads Keras
 
     draws, size, failed = len(state.bed), sum(summaries.unknowns.sizes), 0
     centres, root = np.zeros((draws, size)), np.eye(size)
-    errors = np.vstack([summaries.errors(CHUNK, generator(seed, Stream.TUNING, part)) for part in range(min(runs, ERROR_DRAWS) // CHUNK + 1)])
+    errors = np.vstack(
+        [
+            summaries.errors(CHUNK, generator(seed, Stream.TUNING, part))
+            for part in range(min(runs, ERROR_DRAWS) // CHUNK + 1)
+        ]
+    )
     for index, share in enumerate(SHARES):
         last, rng = index == len(SHARES) - 1, generator(seed, Stream.BANK, index)
         offsets = rng.standard_normal((runs if last else max(runs // 2, 6 * size), size))
@@ -96,8 +103,8 @@ def learn(state: Glacier, summaries: Summaries, runs: int, epochs: int, seed: in
         failed += int(np.isnan(simulated[:, 0]).sum())
         if sound.mean() < 0.5:
             raise RuntimeError(
-                f"{np.sum(~sound)} of {len(sound)} simulations failed, as happens when the surface has a cliff or rises "
-                "downstream. infer needs no run through time."
+                f"{np.sum(~sound)} of {len(sound)} simulations failed, as happens when the surface has a cliff or "
+                "rises downstream. infer needs no run through time."
             )
         offsets, differences = offsets[sound], differences[sound]
         misfits = np.nan_to_num(summaries.observed - simulated[:draws])  # a centre whose run failed stays where it is

@@ -101,9 +101,15 @@ class Record:
     def values(self) -> np.ndarray:
         """(quantity, year, node). Each row's mean comes out before rows are merged, so that a gap leaves no step."""
         section = self.section
-        means = {SURFACE: (section.row_surface, section.surface), SPEED: (mean_of_known(self.rows(SPEED)), section.speed)}
+        means = {
+            SURFACE: (section.row_surface, section.surface),
+            SPEED: (mean_of_known(self.rows(SPEED)), section.speed),
+        }
         values = np.array(
-            [[section.on_grid(row - by_row) + by_node for row in self.rows(q)] for q, (by_row, by_node) in means.items()]
+            [
+                [section.on_grid(row - by_row) + by_node for row in self.rows(q)]
+                for q, (by_row, by_node) in means.items()
+            ]
         )
         values[SURFACE, :, section.last + 1 :] = np.nan  # tides and firn rule a shelf's height from year to year
         values[:, np.arange(section.ice) >= self.fronts[:, None]] = np.nan
@@ -188,7 +194,7 @@ class Record:
         return errors.fine_wander * self.pattern(rng, count, FINE) + broad * self.pattern(rng, count, BROAD)
 
     def offsets(self, modelled: np.ndarray) -> np.ndarray:
-        """(member, quantity, node) means of the observed less the modelled: the state, which the change leaves alone."""
+        """(member, quantity, node) means of the observed less the modelled: the part that the change leaves."""
         modelled = modelled[:, :, : len(self.years)]
         weights = np.array([errors.by_year**-2 for errors in self.errors])[..., None] * np.isfinite(self.values)
         total = weights.sum(axis=1)

@@ -39,6 +39,8 @@ def restored(result: xr.Dataset) -> tuple[Ensemble, Forcing, Future]:
         return result[f"model_{name}"].values.reshape(result.sizes["member"], -1)
 
     fields: dict[str, Any] = {name: field(name) for name in (*PROFILES, *NUMBERS)}
-    glacier = Glacier(result.model_distance.values, **fields, ice_density=ICE_DENSITY, water_density=WATER_DENSITY, cavity=CAVITY)
+    glacier = Glacier(
+        result.model_distance.values, **fields, ice_density=ICE_DENSITY, water_density=WATER_DENSITY, cavity=CAVITY
+    )
     ensemble = Ensemble(glacier, len(glacier.distance), result.model_failed.values.astype(bool))
     return ensemble, Forcing(*map(field, Forcing._fields)), Future(result.model_friction_modes.values)

@@ -28,7 +28,9 @@ HALF_WIDTH = 10  # ice thicknesses, of the filter's localisation
 EPOCH_SHARE = 4  # a quarter of the experiment's epochs: there is less to learn from ten years with no process noise
 
 
-def _filter_draw(problem: Problem, survey: Survey, observations: np.ndarray, draws: np.ndarray, members: int, seed: int, index: int) -> Arrays:
+def _filter_draw(
+    problem: Problem, survey: Survey, observations: np.ndarray, draws: np.ndarray, members: int, seed: int, index: int
+) -> Arrays:
     tuning = Tuning(half_width=HALF_WIDTH * survey.scale, stride=max(1, round(survey.scale / survey.spacing)))
     ensemble = np.repeat(draws[[index]], members, axis=0)
     try:
@@ -38,7 +40,14 @@ def _filter_draw(problem: Problem, survey: Survey, observations: np.ndarray, dra
 
 
 def stage_two(
-    problem: Problem, survey: Survey, observations: np.ndarray, draws: np.ndarray, sizes: Preset, seed: int, folder: Path, client: Any = None
+    problem: Problem,
+    survey: Survey,
+    observations: np.ndarray,
+    draws: np.ndarray,
+    sizes: Preset,
+    seed: int,
+    folder: Path,
+    client: Any = None,
 ) -> tuple[list[Filtered], int]:
     """Thickness filters for the first few draws, less any that diverge, and the count of failed members."""
     paths = {index: folder / f"npi-{index}.npz" for index in range(sizes.parameter_draws)}
@@ -55,7 +64,9 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
     sizes, seed, leads = request.sizes, request.seed, request.leads
     survey = Survey.of(request.line, sizes.nodes)
     stiffness = request.stiffness or outputs.PAPER_STIFFNESS
-    problem = flowline_problem(survey, approach, sizes.centres, stiffness=stiffness, channel_width=request.channel_width)
+    problem = flowline_problem(
+        survey, approach, sizes.centres, stiffness=stiffness, channel_width=request.channel_width
+    )
 
     # The discrepancy moves the observations to the middle of the prior's simulations.
     modelled = discrepancy.prior_mean(problem, sizes.draws, seed)
@@ -92,8 +103,14 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
 
     likeness = resemblance(bank, adjusted)
     result = _on_rows(request, survey, glacier).assign(prior.variables)
-    result = result.assign(outputs.forecast_variables(request, survey.distance, forecasts, outputs.cell_detail(request.line, survey)))
-    result = result.assign(outputs.areas(request, survey.distance, survey.last_grounded, free.surface, glacier.bed, survey.years, survey.observations))
+    result = result.assign(
+        outputs.forecast_variables(request, survey.distance, forecasts, outputs.cell_detail(request.line, survey))
+    )
+    result = result.assign(
+        outputs.areas(
+            request, survey.distance, survey.last_grounded, free.surface, glacier.bed, survey.years, survey.observations
+        )
+    )
     return result.assign(outputs.discrepancies(request, survey.distance, offset)).assign_attrs(
         stiffness=stiffness,
         unlikeness=likeness.observed,
@@ -118,7 +135,10 @@ def _on_rows(request: Request, survey: Survey, glacier: Glacier) -> xr.Dataset:
     rows = request.line.distance.values
     has_ice = np.arange(len(rows)) < int(request.line.ice_rows.max())
     fields = {
-        name: (("member", "distance"), on_rows(np.broadcast_to(getattr(glacier, name), glacier.bed.shape), survey.distance, rows))
+        name: (
+            ("member", "distance"),
+            on_rows(np.broadcast_to(getattr(glacier, name), glacier.bed.shape), survey.distance, rows),
+        )
         for name in ("bed", "friction", "thickness", "width")
     }
     grounding_line = float(survey.distance[survey.last_grounded])

@@ -12,17 +12,17 @@ import xarray as xr
 
 from icelib import plots
 from icelib.flowline import checks
+from icelib.flowline.exports import write_summary
 from icelib.flowline.scoring import observed, score, scores_by_lead, unscored, withheld_years
 from icelib.plots.style import titled
-from icelib.reports.exports import write_summary
 from icelib.runs.folder import write_failures, write_json, write_scores
 from icelib.scores import readable
 from icelib.storage import atomic, load_if_sound, write_text
 
 CHECKS = ("unlikeness", "p_value", "misfit", "speed_misfit", "warning")
 CAPTIONS = {
-    "section": "The glacier from the side, its bed, and the stress that holds it. Bands hold 95 % of the draws. The stress "
-    "includes the drag of the margins, which one line cannot tell from the bed's.",
+    "section": "The glacier from the side, its bed, and the stress that holds it. Bands hold 95 % of the draws. "
+    "The stress includes the drag of the margins, which one line cannot tell from the bed's.",
     "data": "The data that were used. Red crosses mark where values were set aside.",
     "posterior": "The friction and the other unknowns, beside what the picks and a wide prior say alone.",
     "forcing": "The trends that make the model change as the glacier did. Negative is a weakening.",
@@ -32,8 +32,8 @@ CAPTIONS = {
     "learning_curve": "The training of this glacier's own network.",
 }
 STYLE = (
-    "body{font:16px/1.5 system-ui,sans-serif;max-width:60em;margin:2em auto;padding:0 1em;color:#222}img{max-width:100%}"
-    "table{border-collapse:collapse}td,th{padding:.2em .9em;border-bottom:1px solid #ddd;text-align:left}"
+    "body{font:16px/1.5 system-ui,sans-serif;max-width:60em;margin:2em auto;padding:0 1em;color:#222}"
+    "img{max-width:100%}table{border-collapse:collapse}td,th{padding:.2em .9em;border-bottom:1px solid #ddd;text-align:left}"
     "figure{margin:2em 0}figcaption{color:#555}.warning{background:#fde9d9;padding:.5em 1em}"
 )
 
@@ -49,16 +49,30 @@ def plain_checks(result: xr.Dataset) -> list[Check]:
     facts, found = result.attrs, []
     if facts["path"] in ("infer", "balanced"):
         inside = "on which the network was trained" not in facts["warning"]
-        found.append(Check("Is the line like the glaciers that the network learned from?", inside, "By its size, speed, slope and width."))
+        found.append(
+            Check(
+                "Is the line like the glaciers that the network learned from?",
+                inside,
+                "By its size, speed, slope and width.",
+            )
+        )
     if "speed_misfit" in facts:
         misfit = facts["speed_misfit"]
-        found.append(Check("Do the draws flow at the observed speed?", misfit <= checks.POOR_SPEED, f"They typically miss it by {misfit:.1%}."))
+        found.append(
+            Check(
+                "Do the draws flow at the observed speed?",
+                misfit <= checks.POOR_SPEED,
+                f"They typically miss it by {misfit:.1%}.",
+            )
+        )
     if "misfit" in facts and not facts.get("snapshot"):
         answer = f"It misses by {np.sqrt(facts['misfit']):.1f} times the errors; about 1 is right."
         found.append(Check("Does the model follow the observed change?", facts["misfit"] <= checks.POOR_FIT, answer))
     if "unlikeness" in facts and not facts.get("snapshot"):
         answer = f"They are {facts['unlikeness']:.1f} times as far from the rest as a typical simulation is."
-        found.append(Check("Do the data look like this glacier's simulations?", "unlike the" not in facts["warning"], answer))
+        found.append(
+            Check("Do the data look like this glacier's simulations?", "unlike the" not in facts["warning"], answer)
+        )
     failed = {name[7:]: count for name, count in facts.items() if name.startswith("failed_") and count}
     answer = ", ".join(f"{count} failed in the {name}" for name, count in failed.items()) or "None failed"
     return [*found, Check("Did every simulation run?", not failed, f"{answer}.")]
@@ -70,15 +84,17 @@ def _page(result: xr.Dataset, notes: list[str], scores: pd.DataFrame, images: di
     spread = float(grounded.std("member").mean())
     parts = [
         f"<h1>{title}</h1>",
-        f"<p>{np.ptp(grounded.distance.values) / 1e3:.0f} km of grounded ice, {result.bed_picks.count().item()} picks and "
-        f"{result.sizes['member']} draws. The bed is typically known to ±{1.96 * spread:.0f} m, at 95 %.</p>",
+        f"<p>{np.ptp(grounded.distance.values) / 1e3:.0f} km of grounded ice, {result.bed_picks.count().item()} picks "
+        f"and {result.sizes['member']} draws. The bed is typically known to ±{1.96 * spread:.0f} m, at 95 %.</p>",
         *(f'<p class="warning">{escape(line)}</p>' for line in result.attrs["warning"].splitlines()),
         *(f"<p>{escape(line)}</p>" for line in notes),
     ]
     for name, caption in CAPTIONS.items():
         if name in images:
             source = f"data:image/png;base64,{b64encode(images[name]).decode()}"
-            parts.append(f'<figure><img src="{source}" alt="{name}"><figcaption>{escape(caption)}</figcaption></figure>')
+            parts.append(
+                f'<figure><img src="{source}" alt="{name}"><figcaption>{escape(caption)}</figcaption></figure>'
+            )
     if len(scores):
         parts += [
             "<h2>Scores on grounded ice</h2><p>Lower RMSE and CRPS are better, and coverage should be near 0.95. "
@@ -111,7 +127,10 @@ def write_run(folder: Path, result: xr.Dataset, flowline: xr.Dataset) -> None:
     if withheld_years(result):
         by_lead = scores_by_lead(result, flowline)
         write_text(folder / "scores_by_lead.csv", by_lead.to_csv(index=False, float_format="%.6g"))
-        figures |= {"forecast": plots.forecast(result, observed(result, flowline)), "skill": plots.skill(by_lead, result)}
+        figures |= {
+            "forecast": plots.forecast(result, observed(result, flowline)),
+            "skill": plots.skill(by_lead, result),
+        }
     if network := load_if_sound(folder / "network.npz"):
         figures["learning_curve"] = plots.learning_curve(network[1]["history"])
     images = {name: figure.png(110) for name, figure in figures.items()}
