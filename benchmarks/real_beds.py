@@ -17,7 +17,7 @@ import xarray as xr
 import icelib
 from icelib import plots
 from icelib.io.downloads import data_folder
-from icelib.storage import write_text
+from icelib.runs.folder import run_folder, write_table
 
 RADAR = ("79north", "helheim", "pine_island")  # the starts of the tables' names; the others hold BedMachine
 SET_ASIDE = (
@@ -82,7 +82,8 @@ def main() -> None:
     print(shown.assign(ratio=shown.npi / shown.bed_interpolation).sort_index().round(2).to_string())
     print(summary(table).round(3).to_string())
     if options.out:
-        write_text(options.out / "real_beds.csv", table.to_csv(index=False, float_format="%.4g"))
+        with run_folder(options.out, {"study": "real_beds", "synthetic": False}) as folder:
+            write_table(folder / "real_beds.csv", table)
 
 
 if __name__ == "__main__":

@@ -20,9 +20,8 @@ from icelib import scores
 from icelib.flowline.scoring import scores_by_lead
 from icelib.io.units import DENSITY_RATIO
 from icelib.parallel import keep_freed_memory
-from icelib.runs.folder import run_folder, write_failures, write_scores
+from icelib.runs.folder import run_folder, write_failures, write_scores, write_table
 from icelib.runs.presets import PRESETS
-from icelib.storage import write_text
 from icelib.synthetic.twins import changing_truth, observed
 
 SIZES = replace(PRESETS["quick"], name="reduced", nodes=401, centres=90, runs=4096, epochs=3, draws=256)
@@ -79,8 +78,8 @@ def main() -> None:
         table, summary = pd.DataFrame(projections), scores.summarise(pd.concat(tables).to_dict("records"))
         write_failures(folder, failures)
         write_scores(folder, summary)
-        write_text(folder / "scores_by_lead.csv", by_lead.to_csv(index=False, float_format="%.4g"))
-        write_text(folder / "projections.csv", table.to_csv(index=False, float_format="%.4g"))
+        write_table(folder / "scores_by_lead.csv", by_lead)
+        write_table(folder / "projections.csv", table)
     shown = by_lead[by_lead.metric.isin(["rmse", "coverage95"]) & (by_lead.method != "prior")]
     print(scores.overview(summary).round(3), table.round(1).to_string(), sep="\n")
     print(shown.pivot_table("value", ["quantity", "lead"], ["metric", "method"]).round(2).to_string())

@@ -74,6 +74,6 @@ def change_caution(likeness: Resemblance | None, misfit: float) -> list[str]:
     if likeness and not likeness.alike and likeness.observed > FAR:
         return [
             f"The observed change is unlike the training simulations ({likeness.observed:.1f} times as far from them "
-            "as a typical one), so the forcing may be wrong. A year from another sensor, with its own bias, can do this."
+            "as a typical one), so the forcing may be wrong. A year from a sensor with its own bias can do this."
         ]
     return []

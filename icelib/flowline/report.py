@@ -15,11 +15,11 @@ from icelib.flowline import checks
 from icelib.flowline.exports import write_summary
 from icelib.flowline.scoring import observed, score, scores_by_lead, unscored, withheld_years
 from icelib.plots.style import titled
-from icelib.runs.folder import write_failures, write_json, write_scores
+from icelib.runs.folder import write_failures, write_json, write_scores, write_table
 from icelib.scores import readable
 from icelib.storage import atomic, load_if_sound, write_text
 
-CHECKS = ("unlikeness", "p_value", "misfit", "speed_misfit", "warning")
+CHECKS = ("unlikeness", "p_value", "misfit", "speed_misfit", "friction_gap", "friction_spread", "warning")
 CAPTIONS = {
     "section": "The glacier from the side, its bed, and the stress that holds it. Bands hold 95 % of the draws. "
     "The stress includes the drag of the margins, which one line cannot tell from the bed's.",
@@ -33,7 +33,8 @@ CAPTIONS = {
 }
 STYLE = (
     "body{font:16px/1.5 system-ui,sans-serif;max-width:60em;margin:2em auto;padding:0 1em;color:#222}"
-    "img{max-width:100%}table{border-collapse:collapse}td,th{padding:.2em .9em;border-bottom:1px solid #ddd;text-align:left}"
+    "img{max-width:100%}table{border-collapse:collapse}td,th{padding:.2em .9em;"
+    "border-bottom:1px solid #ddd;text-align:left}"
     "figure{margin:2em 0}figcaption{color:#555}.warning{background:#fde9d9;padding:.5em 1em}"
 )
 
@@ -65,6 +66,10 @@ def plain_checks(result: xr.Dataset) -> list[Check]:
                 f"They typically miss it by {misfit:.1%}.",
             )
         )
+    if "friction_gap" in facts:
+        gap, spread = facts["friction_gap"], facts["friction_spread"]
+        answer = f"Their logarithms differ by {gap:.2f}, and the draws spread by {spread:.2f}."
+        found.append(Check("Does a method with no network find the same friction?", gap <= spread, answer))
     if "misfit" in facts and not facts.get("snapshot"):
         answer = f"It misses by {np.sqrt(facts['misfit']):.1f} times the errors; about 1 is right."
         found.append(Check("Does the model follow the observed change?", facts["misfit"] <= checks.POOR_FIT, answer))
@@ -126,7 +131,7 @@ def write_run(folder: Path, result: xr.Dataset, flowline: xr.Dataset) -> None:
         figures["forcing"] = plots.forcing(result)
     if withheld_years(result):
         by_lead = scores_by_lead(result, flowline)
-        write_text(folder / "scores_by_lead.csv", by_lead.to_csv(index=False, float_format="%.6g"))
+        write_table(folder / "scores_by_lead.csv", by_lead)
         figures |= {
             "forecast": plots.forecast(result, observed(result, flowline)),
             "skill": plots.skill(by_lead, result),

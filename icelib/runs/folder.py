@@ -125,13 +125,17 @@ def write_failures(folder: Path, failures: dict[str, int]) -> None:
     )
 
 
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    write_text(path, table.to_csv(index=False, float_format="%.6g", lineterminator="\n"))
+
+
 def write_scores(folder: Path, scores: pd.DataFrame) -> None:
     """scores.csv, with its fixed columns, and the standard errors over cases beside it."""
     if "standard_error" in scores:
         write_text(
             folder / "standard_errors.csv", scores.drop(columns="value").to_csv(index=False, float_format="%.3g")
         )
-    write_text(folder / "scores.csv", scores[COLUMNS].to_csv(index=False, float_format="%.6g"))
+    write_table(folder / "scores.csv", scores[COLUMNS])
 
 
 def read_scores(folder: Path) -> pd.DataFrame:

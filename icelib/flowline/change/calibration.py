@@ -8,6 +8,7 @@ import xarray as xr
 
 from icelib.flowline import outputs, rows
 from icelib.flowline.change import filtering, stored
+from icelib.flowline.change.detail import RowDetail
 from icelib.flowline.change.forcing import Unknowns
 from icelib.flowline.change.learning import Learned, learn
 from icelib.flowline.change.model import effective_friction, weakened
@@ -17,10 +18,11 @@ from icelib.flowline.checks import change_caution, speed_caution
 from icelib.flowline.paper.problem import Approach, flowline_problem
 from icelib.flowline.request import Request
 from icelib.flowline.series import mean_of_known
+from icelib.flowline.smoother import SecondOpinion, friction_gap, second_opinion
 from icelib.flowline.state import SURVEY_NODES, Section, State, draw_state
 from icelib.flowline.survey import Survey
 from icelib.problem import Stream, generator
-from icelib.problem.observations import SPEED, SURFACE
+from icelib.problem.observations import SURFACE
 
 MOST_NODES = 500  # on grounded ice; a finer grid needs shorter steps too, so its cost grows as the square
 PRIOR_NODES = 401
@@ -60,7 +62,6 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
     unforced = generator(seed, Stream.PRIOR, 2).standard_normal((request.draws, sum(unknowns.sizes)))
     weights = learned.weights if learned else unforced
     free = filtering.free_run(state.glacier, unknowns, weights)
-    linear = filtering.free_run(state.glacier, unknowns, learned.linear_weights) if learned else free
 
     # Stage two: the filter adds the weather that no forcing explains.
     track = free.track
@@ -76,8 +77,10 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
         [free.visible[:, SURFACE], free_future.modelled[:, SURFACE, : int(request.leads[:1].sum())]], axis=1
     )
 
+    second = second_opinion(section, state.glacier.stiffness, request.channel_width, generator(seed, Stream.FILTER, 1))
+    gap, spread = friction_gap(effective_friction(state.glacier)[:, : section.last + 1], second.friction)
     detail = RowDetail(record, generator(seed, Stream.FORECAST, 2))
-    result = _on_rows(state, track, linear.track, detail).assign(stored.variables(track, unknowns))
+    result = _on_rows(state, track, second, detail).assign(stored.variables(track, unknowns))
     result = result.assign(outputs.forecast_variables(request, record.distance, forecasts, detail))
     result = result.assign(
         outputs.areas(request, record.distance, section.last, surfaces, state.bed, record.years, record.values)
@@ -94,11 +97,13 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
         p_value=likeness.p_value if likeness else 1.0,
         misfit=misfit,
         speed_misfit=state.speed_misfit,
+        friction_gap=gap,
+        friction_spread=spread,
         warning="\n".join(cautions + [SNAPSHOT] * (not learned)),
         snapshot=int(not learned),
         failed_balance=int(state.failed.sum()),
         failed_bank=learned.failed if learned else 0,
-        failed_smoother=int(linear.track.ensemble.failed.sum()),
+        failed_smoother=int(np.isnan(second.friction[:, 0]).sum()),
         failed_filter=int(track.ensemble.failed.sum()),
         failed_forecast=int(np.isnan(filtered_future.observed[:, 0, -1:, 0]).sum()),
         failed_prior=prior.failed,
@@ -125,44 +130,17 @@ def _misfit(record: Record, free: filtering.Hindcast) -> float:
     return float(np.nanmean(ratios))
 
 
-class RowDetail:
-    """What the table's rows hold that is finer than the model's grid: a lasting pattern, and fresh noise."""
-
-    def __init__(self, record: Record, rng: np.random.Generator) -> None:
-        self.rng, self.lasting, self.noise = rng, [], []
-        distance = record.section.line.distance.values
-        for quantity in (SURFACE, SPEED):
-            series = record.rows(quantity) - rows.on_rows(
-                record.values[quantity].astype(float), record.distance, distance
-            )
-            weights = np.isfinite(series) * record.errors[quantity].by_year[:, None] ** -2
-            lasting = np.nansum(weights * series, axis=0) / np.maximum(weights.sum(axis=0), 1e-9)
-            years = np.isfinite(series).sum(axis=0)
-            squares = mean_of_known((series - lasting) ** 2) * (years + 1) / np.where(years > 1, years - 1, np.nan)
-            spread = (
-                np.sqrt(record.smooth(record.section.on_grid(squares), 4)) * record.errors[quantity].by_year[-2:].mean()
-            )
-            self.lasting.append(lasting)
-            self.noise.append(rows.on_rows(spread, record.distance, distance))
-
-    def __call__(self, quantity: int, shape: tuple[int, ...]) -> np.ndarray:
-        return self.lasting[quantity] + self.noise[quantity] * self.rng.standard_normal(shape, np.float32)
-
-
-def _on_rows(state: State, track: filtering.Track, linear: filtering.Track, detail: RowDetail) -> xr.Dataset:
-    section, glacier = state.section, track.ensemble.glacier
-    grid, distance = glacier.distance, section.line.distance.values
+def _on_rows(state: State, track: filtering.Track, second: SecondOpinion, detail: RowDetail) -> xr.Dataset:
+    section, glacier, forcing = state.section, track.ensemble.glacier, track.scenario.forcings[-1]
+    grid, distance = section.distance, section.line.distance.values
     surface_detail = detail.lasting[SURFACE] + rows.on_rows(track.offsets[:, SURFACE], grid, distance)
     acting = glacier.replace(friction=effective_friction(glacier))
     result = rows.glacier_on_rows(section, acting, state.bed, surface_detail, int(section.line.ice_rows[-1]))
     fields = {
         "width": glacier.width,
-        "friction_trend": track.scenario.forcings[-1].friction_trend,
-        "smoother_friction": effective_friction(linear.ensemble.glacier),
+        "friction_trend": forcing.friction_trend,
+        "smoother_bed": second.bed,
+        "smoother_friction": second.friction,
     }
-    result = result.assign(
-        {name: (rows.DRAWS, rows.on_rows(values, grid, distance)) for name, values in fields.items()}
-    )
-    return result.assign(
-        smoother_bed=result.bed, buttressing_trend=("member", track.scenario.forcings[-1].buttressing_trend[:, 0])
-    )
+    variables = {name: (rows.DRAWS, rows.on_rows(values, grid, distance)) for name, values in fields.items()}
+    return result.assign(variables).assign(buttressing_trend=("member", forcing.buttressing_trend[:, 0]))

@@ -7,6 +7,7 @@ share the likelihood, so the data count once. The early fits are linear, and bri
 last is a network.
 """
 
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -72,6 +73,7 @@ class Learned(NamedTuple):
     linear_weights: np.ndarray  # with a linear fit in the last round too: an ensemble smoother
     likeness: Resemblance
     failed: int
+    network_seconds: float
 
 
 def learn(
@@ -113,9 +115,11 @@ def learn(
         root = root @ update.root
 
     # The network learns what the last linear fit misses, in units of that fit's own spread.
+    started = time.perf_counter()
     noisy = differences + rng.choice(errors, len(differences)) / np.sqrt(share)
     missed = np.linalg.solve(update.root, (offsets - update(noisy)).T).T
     mean, spread = correction(noisy, missed, misfits, epochs, seed, folder / "network.npz")
     white = generator(seed, Stream.POSTERIOR, 2).standard_normal(centres.shape)
     likeness = distances(noisy, np.median(misfits, axis=0))
-    return Learned(centres + (mean + spread * white) @ root.T, centres + white @ root.T, likeness, failed)
+    corrected, linear = centres + (mean + spread * white) @ root.T, centres + white @ root.T
+    return Learned(corrected, linear, likeness, failed, time.perf_counter() - started)

@@ -1,0 +1,74 @@
+"""What each stage of the default calibration adds to its forecasts, and what it costs, on synthetic twins.
+
+python benchmarks/ablation.py --out runs/ablation
+"""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from twins import HOLDOUT, SIZES
+
+from icelib import scores
+from icelib.flowline.change import filtering
+from icelib.flowline.change.calibration import prepare, stage_one
+from icelib.flowline.change.detail import RowDetail
+from icelib.flowline.preparation import QUANTITIES, training_data
+from icelib.flowline.request import Request
+from icelib.flowline.rows import on_rows
+from icelib.parallel import keep_freed_memory
+from icelib.runs.folder import run_folder, write_table
+from icelib.synthetic.twins import changing_truth, observed
+
+
+def stages(seed: int) -> Iterator[dict[str, object]]:
+    """Scores of each withheld year after each stage."""
+    line, rng = observed(changing_truth(seed, SIZES.nodes, 2020), seed, shelf=bool(seed % 2)), np.random.default_rng(0)
+    withheld = line.year.values[line.year >= HOLDOUT]
+    request = Request(training_data(line, HOLDOUT, 0.0, None), withheld, SIZES, seed, None, np.inf, None)
+    clock = [time.perf_counter()]
+    state, unknowns = prepare(request)
+    clock.append(time.perf_counter())
+    with tempfile.TemporaryDirectory() as folder:
+        learned = stage_one(request, state, unknowns, Path(folder))
+    clock += [time.perf_counter() - learned.network_seconds, time.perf_counter()]
+    weights = (rng.standard_normal(learned.weights.shape), learned.linear_weights, learned.weights)
+    tracks = [filtering.free_run(state.glacier, unknowns, values).track for values in weights]
+    started = time.perf_counter()
+    tracks.append(filtering.filtered(state.glacier, unknowns, weights[-1], tracks[-1].offsets, SIZES.draws // 2, rng))
+    seconds = [*np.diff(clock), time.perf_counter() - started]
+
+    detail, grounded = RowDetail(unknowns.record, rng), line.basal_stress_reference.notnull().values
+    for stage, track, cost in zip(("state", "rounds", "network", "filter"), tracks, seconds, strict=True):
+        forecast = filtering.forecast(track, unknowns, len(withheld), rng).observed
+        for quantity, name in enumerate(QUANTITIES):
+            draws = on_rows(forecast[~np.isnan(forecast[:, 0, -1, 0]), quantity], state.glacier.distance, line.distance)
+            draws += detail(quantity, draws.shape)
+            for lead, truth in enumerate(line[name].sel(year=withheld).values):
+                labels = {"stage": stage, "seconds": cost, "quantity": name, "lead": lead + 1}
+                yield from scores.score_draws(draws[:, lead], truth, grounded, **labels)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=100)
+    parser.add_argument("--count", type=int, default=6)
+    parser.add_argument("--out", type=Path, required=True)
+    options = parser.parse_args()
+    keep_freed_memory()
+    settings = {"study": "ablation", "synthetic": True, "first": options.first, "count": options.count}
+    with run_folder(options.out, settings) as folder:
+        rows = pd.DataFrame(row for seed in range(options.count) for row in stages(options.first + seed))
+        groups = rows[rows.region == "grounded"].groupby(["stage", "quantity", "metric", "lead"], sort=False)
+        table = groups.agg({"value": "mean", "seconds": "median"}).reset_index()
+        write_table(folder / "ablation.csv", table)
+    shown = table.query("lead in (1, 5) and metric != 'energy'")
+    print(shown.pivot_table("value", ["quantity", "metric", "lead"], "stage", sort=False).round(3).to_string())
+
+
+if __name__ == "__main__":
+    main()
