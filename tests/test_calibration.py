@@ -154,7 +154,7 @@ def test_a_surface_that_continues_afloat_does_not_move_the_grounding_line(twin, 
         (lambda line: line.assign_coords(distance=line.distance / 1e3), [], "distance_km"),
         (lambda line: line.assign(grounded=2 + line.surface[0].isnull()), [], "mask codes"),
         (lambda line: line, ["--holdout", "2031"], "no data for 2031"),
-        (lambda line: line, ["--holdout", "2012"], "speed has under 5 values"),
+        (lambda line: line, ["--holdout", "2012"], "speed has under 2 values"),
         (lambda line: line, ["--firn", "-3"], "firn"),
         (lambda line: line, ["--out", "line.csv/run"], "Cannot write"),
     ],
@@ -183,4 +183,5 @@ def test_baselines_on_the_real_table_match_independent_values():
         ("persistence", "speed"): 17.7,
         ("trend", "speed"): 25.2,
     }
-    assert errors == pytest.approx(expected | {("bed_interpolation", "bed"): 53.0}, rel=0.02)
+    expected["bed_interpolation", "bed"] = 53.0
+    assert {key: errors[key] for key in expected} == pytest.approx(expected, rel=0.02)

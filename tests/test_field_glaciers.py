@@ -75,7 +75,7 @@ def test_a_surge_stays(front):
 
 @pytest.mark.parametrize("sea", [0.0, -1.5, 15.0])
 def test_the_front_is_found_in_each_year(sea):
-    line, fronts = field_table("tidewater"), np.array([118, 117, 117, 114, 112, 113])
+    line, fronts = field_table("tidewater"), np.array([118, 117, 117, 115, 113, 114])
     beyond = np.arange(121) >= fronts[:, None]
     line.surface.values[beyond], line.speed.values[beyond] = sea, np.nan
     line.bed[112:] = np.nan

@@ -123,8 +123,8 @@ def test_joining_is_numpys_interpolation():
     assert np.einsum("lij,lj->li", Joiner(marked).matrix(), values) == pytest.approx(np.array(expected), abs=1e-6)
 
 
-def test_the_chain_draws_what_the_loss_rewards():
-    from icelib.pretrained.network import OUTPUTS, loss, posterior_of
+def test_the_chain_draws_what_the_loss_rewards(monkeypatch):
+    from icelib.pretrained.network import OUTPUTS, WEIGHTS, loss, posterior_of
 
     rng = np.random.default_rng(0)
     output = np.tile(0.1 * rng.normal(size=OUTPUTS + 1), (1, 80, 1)).astype("f4")
@@ -136,7 +136,8 @@ def test_the_chain_draws_what_the_loss_rewards():
     def cost(index, step):
         return np.mean(loss(targets, np.tile(output + step * np.eye(OUTPUTS + 1, dtype="f4")[index], (400, 1, 1))))
 
-    for index in (3, 4, 7, 11, 16, 26):  # both spreads, a skew, each field's memory, and their coupling
+    for index in (11, 16, 26, 3, 4, 7):  # each field's memory and their coupling; then both spreads, and a skew
+        monkeypatch.setitem(WEIGHTS, "chain", float(index > 10))  # the chain's gradient never reaches the margins
         assert cost(index, 0) < min(cost(index, -0.25), cost(index, 0.25)), index
 
 

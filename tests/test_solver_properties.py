@@ -185,7 +185,7 @@ def test_friction_weakens_toward_flotation_by_its_formula():
 def test_trends_in_the_kernel_match_forcing_in_many_small_steps():
     trends = {"friction_trend": np.linspace(0, -0.05, 101), "buttressing_trend": -0.03, "inflow_speedup": 0.02}
     forced = sliding_slab(channel_width=40e3, **trends)
-    numerics, stepped = Numerics(precision="float64", time_step=0.01), forced
+    numerics, stepped = Numerics(precision="float64", time_step=2e-4), forced
     for _ in range(100):
         still = stepped.after(0.01).replace(**dict.fromkeys(trends, 0.0))
         stepped = stepped.after(0.02).replace(thickness=integrate(still, 1, numerics, interval=0.02).thickness[0, -1])

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import helmert
+from scipy import linalg
 from scipy.stats import ortho_group
 
 
@@ -50,6 +50,22 @@ def _stochastic(anomalies: np.ndarray, responses: np.ndarray, innovations: np.nd
     return innovations @ np.linalg.solve(system, responses.T @ anomalies)
 
 
+def _global(anomalies: np.ndarray, responses: np.ndarray, miss: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """`_stochastic` for more observations than members, given the `miss` of the mean prediction.
+
+    Only the perturbations' products with the responses matter. Their covariance is the responses' Gram matrix, so
+    they are drawn from its root, and no large array is made or multiplied twice.
+    """
+    members = len(responses)
+    gram, identity = responses @ responses.T, np.eye(members)
+    root = linalg.cholesky(gram + (1e-12 * np.trace(gram) + 1e-30) * identity, lower=True, check_finite=False)
+    white = rng.standard_normal((members, members))
+    perturbed = linalg.blas.dtrmm(1.0, root, (white - white.mean(axis=0)).T, lower=True)
+    system = linalg.cho_factor(gram + (members - 1) * identity, lower=True, check_finite=False)
+    weights = linalg.cho_solve(system, (responses @ miss)[:, None] - gram + perturbed, check_finite=False)
+    return weights.T.astype(anomalies.dtype) @ anomalies
+
+
 def _square_root(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:
     """Increments of the symmetric ensemble transform, which draws no random numbers."""
     scale = np.sqrt(len(anomalies) - 1)
@@ -57,6 +73,10 @@ def _square_root(anomalies: np.ndarray, responses: np.ndarray, innovations: np.n
     projected = left.T @ anomalies
     shift = (right @ innovations.mean(axis=0) * values / (1 + values**2) / scale) @ projected
     return shift + (left * (1 / np.sqrt(1 + values**2) - 1)) @ projected
+
+
+def _inflated(states: np.ndarray, inflation: float) -> np.ndarray:
+    return states if inflation == 1 else inflation * states - (inflation - 1) * states.mean(axis=0)
 
 
 def analyse(
@@ -89,7 +109,11 @@ def analyse(
         differences between parameters are left alone.
     """
     present = np.isfinite(observed)
-    predicted = predicted[:, present].astype(float)
+    predicted = (predicted if present.all() else predicted[:, present]).astype(float, copy=False)
+    if localisation is None and pairs is None and not square_root and len(states) <= predicted.shape[1]:
+        expected = predicted.mean(axis=0)
+        anomalies = states - states.mean(axis=0, dtype=float).astype(np.result_type(states, np.float32))
+        return _inflated(states + _global(anomalies, predicted - expected, observed[present] - expected, rng), inflation)
     anomalies = states - states.mean(axis=0, dtype=float)
     responses, innovations = predicted - predicted.mean(axis=0), observed[present] - predicted
     if pairs is not None:
@@ -109,9 +133,7 @@ def analyse(
             updated[:, local] += increments(
                 anomalies[:, local], (responses[near] * taper).T, (innovations[near] * taper).T
             )
-    mean = updated.mean(axis=0)
-    anomalies = updated - mean
     if square_root:
-        contrasts = helmert(len(states))
-        anomalies = contrasts.T @ ortho_group.rvs(len(contrasts), random_state=rng) @ contrasts @ anomalies
-    return mean + inflation * anomalies
+        contrasts, mean = linalg.helmert(len(states)), updated.mean(axis=0)
+        updated = mean + contrasts.T @ ortho_group.rvs(len(contrasts), random_state=rng) @ contrasts @ (updated - mean)
+    return _inflated(updated, inflation)

@@ -148,9 +148,9 @@ def run_filter(
         predicted = advance(min(year, 1))
         # The paper's first ensemble is made from the first surface, which must not be used twice.
         for _ in range(0 if from_surface and year == 0 else tuning.passes):
-            states = (
-                np.hstack([glacier.thickness, coefficients.reshape(members, -1)]) if augmented else glacier.thickness
-            )
+            states = glacier.thickness
+            if augmented:
+                states = np.hstack([states, coefficients.reshape(members, -1)], dtype=np.float32)
             states = assimilate(states, positions, predicted, observed, observer, tuning, rng)
             changes = {"thickness": np.maximum(states[:, :nodes], MINIMUM_THICKNESS).astype(np.float32)}
             if augmented:

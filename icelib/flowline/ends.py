@@ -35,8 +35,7 @@ def _front(distance: np.ndarray, surface: np.ndarray) -> int | None:
     drop = heights[behind] - heights
     cliff = (drop > np.maximum(CLIFF[0], heights)) & (places - places[behind] < 2 * CLIFF_LENGTH)
     starts = np.flatnonzero((cliff & mostly_under(MELANGE)) | mostly_under(SEA))
-    starts = [start for start in starts[starts >= 5] if drop[start] < CLIFF[1] and heights[start - 1] >= SEA]
-    for start in starts:
+    for start in starts[(starts >= 5) & (drop[starts] < CLIFF[1]) & (heights[starts - 1] >= SEA)]:
         if heights[start:].max() < heights[behind[start]] + CLIFF[0] or np.median(heights[start:]) < SEA:
             # A smeared cliff is no part of the glacier's surface.
             while heights[start - 1] < 0.7 * heights[behind[start]] and start - 1 > behind[start]:

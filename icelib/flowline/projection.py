@@ -8,17 +8,16 @@ import xarray as xr
 
 from icelib import scores
 from icelib.flowline.change import stored
-from icelib.flowline.change.model import Ensemble, height_above_flotation
+from icelib.flowline.change.model import NUMERICS, Ensemble, height_above_flotation
 from icelib.flowline.rows import as_glacier, downhill
 from icelib.flowline.series import filled
 from icelib.io.units import ICE_DENSITY
 from icelib.problem import Stream, generator
+from icelib.ssa.solver import Numerics
 from icelib.variables import labelled
 
 MAXIMUM_YEARS = 1000
-MELT_WANDER = (
-    0.07  # of the melt's logarithm, each root year: a factor of 1.5 in 30 years, as in the Amundsen Sea's cycles
-)
+MELT_WANDER = 0.07  # of the melt's logarithm, each root year: a factor of 1.5 in 30 years
 MOST_MELT_CHANGE = 1.0  # of that logarithm
 OCEAN = 3.625e14 * 1000.0  # kg of fresh water that raise the sea by a metre
 QUANTILES = [0.025, 0.5, 0.975]
@@ -34,7 +33,8 @@ def _years(result: xr.Dataset, years: int, melt: float | None, seed: int) -> Ite
         ensemble = Ensemble(glacier, len(glacier.distance), np.zeros(result.sizes["member"], bool))
     usual, climate = ensemble.glacier.basal_melt, np.zeros((len(ensemble.failed), 1))
     forcing_rng, climate_rng = (generator(seed, Stream.FORECAST, index) for index in (10, 11))
-    ensemble = (ensemble if melt is None else ensemble.changed(basal_melt=np.array(melt))).solved()
+    numerics = NUMERICS if forced else Numerics()  # as each was calibrated
+    ensemble = (ensemble if melt is None else ensemble.changed(basal_melt=np.array(melt))).solved(0, numerics)
     yield ensemble
     for _ in range(years):
         if forced:
@@ -43,7 +43,7 @@ def _years(result: xr.Dataset, years: int, melt: float | None, seed: int) -> Ite
             )
             ensemble = ensemble.changed(basal_melt=usual * np.exp(climate)) if melt is None else ensemble
             forcing = future.step(forcing, forcing_rng)
-        ensemble = ensemble.next_year(forcing) if forced else ensemble.solved(1)
+        ensemble = ensemble.next_year(forcing) if forced else ensemble.solved(1, numerics)
         yield ensemble
 
 

@@ -81,6 +81,13 @@ def _outliers(values: np.ndarray, least: float, window: int) -> np.ndarray:
     return wrong
 
 
+def _falling_off(values: np.ndarray) -> np.ndarray:
+    """The last value, if it is a drop. A glacier's edge is steep, and on a coarse table it takes a single row."""
+    known, falling = np.flatnonzero(np.isfinite(values))[-2:], np.zeros(len(values), bool)
+    falling[known[1:]] = np.diff(values[known]) < 0
+    return falling
+
+
 def outliers(series: np.ndarray, name: str) -> np.ndarray:
     """Where a (year, row) series departs from the other years or, with too few of those, from its neighbours."""
     limits, rows = LIMITS[name], series.shape[1]
@@ -95,7 +102,8 @@ def outliers(series: np.ndarray, name: str) -> np.ndarray:
         wrong[year] = _outliers(np.where(years >= 3, departure, np.nan), limits.against_years, max(9, rows // 8))
         unconfirmed = (years == 1) | ((years == 2) & (np.abs(departure) > limits.against_years / 2))
         if unconfirmed.any():
-            wrong[year] |= unconfirmed & _outliers(profile, limits.against_neighbours, max(7, rows // 40))
+            odd = _outliers(profile, limits.against_neighbours, max(7, rows // 40))
+            wrong[year] |= unconfirmed & odd & ~_falling_off(profile)
     return wrong
 
 

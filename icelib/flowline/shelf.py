@@ -59,7 +59,8 @@ def unseen_shelf(
     beyond: np.ndarray, thickness: np.ndarray, bed: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of a shelf that thins smoothly from the grounded ice and clears its bed, and that bed."""
-    length, share = rng.uniform(*np.transpose([np.log(THINNING_LENGTH), FRONT_SHARE]), (len(bed), 2)).T[..., None]
+    lows, highs = np.transpose([np.log(THINNING_LENGTH), FRONT_SHARE])
+    length, share = rng.uniform(lows, highs, (len(bed), 2)).T[..., None]
     bed = np.minimum(bed, np.maximum(bed[:, :1] - PLAIN_SLOPE * beyond, -2 * CLEARANCE[1]))
     # Ice that is well above flotation where its surface ends stays grounded a little farther, as an ice plain.
     plain = np.maximum(thickness + bed[:, :1] / DENSITY_RATIO, 0) / PLAIN_SLOPE

@@ -89,7 +89,7 @@ class Table:
             return
         for delimiter in dict.fromkeys((self.delimiter, ",", " ")):
             cells = next(_split([line.lstrip("# ") if line.startswith(delimiter) else text], delimiter), [])
-            mostly_units = 2 * sum(map(bool, map(convert, cells))) >= sum(map(bool, cells))
+            mostly_units = 2 * sum(bool(convert(cell.strip(" []"))) for cell in cells) >= sum(map(bool, cells))
             if len(cells) == len(self.header) and mostly_units and self._take_units(cells, overrule=False):
                 return
         for word, label in STATED_UNIT.findall(text):

@@ -1,4 +1,4 @@
-"""The compact network and the paper's own. Both read pooled observations, with zero where none exist."""
+"""The compact network, with or without hints, and the paper's own. All read pooled observations, with zero where none exist."""
 
 from typing import Any
 
@@ -9,9 +9,10 @@ from keras import layers, ops
 from icelib.problem.bank import CELLS_PER_CENTRE
 from icelib.problem.observations import Pooling
 
-ARCHITECTURES = ("compact", "paper")
+ARCHITECTURES = ("hinted", "compact", "paper")
 WIDTH = 64
 DILATIONS = (1, 2, 4, 8, 1)
+SEAWARD = 8  # basis functions beyond the last surface that the hinted network reads; the rest lie under the shelf
 
 
 class Dense(layers.Dense):
@@ -44,6 +45,27 @@ class Neighbours(layers.Layer):
         return ops.concatenate([padded[:, : -2 * self.dilation], values, padded[:, 2 * self.dilation :]], axis=-1)
 
 
+class Beyond(layers.Layer):
+    """Appends a learned vector for each of so many more places, where the data say nothing."""
+
+    def __init__(self, places: int) -> None:
+        super().__init__(name="last_places")
+        self.places = places
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.constants = self.add_weight(shape=(self.places, shape[-1]), initializer="zeros")
+
+    def call(self, values: Any) -> Any:
+        return ops.concatenate([values, 5 * self.constants + ops.zeros_like(values[:, :1])], axis=1)
+
+
+def with_hints(layout: np.ndarray, features: int, cells: int, hints: int) -> np.ndarray:
+    """A compact layout, cut short of the shelf, with the (cell, hint) values that follow so many features."""
+    places = np.full((len(layout) * CELLS_PER_CENTRE, hints), -1)
+    places[:cells] = features + np.arange(cells * hints).reshape(cells, hints)
+    return np.hstack([layout, places.reshape(len(layout), -1)])[: cells // CELLS_PER_CENTRE + SEAWARD]
+
+
 def input_layout(architecture: str, pooling: Pooling, centres: int) -> np.ndarray:
     """For each input of the network, the pooled value that fills it, or -1."""
     quantities, years, nodes = pooling.mask.shape
@@ -53,7 +75,7 @@ def input_layout(architecture: str, pooling: Pooling, centres: int) -> np.ndarra
     return layout if architecture == "paper" else layout.reshape(centres, -1)
 
 
-def _compact(inputs: Any, fields: int, seeds: keras.random.SeedGenerator) -> Any:
+def _compact(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGenerator) -> Any:
     def dense(width: int, scale: float, activation: str | None = None) -> layers.Layer:
         start = keras.initializers.VarianceScaling(scale, seed=seeds)
         return Dense(width, activation, kernel_initializer=start)
@@ -61,7 +83,10 @@ def _compact(inputs: Any, fields: int, seeds: keras.random.SeedGenerator) -> Any
     state = Position()(dense(WIDTH, 0.3)(inputs))
     for dilation in DILATIONS:
         state = state + dense(WIDTH, 0.1)(dense(WIDTH, 1.0, "silu")(Neighbours(dilation)(state)))
-    output = layers.Reshape((-1, fields, 3))(dense(3 * fields, 1e-4)(state))
+    output = dense(3 * fields, 1e-4)(state)
+    if unread := centres - inputs.shape[1]:
+        output = Beyond(unread)(output)
+    output = layers.Reshape((-1, fields, 3))(output)
     mean, log_diagonal, slope = ops.unstack(layers.Permute((2, 1, 3))(output), axis=-1)
     # Predicting the ratio to the diagonal lets the correlation stay put while the spread changes.
     log_diagonal = 9 * ops.tanh(log_diagonal / 9)
@@ -77,7 +102,11 @@ def _paper(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGener
     state = layers.Dropout(0.5, seed=int(keras.ops.convert_to_numpy(seeds.next())[0]))(layers.Flatten()(state))
     output = layers.Dense(fields * (3 * centres - 1), kernel_initializer=keras.initializers.GlorotUniform(seeds))(state)
     output = layers.ZeroPadding1D((0, 1))(layers.Reshape((3 * centres - 1, fields))(output))
-    return layers.Permute((3, 2, 1))(layers.Reshape((3, centres, fields))(output))
+    mean, log_diagonal, below = ops.unstack(layers.Permute((3, 2, 1))(layers.Reshape((3, centres, fields))(output)), axis=-1)
+    # Where the entry below outgrew the diagonal, each function would multiply the last one's error.
+    log_diagonal = ops.clip(log_diagonal, -2, 9)
+    diagonal = ops.exp(log_diagonal)
+    return ops.stack([mean, log_diagonal, diagonal * ops.tanh(below / diagonal)], axis=-1)
 
 
 def build_model(architecture: str, shape: tuple[int, ...], fields: int, centres: int, seed: int) -> keras.Model:
@@ -85,5 +114,4 @@ def build_model(architecture: str, shape: tuple[int, ...], fields: int, centres:
     if architecture not in ARCHITECTURES:
         raise ValueError(f"Unknown architecture {architecture!r}; choose one of {', '.join(ARCHITECTURES)}.")
     inputs, seeds = keras.Input(shape), keras.random.SeedGenerator(seed % 2**31)
-    outputs = _paper(inputs, fields, centres, seeds) if architecture == "paper" else _compact(inputs, fields, seeds)
-    return keras.Model(inputs, outputs)
+    return keras.Model(inputs, (_paper if architecture == "paper" else _compact)(inputs, fields, centres, seeds))

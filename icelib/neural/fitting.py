@@ -32,17 +32,21 @@ def announce_device() -> None:
         )
 
 
+def cosine(steps: int, peak: float) -> keras.optimizers.schedules.LearningRateSchedule:
+    """A learning rate that warms up to `peak`, then falls as a cosine."""
+    warm = max(1, steps // 50)
+    return keras.optimizers.schedules.CosineDecay(
+        1e-4, max(1, steps - warm), alpha=0.005, warmup_target=peak, warmup_steps=warm
+    )
+
+
 def muon(steps: int, peak: float, decay: float) -> keras.optimizers.Optimizer:
-    """An optimiser whose rate warms up to `peak` and falls as a cosine, with this weight decay.
+    """An optimiser with a `cosine` rate and this weight decay.
 
     Strongly correlated inputs slow Adam far more than Muon's orthogonalised steps.
     """
-    warm = max(1, steps // 50)
-    schedule = keras.optimizers.schedules.CosineDecay(
-        1e-4, max(1, steps - warm), alpha=0.005, warmup_target=peak, warmup_steps=warm
-    )
     return keras.optimizers.Muon(
-        schedule,
+        cosine(steps, peak),
         adam_beta_2=0.99,
         weight_decay=decay,
         adam_weight_decay=decay,

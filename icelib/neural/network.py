@@ -8,8 +8,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from icelib.neural.architectures import build_model, input_layout
+from icelib.neural.architectures import build_model, input_layout, with_hints
 from icelib.neural.head import gaussian_draws
+from icelib.neural.hints import Calibration, Hints
 from icelib.neural.scalers import Scalers
 from icelib.problem.basis import Basis
 from icelib.problem.observations import Pooling
@@ -26,14 +27,30 @@ class Network:
     scalers: Scalers
     seed: int = 0
     history: list[dict[str, float]] = field(default_factory=list)  # one row an epoch
+    calibration: Calibration | None = None  # of the hints, if it reads them
+
+    @cached_property
+    def hints(self) -> Hints:
+        return Hints(self.pooling, self.bases[0])
 
     @cached_property
     def layout(self) -> np.ndarray:
-        return input_layout(self.architecture, self.pooling, self.bases[0].count)
+        layout = input_layout(self.architecture, self.pooling, self.bases[0].count)
+        if self.calibration is None:
+            return layout
+        return with_hints(layout, len(self.scalers.feature_mean), *self.calibration.hint_mean.shape)
 
     @cached_property
     def model(self) -> keras.Model:
         return build_model(self.architecture, self.layout.shape, len(self.bases), self.bases[0].count, self.seed)
+
+    def inputs(self, features: np.ndarray) -> np.ndarray:
+        """Standardised features, then any hints, then a column of zeros to stand for what is missing."""
+        inputs = self.scalers.inputs(features)
+        if self.calibration is None:
+            return inputs
+        hints = self.hints.standardised(features, self.calibration).astype(inputs.dtype)
+        return np.hstack([inputs[:, :-1], hints, inputs[:, -1:]])
 
     def arrange(self, inputs: np.ndarray) -> np.ndarray:
         """Standardised features in the model's shape."""
@@ -48,7 +65,7 @@ class Network:
             raise ValueError(
                 "Observations are missing where the network was trained to have them; train for this mask."
             )
-        inputs = self.scalers.inputs(self.pooling(observations.astype(np.float32)))
+        inputs = self.inputs(self.pooling(observations.astype(np.float32)))
         batches = np.array_split(inputs, -(-len(inputs) // 64))
         # Called directly: a traced function would be used once, and TensorFlow warns after five of those.
         return np.concatenate([keras.ops.convert_to_numpy(self.model(self.arrange(batch))) for batch in batches])
@@ -64,7 +81,7 @@ class Network:
     def save(self, path: str | Path) -> None:
         """Write weights, scalers, bases and mask to one file."""
         arrays: dict[str, Any] = {f"weight_{index}": value for index, value in enumerate(self.model.get_weights())}
-        arrays |= self.scalers._asdict()
+        arrays |= self.scalers._asdict() | (self.calibration._asdict() if self.calibration else {})
         arrays |= {"mask": self.pooling.mask, "cell": self.pooling.cell, "distance": self.bases[0].distance}
         arrays["means"] = np.array([basis.mean for basis in self.bases])
         if any(np.isfinite(basis.floor).any() for basis in self.bases):
@@ -94,6 +111,7 @@ class Network:
                 Pooling(arrays["mask"], arrays["cell"]),
                 Scalers(*(arrays[name] for name in Scalers._fields)),
                 history=description["history"],
+                calibration=Calibration(*(arrays[name] for name in Calibration._fields)) if "supply" in arrays else None,
             )
             network.model.set_weights([arrays[f"weight_{index}"] for index in range(len(network.model.weights))])
         except KeyError as error:

@@ -29,7 +29,7 @@ class Scalers(NamedTuple):
         features = np.concatenate([features for _, features in islice(bank.chunks(), 8)])
         features[:, compressed] = np.arcsinh(features[:, compressed] / SPEED_SCALE)
         mean, spread = features.mean(axis=0, dtype=float), np.maximum(features.std(axis=0), 1e-6)
-        targets = np.concatenate([coefficients for coefficients, _ in bank.chunks()]).astype(float)
+        targets = bank.coefficients().astype(float)
         axes: tuple[int, ...] = (0,)
         if architecture == "paper":
             axes = (0, 2)

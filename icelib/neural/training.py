@@ -7,29 +7,42 @@ from typing import Any
 import keras
 import numpy as np
 
-from icelib.neural.fitting import Fit, muon
+from icelib.neural.fitting import Fit, cosine, devices, muon
 from icelib.neural.head import gaussian_loss
 from icelib.neural.network import Network
 from icelib.neural.scalers import Scalers
-from icelib.parallel import progress
+from icelib.parallel import progress, run_tasks
 from icelib.problem.bank import Bank
 from icelib.problem.model import Stream, generator
 
 VALIDATION_FRACTION = 0.1
-BATCH_SIZES = {"compact": 16, "paper": 64}
+BATCH_SIZES = {"hinted": 16, "compact": 16, "paper": 64}
+GPU_BATCHES = 4  # times larger, since a card idles on small ones; more would leave too few steps
+PAPER_RATE = 5e-5  # of Adam
 
 
-def _standardised(bank: Bank, scalers: Scalers) -> tuple[np.ndarray, np.ndarray]:
+def _standardised(bank: Bank, network: Network) -> tuple[np.ndarray, np.ndarray]:
     """The whole bank in memory, at half precision."""
-    count = bank.runs - bank.failed
-    inputs = np.empty((count, len(scalers.feature_mean) + 1), np.float16)
+
+    def standardise(index: int) -> tuple[np.ndarray, np.ndarray]:
+        coefficients, features = bank.chunk(index)
+        return network.arrange(network.inputs(features)), network.scalers.targets(coefficients)
+
+    count, start = bank.runs - bank.failed, 0
+    inputs = np.empty((count, *network.layout.shape), np.float16)
     targets = np.empty((count, len(bank.bases), bank.bases[0].count), np.float32)
-    start = 0
-    for coefficients, features in bank.chunks():
-        rows = slice(start, start + len(features))
-        inputs[rows], targets[rows] = scalers.inputs(features), scalers.targets(coefficients)
-        start = rows.stop
+    for first in range(0, len(bank.paths), 8):
+        indices = range(first, min(first + 8, len(bank.paths)))
+        for _, (some_inputs, some_targets) in sorted(run_tasks(standardise, indices)):
+            rows = slice(start, start := start + len(some_targets))
+            inputs[rows], targets[rows] = some_inputs, some_targets
     return inputs, targets
+
+
+def _optimizer(architecture: str, steps: int, rate: float | None) -> keras.optimizers.Optimizer:
+    if architecture != "paper":
+        return muon(steps, peak=rate or 3e-3, decay=0.05)
+    return keras.optimizers.Adam(PAPER_RATE if rate is None else cosine(steps, rate))
 
 
 def train(
@@ -37,10 +50,11 @@ def train(
     epochs: int,
     *,
     seed: int = 0,
-    architecture: str = "compact",
+    architecture: str = "hinted",
     decorrelate: bool = False,
     checkpoint: Path | None = None,
     cpu_seconds: float = np.inf,
+    rate: float | None = None,
 ) -> Network:
     """Train a network on a bank, on a GPU if TensorFlow sees one.
 
@@ -53,26 +67,31 @@ def train(
     seed
         Sets the first weights and the order of the batches.
     architecture
-        ``"compact"``, or ``"paper"`` for the paper's CNN, which needs a bank that is not pooled.
+        ``"compact"``; ``"hinted"``, which also reads what the balances of mass and force say; or ``"paper"`` for the
+        paper's CNN, which needs a bank that is not pooled.
     decorrelate
         Learn in coordinates that whiten the prior, so that draws keep correlations the head cannot express.
     checkpoint
         A file written after every epoch, from which an interrupted call resumes.
     cpu_seconds
         Stop once training has used this much processor time.
+    rate
+        The peak of a learning rate that then falls as a cosine. By default the paper's CNN keeps the paper's own.
     """
     network = Network(architecture, bank.bases, bank.pooling, Scalers.fit(bank, architecture, decorrelate), seed)
-    model, size = network.model, BATCH_SIZES[architecture]
-    inputs, targets = _standardised(bank, network.scalers)
+    if architecture == "hinted":
+        network.calibration = network.hints.calibrate(bank)
+    model, size = network.model, BATCH_SIZES[architecture] * (GPU_BATCHES if "GPU" in devices() else 1)
+    inputs, targets = _standardised(bank, network)
     split = len(inputs) - max(1, int(VALIDATION_FRACTION * len(inputs)))
     steps = max(1, split // size)
-    optimizer = keras.optimizers.Adam(5e-5) if architecture == "paper" else muon(epochs * steps, peak=3e-3, decay=0.05)
+    optimizer = _optimizer(architecture, epochs * steps, rate)
     fit = Fit(model, optimizer, gaussian_loss, checkpoint, fuse=architecture != "paper")
     history = network.history = fit.history
 
     def batches(rows: np.ndarray, deadline: float = np.inf) -> Any:
         for start in range(0, len(rows), size):
-            yield network.arrange(inputs[rows[start : start + size]]), targets[rows[start : start + size]]
+            yield inputs[rows[start : start + size]], targets[rows[start : start + size]]
             if time.process_time() > deadline:
                 return
 

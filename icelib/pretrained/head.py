@@ -22,9 +22,7 @@ class Posterior(NamedTuple):
     skew: np.ndarray
     log_surprise: np.ndarray  # spread of a score, given those before it
     memory: np.ndarray  # (..., node, field, memory) weights of the field's own past
-    coupling: (
-        np.ndarray
-    )  # (..., node, memory + 2) weights of the thickness's past, present and next scores in friction's
+    coupling: np.ndarray  # (..., node, memory + 2) weights in friction's of the thickness's past, own and next scores
     stiffness: np.ndarray  # (..., 2) mean and log spread of its logarithm
 
 

@@ -21,16 +21,15 @@ class Dice:
 
     def scale(self, limits: Range) -> np.ndarray:
         """Uniform in the logarithm, for sizes that are known only to a factor."""
-        return np.exp(self.uniform(np.log(limits)))
+        return np.exp(self.uniform((np.log(limits[0]), np.log(limits[1]))))
 
     def chance(self, probability: float) -> np.ndarray:
         return self.uniform((0, 1)) < probability
 
     def profile(self, length: Range, smoothness: Range = (3, 4)) -> np.ndarray:
         """A Matérn process of unit variance, whose power falls as the wavenumber to the -`smoothness`."""
-        size = 2 * fft.next_fast_len(
-            self.nodes // 2 + 1 + int(1.5 * length[1]), real=True
-        )  # so that the ends do not wrap round
+        spare = int(1.5 * length[1])  # so that the ends do not wrap round
+        size = 2 * fft.next_fast_len(self.nodes // 2 + 1 + spare, real=True)
         wavenumber = 2 * np.pi * fft.rfftfreq(size).astype(np.float32)
         lengths, powers = self.scale(length).astype(np.float32), self.uniform(smoothness).astype(np.float32)
         amplitude = np.exp(-powers / 4 * np.log(1 + (wavenumber * lengths) ** 2))

@@ -11,22 +11,23 @@ from icelib.pretrained.inputs import Lines, thickness_from_slope
 from icelib.pretrained.randomness import Dice, Range
 from icelib.pretrained.world import SPACING, Glaciers
 
-BLURS = (0.3, 0.8, 1.5, 2.5)  # nodes; gridded products resolve from a fraction of an ice thickness to about two
+BLURS = (0.3, 0.8, 1.5, 2.5, 4.0)  # nodes; gridded products resolve from a fraction of an ice thickness to about four
 
 
 @dataclass(frozen=True)
 class Sensing:
     """Ranges of the errors, set beside the development lines of benchmarks/real_beds.py. Lengths are in nodes."""
 
-    side_bumps: Range = (0.15, 1.5)  # surface relief from beside the line, over the line's own
+    side_bumps: Range = (0.3, 2.0)  # surface relief from beside the line, over the line's own
     datum_error: Range = (1.0, 20.0)  # m; firn, geoid, and a surface that is older than the grounding line
-    unfelt_bed: Range = (0.08, 0.8)  # relief that the flow does not feel, over the relief that it does
+    unfelt_bed: Range = (0.15, 0.9)  # relief that the flow does not feel, over the relief that it does
     roughness: Range = (0.002, 0.035)  # of the bed from node to node, over the thickness
+    crags: Range = (2.0, 90.0)  # m of relief that is no smaller under thin ice; radar in Greenland scatters by 90 m
     speed_noise: Range = (0.0015, 0.035)  # relative
     speed_bias: Range = (0.004, 0.15)  # relative and broad: mosaics of other years, or modelled speeds
     width_noise: Range = (0.003, 0.08)  # relative
     width_drift: Range = (0.02, 0.5)  # relative; a traced width sums its errors along the line
-    pick_error: Range = (0.002, 0.05)  # over the thickness
+    pick_error: Range = (0.001, 0.05)  # over the thickness
     pick_gap: Range = (6.0, 110.0)
     with_width: float = 0.7  # chances that a table has each of these
     with_accumulation: float = 0.7
@@ -73,8 +74,8 @@ def _window(glaciers: Glaciers, dice: Dice, unpicked: np.ndarray) -> Glaciers:
 def _blurred(values: np.ndarray, dice: Dice) -> np.ndarray:
     choice, result = dice.rng.integers(len(BLURS), size=dice.count), np.empty_like(values)
     for index, nodes in enumerate(BLURS):
-        padded = np.pad(values[choice == index], [(0, 0), (10, 10)], mode="reflect", reflect_type="odd")
-        result[choice == index] = gaussian_filter1d(padded, nodes)[:, 10:-10]
+        padded = np.pad(values[choice == index], [(0, 0), (16, 16)], mode="reflect", reflect_type="odd")
+        result[choice == index] = gaussian_filter1d(padded, nodes)[:, 16:-16]
     return result
 
 
@@ -113,11 +114,13 @@ def observe(glaciers: Glaciers, nodes: int, rng: np.random.Generator) -> Example
     log_thickness = np.log(truth.thickness)
     unfelt = _relief(log_thickness, 12) * dice.scale(SENSING.unfelt_bed) * dice.profile((2, 20), (2, 3.5))
     unfelt = dice.patchy() * (unfelt + dice.scale(SENSING.roughness) * dice.profile((0.3, 3), (2, 3)))
+    crags = np.minimum(dice.scale(SENSING.crags) / truth.thickness.mean(axis=1, keepdims=True), 0.15)
+    unfelt += crags * dice.profile((1, 10), (2, 3.5))
     floating = truth.surface / (1 - ICE_DENSITY / WATER_DENSITY)
     thickness = np.minimum(truth.thickness * np.exp(np.clip(unfelt, -0.7, 0.7)), floating)
     bed = truth.surface - thickness
 
-    beside = _relief(truth.surface, 6) * dice.scale(SENSING.side_bumps) * dice.profile((1.5, 10), (3, 6))
+    beside = _relief(truth.surface, 6) * dice.scale(SENSING.side_bumps) * dice.profile((1.5, 6), (3, 6))
     beside = 0.2 * thickness * np.tanh(beside / (0.2 * thickness))
     datum = dice.scale(SENSING.datum_error) * rng.standard_normal((dice.count, 1))
     surface = _blurred(truth.surface + beside, dice) + datum

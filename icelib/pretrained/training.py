@@ -38,7 +38,7 @@ class Schedule:
 SCHEDULES = {
     "smoke": Schedule("smoke", 2, 2, 16),
     "quick": Schedule("quick", 24, 4, 700),
-    "full": Schedule("full", 160, 28, 1000),
+    "full": Schedule("full", 128, 16, 1000),
 }
 
 

@@ -38,8 +38,9 @@ class World:
     stiffness: Range = (0.2, 0.8)  # MPa yr^(1/3), from temperate ice to -25 °C
     relief: Range = (0.03, 0.28)  # spread of the logarithm of the thickness, under 1000 m of ice
     relief_length: Range = (6.0, 80.0)
-    friction_spread: Range = (0.1, 0.8)  # of its logarithm
-    friction_on_highs: tuple[float, float] = (1.8, 1.4)  # mean and spread of -d ln(friction) / d ln(thickness)
+    friction_spread: Range = (0.15, 1.1)  # of its logarithm
+    hard_highs: Range = (0.3, 0.97)  # its correlation with the bed: highs are bare rock, and sediment fills the lows
+    form_drag: tuple[float, float] = (1.0, 1.0)  # mean and spread of -d ln(friction) / d ln(thickness), beyond that
     steps_in_ice: Range = (0.5, 1.1)  # share of the surface's steps that is in the thickness, not in the bed
     diversion: Range = (-0.1, 1.0)  # share of a bump that the ice goes round, not over
     wall_share: Range = (0.0, 0.8)  # root of the share of the resistance that the margins give
@@ -93,13 +94,13 @@ def _outline(dice: Dice, typical: float, land: bool) -> Outline:
     speed = inflow * np.exp(most * dice.uniform((-0.1, 1)) * (0.4 if land else 1) * rise)
     thickness = np.exp(dice.uniform((-0.4, 0.9)) * (0.5 - along))
     stress = dice.scale((0.06, 0.25) if land or small else WORLD.driving_stress)
-    stress = stress * np.exp(dice.uniform((0.1, 0.5)) * dice.profile((20, 100), (4, 4)))
+    stress = stress * np.exp(dice.uniform((0.05, 0.4)) * dice.profile((30, 120), (4, 4)))
     stress *= (speed / speed[:, [dice.nodes // 2]]) ** dice.uniform((-0.1, 0.4))
     if land:  # the snout thins and slows
         taper = np.tanh((to_end + dice.uniform((1, 4))) / dice.scale((8, 50)))
         thickness, speed = thickness * taper**0.5, speed * taper ** dice.uniform((0.3, 1))
     else:  # thinner toward the sea, and often an ice plain before it
-        thickness *= 1 - dice.uniform((0, 0.6)) * np.exp(-to_end / dice.scale((10, 60)))
+        thickness *= 1 - dice.uniform((-0.1, 0.55)) * np.exp(-to_end / dice.scale((10, 60)))
         stress *= 1 - dice.uniform((0, 0.85)) * np.exp(-((to_end / dice.scale((3, 40))) ** 2))
     return Outline(typical * thickness / thickness.mean(axis=1, keepdims=True), speed, np.clip(stress, 0.005, 0.6))
 
@@ -135,9 +136,10 @@ def _design(dice: Dice, typical: float, land: bool) -> Design:
     # Shearing obeys a cube law as Weertman sliding does, so the two add up to one friction.
     sheared = 0.4 * (resistance / (stiffness * dice.scale((0.5, 1)))) ** 3 * outline.thickness / outline.speed
     sheared = np.minimum(sheared, 0.95)
-    mean, spread = WORLD.friction_on_highs
-    stickiness = dice.scale(WORLD.friction_spread) * dice.profile((3, 40), (2, 4))
-    stickiness = stickiness - dice.rng.normal(mean, spread, (dice.count, 1)) * (bumps - dice.uniform((0, 0.7)) * broad)
+    highs, tie = dice.uniform((-0.6, 0.6)) * broad - gaussian_filter1d(bumps, 2), dice.uniform(WORLD.hard_highs)
+    geology = tie * highs / (0.8 * relief) + np.sqrt(1 - tie**2) * dice.profile((2, 25), (2, 4))
+    stickiness = dice.scale(WORLD.friction_spread) * geology
+    stickiness = stickiness + dice.rng.normal(*WORLD.form_drag, (dice.count, 1)) * highs
     shearing = sheared * np.exp(bumps)
     ease = (1 - sheared) * np.exp(-4.5 * np.tanh(stickiness / 1.5)) + shearing
 

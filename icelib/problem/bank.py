@@ -28,11 +28,21 @@ class Bank:
     runs: int
     failed: int
 
+    def chunk(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients and pooled observations of one file's runs that did not fail."""
+        chunk, _ = load_arrays(self.paths[index])
+        return chunk["coefficients"][~chunk["failed"]], chunk["features"][~chunk["failed"]]
+
     def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Coefficients and pooled observations of the runs that did not fail."""
+        return map(self.chunk, range(len(self.paths)))
+
+    def coefficients(self) -> np.ndarray:
+        """Those of every run that did not fail, without reading the observations."""
+        parts = []
         for path in self.paths:
-            chunk, _ = load_arrays(path)
-            yield chunk["coefficients"][~chunk["failed"]], chunk["features"][~chunk["failed"]]
+            with np.load(path, allow_pickle=False) as chunk:
+                parts.append(chunk["coefficients"][~chunk["failed"]])
+        return np.concatenate(parts)
 
 
 def _simulate_chunk(problem: Problem, pooling: Pooling, seed: int, members: range) -> Arrays:

@@ -24,10 +24,7 @@ class ForcingPrior:
     supply_trend: float = 0.003  # 1/yr: share of the flux by which the inflow from the sides grows, over `broad`
     weakening_height: tuple[float, float] = (50.0, 0.5)  # median in m, and spread of its logarithm: 20 to 130 m
     rate_change: float = 0.1  # of a trend, each root year, over the spread above
-    unsteadiness: tuple[float, float] = (
-        0.008,
-        0.04,
-    )  # m/yr each year, plus this share of the thinning: a half in ten years
+    unsteadiness: tuple[float, float] = (0.008, 0.04)  # m/yr each year, plus this share of the thinning
     afloat: float = 0.25  # share of the spreads of thickening and of supply that remains on a shelf
     memory: float = 100.0  # years over which a trend is forgotten
     interval: int = 5  # years between the times at which the trends are unknowns

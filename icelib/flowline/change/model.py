@@ -37,10 +37,10 @@ class Ensemble:
     front: int
     failed: np.ndarray
 
-    def solved(self, years: int = 0) -> "Ensemble":
+    def solved(self, years: int = 0, numerics: Numerics = NUMERICS) -> "Ensemble":
         """After so many years under the glacier's own trends, or only with its velocity solved."""
         inland = self.glacier.first(self.front)
-        history = integrate(inland, years, NUMERICS)
+        history = integrate(inland, years, numerics)
         inland, beyond = continued(inland, history), [(0, 0), (0, len(self.glacier.distance) - self.front)]
         glacier = self.glacier.after(years) if years else self.glacier
         fields = {name: np.pad(getattr(inland, name), beyond, mode="edge") for name in ("thickness", "velocity")}

@@ -8,21 +8,9 @@ import numpy as np
 from icelib.flowline.change.forcing import PRIOR, Unknowns
 from icelib.flowline.change.record import BROAD
 from icelib.problem.observations import SPEED, SURFACE
+from icelib.problem.trends import polynomials
 
 SETTLED_YEARS = 4  # after the record, through which a plausible forcing keeps the thinning steady
-
-
-def _polynomials(known: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:
-    """(degree, year, node) filters for each node's trend, curvature and so on, over the years that it has."""
-    times = np.linspace(-1, 1, len(known))[:, None]
-    weights, basis = weights[:, None] * known, list[np.ndarray]()
-    for power in range(degree + 1):
-        term = times**power * known
-        for earlier in basis:
-            term = term - earlier * np.sum(weights * earlier * term, axis=0)
-        norm = np.sqrt(np.sum(weights * term**2, axis=0))
-        basis.append(term / np.where(norm > 1e-6, norm, np.inf))
-    return np.array(basis[1:]) * weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +30,7 @@ class Summaries:
         record, detail, filters = self.unknowns.record, self.unknowns.detail, []
         for quantity in (SURFACE, SPEED):
             weights = record.errors[quantity].by_year ** -2
-            terms = _polynomials(np.isfinite(record.values[quantity]), weights, len(self.unknowns.times))
+            terms = polynomials(np.isfinite(record.values[quantity]), weights, len(self.unknowns.times))[1:]
             for degree, term in enumerate(terms):
                 cells = self._cells(max(3, detail // (4 if degree else 1 + quantity)))
                 filters.append((quantity, term.astype(np.float32), cells[:, np.abs(term).sum(axis=0) @ cells > 0]))

@@ -76,7 +76,8 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
     # Stage one. The training inputs carry as much misfit as the spline leaves in the real ones.
     training = problem.replace(observer=discrepancy.with_leftover(problem.observer, survey, adjusted - modelled))
     bank = build_bank(training, sizes.runs, folder / "bank", seed=seed, client=request.client)
-    network = stage_one(bank, max(2, sizes.epochs // EPOCH_SHARE), seed, folder / "network.npz")
+    epochs = max(2, sizes.epochs // EPOCH_SHARE)
+    network = stage_one(bank, epochs, seed, folder / "network.npz", architecture="compact")
     draws = network.sample(adjusted, request.draws, generator(seed, Stream.POSTERIOR))
 
     # Stage two.

@@ -1,0 +1,143 @@
+"""Inputs that a network would struggle to make for itself: each cell's mean and change, and the two balances.
+
+The bed shows in the third digit of flux over speed, and the friction in the slope between nearly equal heights.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from icelib.problem.bank import Bank
+from icelib.problem.basis import Basis
+from icelib.problem.observations import SPEED, SURFACE, Pooling
+from icelib.problem.trends import polynomials
+
+DEGREES = {SURFACE: 4, SPEED: 2}  # of the polynomials through each cell's years; higher ones hold only noise
+SLOW = 5.0  # m/yr, added to a speed before dividing by it
+SMOOTHING = 1.0  # cells, for the stretching: its cube root magnifies the noise where the ice hardly stretches
+PERIODS = (0.0, 0.1, 0.3, 0.6, 1.0)  # shares of the record; the first are short, as the ice adjusts fastest then
+REGIONAL = 30.0  # cells, beyond which the errors of the summed thinning outweigh what the flux says of the bed
+FARTHEST = 8.0  # spreads
+
+
+class Means(NamedTuple):
+    """(case, cell) means over some years."""
+
+    surface: np.ndarray
+    speed: np.ndarray
+    released: np.ndarray  # by the thinning inland of each cell, m²/yr
+
+
+class Calibration(NamedTuple):
+    """What `Hints` learns from a bank."""
+
+    supply: np.ndarray  # (cell,) flux that the snow and the inflow provide, m²/yr
+    hint_mean: np.ndarray  # (cell, hint)
+    hint_spread: np.ndarray  # (hint,), the same everywhere, so that a convolution can weigh one against another
+
+
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """The hints for pooled observations, at the cells as far as the last with a surface."""
+
+    pooling: Pooling
+    bed: Basis
+
+    @cached_property
+    def cells(self) -> int:
+        quantity, _, cell = self.pooling.index
+        return int(cell[quantity == SURFACE].max()) + 1
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """(quantity, year, cell) index of each pooled value, or -1."""
+        places = np.full((*self.pooling.mask.shape[:2], self.pooling.cell[-1] + 1), -1)
+        places[tuple(self.pooling.index)] = np.arange(self.pooling.index.shape[1])
+        return places[..., : self.cells]
+
+    @cached_property
+    def _filters(self) -> dict[int, np.ndarray]:
+        known = self._places >= 0
+        known[SPEED] &= self._full_years[:, None]
+        return {q: polynomials(known[q], np.ones(known.shape[1]), DEGREES[q]).astype(np.float32) for q in DEGREES}
+
+    @cached_property
+    def _full_years(self) -> np.ndarray:
+        counts = (self._places[SPEED] >= 0).sum(axis=1)
+        return counts >= 0.9 * counts.max()
+
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        return np.maximum(np.bincount(self.pooling.cell)[: self.cells], 1)
+
+    def on_cells(self, values: np.ndarray) -> np.ndarray:
+        """Cell means of (..., node) values."""
+        inside = self.pooling.cell[:, None] == np.arange(self.cells)
+        return (values @ (inside / self._nodes)).astype(np.float32)
+
+    @cached_property
+    def _geometry(self) -> np.ndarray:
+        return self.on_cells(np.array([self.bed.distance, self.bed.mean]))
+
+    def series(self, features: np.ndarray) -> np.ndarray:
+        """(case, quantity, year, cell) values, with zero for what is missing."""
+        return np.take(features, self._places, axis=1) * (self._places >= 0)
+
+    def means(self, series: np.ndarray, period: np.ndarray) -> Means:
+        known = (self._places >= 0) & period[:, None]
+        years = np.arange(known.shape[1])[:, None]
+        shares = (known / np.maximum(known.sum(axis=1, keepdims=True), 1)).astype(np.float32)
+        surface, speed = np.einsum("mqyc,qyc->qmc", series, shares)
+        offsets = (years - np.sum(years * shares[SURFACE], axis=0)) * known[SURFACE]
+        slopes = (offsets / np.maximum(np.sum(offsets**2, axis=0), 1e-9)).astype(np.float32)
+        spacing = self.bed.distance[1] - self.bed.distance[0]
+        lost = -np.einsum("myc,yc->mc", series[:, SURFACE] - surface[:, None], slopes) * self._nodes * spacing
+        released = np.cumsum(lost, axis=1) - lost * (self._nodes - 1) / (2 * self._nodes)
+        return Means(surface, np.abs(speed) + SLOW, released.astype(np.float32))
+
+    def _forces(self, surface: np.ndarray, speed: np.ndarray) -> list[np.ndarray]:
+        """The driving stress and what stretching adds to it, over the cube root of the speed, less their constants."""
+        distance, usual_bed = self._geometry
+        thickness, gaps = np.maximum(surface - usual_bed, 1), np.maximum(np.gradient(distance), 1e-9)
+        pull = thickness * np.cbrt(np.gradient(gaussian_filter1d(speed, SMOOTHING), axis=1) / gaps)
+        stresses = (-thickness * np.gradient(surface, axis=1), np.gradient(pull, axis=1))
+        return [stress / (gaps * np.cbrt(speed)) for stress in stresses]
+
+    def raw(self, features: np.ndarray, supply: np.ndarray) -> np.ndarray:
+        """(case, cell, hint) values in their own units."""
+        series = self.series(features)
+        surface, speed, released = self.means(series, self._full_years)
+        usual_bed, times = self._geometry[1], np.linspace(0, 1, series.shape[2])
+        hints = [*np.einsum("myc,kyc->kmc", series[:, SURFACE], self._filters[SURFACE])]
+        hints += [*np.einsum("myc,kyc->kmc", np.arcsinh(series[:, SPEED] / SLOW), self._filters[SPEED])]
+
+        # Mass: the thickness is the flux over the speed.
+        thickness = np.maximum(surface - usual_bed, 1)
+        bed = thickness - (supply + released + SLOW * thickness) / speed
+        hints += [bed, bed - gaussian_filter1d(bed, REGIONAL, truncate=2)]
+
+        # Force gives the friction. The surfaces alone give the flux, and so a speed, in periods when none was seen.
+        hints += self._forces(surface, speed)
+        for start, end in pairwise(PERIODS):
+            then = self.means(series, (times > start - 1e-6) & (times < end + 1e-6))
+            implied = np.abs(supply + then.released) / np.maximum(then.surface - usual_bed, 1) + SLOW
+            hints += [*self._forces(then.surface, implied), np.log(implied / speed)]
+        return np.stack(hints, axis=-1)
+
+    def calibrate(self, bank: Bank) -> Calibration:
+        coefficients, features = map(np.concatenate, zip(*islice(bank.chunks(), 4), strict=True))
+        surface, speed, released = self.means(self.series(features), self._full_years)
+        thickness = surface - self.on_cells(self.bed.expand(coefficients[:, 0]))
+        supply = np.median(thickness * (speed - SLOW) - released, axis=0)
+        hints = self.raw(features, supply)
+        spread = np.median(hints.std(axis=0), axis=0)
+        return Calibration(supply, np.median(hints, axis=0), np.where(spread > 0, spread, np.inf))
+
+    def standardised(self, features: np.ndarray, calibration: Calibration) -> np.ndarray:
+        """(case, cell × hint) values of order one."""
+        hints = (self.raw(features, calibration.supply) - calibration.hint_mean) / calibration.hint_spread
+        return (FARTHEST * np.tanh(hints / FARTHEST)).reshape(len(features), -1)
