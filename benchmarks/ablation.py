@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from twins import HOLDOUT, SIZES
+from twins import SIZES
 
 from icelib import scores
 from icelib.flowline.change import filtering
@@ -23,6 +23,8 @@ from icelib.flowline.rows import on_rows
 from icelib.parallel import keep_freed_memory
 from icelib.runs.folder import run_folder, write_table
 from icelib.synthetic.twins import changing_truth, observed
+
+HOLDOUT = 2016
 
 
 def stages(seed: int) -> Iterator[dict[str, object]]:

@@ -25,7 +25,7 @@ from icelib.runs.presets import PRESETS
 from icelib.synthetic.twins import changing_truth, observed
 
 SIZES = replace(PRESETS["quick"], name="reduced", nodes=401, centres=90, runs=4096, epochs=3, draws=256)
-HORIZON, HOLDOUT, MORE_MELT = 30, 2016, 20.0  # years; a year; m/yr
+HORIZON, HOLDOUT, MORE_MELT = 30, 2020, 20.0  # years; a year; m/yr
 
 
 def projected(truth: xr.Dataset, line: xr.Dataset, result: xr.Dataset) -> dict[str, float]:

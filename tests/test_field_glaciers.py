@@ -56,6 +56,13 @@ def test_a_blemish_is_set_aside_and_nothing_else(name, years):
     assert "set aside" in [text.get_text() for text in plots.flowline(kept).legends[0].get_texts()]
 
 
+def test_a_seam_in_one_mosaic_is_set_aside():
+    line = field_table("tidewater", 2001).isel(year=slice(3))
+    line["speed"] = line.speed.rolling(distance=9, center=True, min_periods=1).mean()
+    line.speed[0, 1500:1700] *= 0.85
+    assert np.flatnonzero(prepared(line)[0].speed.isnull()).tolist() == list(range(1500, 1700))
+
+
 def test_a_cloud_with_soft_edges_is_set_aside_unless_screening_is_off():
     line = field_table("tidewater")
     cloud = 200 * np.exp(-(((np.arange(121) - 60) / 2.5) ** 2))

@@ -19,24 +19,47 @@ LEAST_BUTTRESSING = 0.02
 SLOW = 5.0  # m/yr; slower speeds are mostly noise, so their ratios are damped
 
 
-def buttressed(glacier: Glacier, last: int, speed: np.ndarray) -> Glacier:
-    """Hold back as much of the force at node `last` as the observed stretching there implies.
+def _free_force(glacier: Glacier, thickness: np.ndarray, bed: np.ndarray) -> np.ndarray:
+    """The ice's push less the water's (MPa m), which stretching alone would carry if nothing held it back."""
+    draft = np.clip(-bed, 0, glacier.density_ratio * thickness)
+    return 0.5 * ICE_WEIGHT * (thickness**2 - draft**2 / glacier.density_ratio)
 
-    A shelf does so by the drag of its margins. Without one, the share is held back at the end of the line.
+
+def _held_by_shelf(glacier: Glacier, last: int, speed: np.ndarray) -> np.ndarray:
+    """(member, node) force that is held back seaward of each node from `last` on, by the shelf's own stretching."""
+    thickness = glacier.thickness[:, last:]
+    stretching = np.gradient(smoothed(speed[last:], SHELF_REACH), glacier.spacing)
+    pull = 2 * glacier.stiffness * thickness * smoothed(np.cbrt(stretching), SHELF_REACH, sloping=False)
+    free = _free_force(glacier, thickness, -np.inf * thickness)
+    held = (free - pull).clip(0, free)
+    # Margins only ever hold ice back, so the force falls toward the sea. It lies between these two falling bounds.
+    held = (np.maximum.accumulate(held[:, ::-1], axis=1)[:, ::-1] + np.minimum.accumulate(held, axis=1)) / 2
+    return held + LEAST_BUTTRESSING * free[:, :1] * np.linspace(1, 0, free.shape[1])
+
+
+def buttressed(glacier: Glacier, last: int, speed: np.ndarray) -> Glacier:
+    """Hold back as much of the ice's force as the observed stretching implies.
+
+    A shelf does so by the drag of its margins: where its own speed calls for it or, with no speed afloat, evenly.
+    What remains, or all of it if there is no shelf, is held back at the end of the line.
     """
-    thickness, spacing = glacier.thickness[:, last : last + 1], glacier.spacing
+    thickness, spacing, afloat = glacier.thickness[:, last : last + 1], glacier.spacing, np.arange(len(speed)) > last
     smooth = smoothed(speed[: last + 1], 2)
     pull = 2 * glacier.stiffness * thickness * np.cbrt((smooth[-1] - smooth[-3]) / (2 * spacing))
-    if last == len(glacier.distance) - 1:
-        draft = np.clip(-glacier.bed[:, -1:], 0, glacier.density_ratio * thickness)
-        free = 0.5 * ICE_WEIGHT * (thickness**2 - draft**2 / glacier.density_ratio)
-        return glacier.replace(buttressing=np.clip(1 - pull / free, -1, 1.5))
-    free = 0.5 * ICE_WEIGHT * (1 - glacier.density_ratio) * thickness**2
-    held = np.maximum(free - pull, LEAST_BUTTRESSING * free)
+    at_the_end = _free_force(glacier, glacier.thickness[:, -1:], glacier.bed[:, -1:])
+    if not afloat.any():
+        return glacier.replace(buttressing=np.clip(1 - pull / at_the_end, -1, 1.5))
     drag = 2 * glacier.stiffness * glacier.thickness * np.cbrt(5 * filled(speed))  # between margins 1 m apart
-    apart = (spacing * drag[:, last + 1 :].sum(axis=1, keepdims=True) / held) ** 0.75
-    afloat = np.arange(len(speed)) > last
-    return glacier.replace(channel_width=np.where(afloat, apart, glacier.channel_width))
+    if np.isfinite(speed[afloat]).sum() > max(SHELF_REACH, afloat.sum() / 2):
+        held = _held_by_shelf(glacier, last, speed)
+        needed = gaussian_filter1d(-np.diff(held, axis=1), SHELF_REACH / 2) / spacing
+        needed = np.pad(needed, [(0, 0), (last + 1, 0)], mode="edge")
+        glacier = glacier.replace(buttressing=np.minimum(held[:, -1:] / at_the_end, 1))
+    else:
+        free = _free_force(glacier, thickness, -np.inf * thickness)
+        held = np.maximum(free - pull, LEAST_BUTTRESSING * free)
+        needed = drag * held / (spacing * drag[:, afloat].sum(axis=1, keepdims=True))
+    return glacier.replace(channel_width=np.where(afloat, (drag / needed) ** 0.75, glacier.channel_width))
 
 
 def at_speed(glacier: Glacier, last: int, speed: np.ndarray, sweeps: int = SWEEPS) -> tuple[Glacier, np.ndarray]:

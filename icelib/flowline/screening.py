@@ -24,11 +24,12 @@ class Limits(NamedTuple):
     highest: float
     against_years: float
     against_neighbours: float
+    seam: float  # a jump from one row to the next that the other years lack, as where a mosaic's scenes meet
 
 
 LIMITS = {
-    "surface": Limits(-200.0, 9000.0, 15.0, 50.0),  # crevasses and seracs stay under the last two
-    "speed": Limits(-SLOW, 50e3, 0.25, 0.3),  # the fastest surges reach about 40 km/yr
+    "surface": Limits(-200.0, 9000.0, 15.0, 50.0, 15.0),  # crevasses and seracs stay under the last three
+    "speed": Limits(-SLOW, 50e3, 0.25, 0.3, 0.08),  # the fastest surges reach about 40 km/yr
 }
 
 
@@ -69,7 +70,7 @@ def _between_jumps(values: np.ndarray, least: float) -> np.ndarray:
     return wrong
 
 
-def _outliers(values: np.ndarray, least: float, window: int) -> np.ndarray:
+def _outliers(values: np.ndarray, least: float, least_jump: float, window: int) -> np.ndarray:
     """Short departures from a profile with gaps, with or without sharp edges."""
     known, wrong = np.flatnonzero(np.isfinite(values)), np.zeros(len(values), bool)
     if len(known) >= 10:
@@ -77,7 +78,7 @@ def _outliers(values: np.ndarray, least: float, window: int) -> np.ndarray:
         # The broad slope comes out first, or the running median would lag at both ends.
         level = seen - np.concatenate([[0], np.cumsum(_running_median(np.diff(seen), 2 * window))])
         short = _stands_out(level - _running_median(level, window), 4 * window, least)
-        wrong[known] = short | _between_jumps(seen, least)
+        wrong[known] = short | _between_jumps(seen, least_jump)
     return wrong
 
 
@@ -99,10 +100,11 @@ def outliers(series: np.ndarray, name: str) -> np.ndarray:
     wrong = np.zeros(series.shape, bool)
     for year, profile in enumerate(values):
         departure = profile - offsets[year] - usual
-        wrong[year] = _outliers(np.where(years >= 3, departure, np.nan), limits.against_years, max(9, rows // 8))
+        confirmed = np.where(years >= 3, departure, np.nan)
+        wrong[year] = _outliers(confirmed, limits.against_years, limits.seam, max(9, rows // 8))
         unconfirmed = (years == 1) | ((years == 2) & (np.abs(departure) > limits.against_years / 2))
         if unconfirmed.any():
-            odd = _outliers(profile, limits.against_neighbours, max(7, rows // 40))
+            odd = _outliers(profile, limits.against_neighbours, limits.against_neighbours, max(7, rows // 40))
             wrong[year] |= unconfirmed & odd & ~_falling_off(profile)
     return wrong
 

@@ -24,7 +24,7 @@ class ForcingPrior:
     supply_trend: float = 0.003  # 1/yr: share of the flux by which the inflow from the sides grows, over `broad`
     weakening_height: tuple[float, float] = (50.0, 0.5)  # median in m, and spread of its logarithm: 20 to 130 m
     rate_change: float = 0.1  # of a trend, each root year, over the spread above
-    unsteadiness: tuple[float, float] = (0.008, 0.04)  # m/yr each year, plus this share of the thinning
+    unsteadiness: tuple[float, float] = (0.006, 0.025)  # m/yr each year, plus this share of the thinning
     afloat: float = 0.25  # share of the spreads of thickening and of supply that remains on a shelf
     memory: float = 100.0  # years over which a trend is forgotten
     interval: int = 5  # years between the times at which the trends are unknowns
@@ -158,9 +158,8 @@ class Unknowns:
                 )
             )
         median, spread = PRIOR.weakening_height
-        return Scenario(
-            self.stated_rate + field("rate", rate), median * np.exp(spread * height.clip(-3, 3)), self.times, forcings
-        )
+        usual = self.stated_rate + self.record.shelf_rate.astype(np.float32)
+        return Scenario(usual + field("rate", rate), median * np.exp(spread * height.clip(-3, 3)), self.times, forcings)
 
     @cached_property
     def future(self) -> "Future":

@@ -11,10 +11,12 @@ from icelib.flowline.preparation import QUANTITIES
 from icelib.flowline.series import filled, linear_trend, mean_of_known, smoothed
 from icelib.flowline.state import Section
 from icelib.flowline.survey import profile
+from icelib.io.units import DENSITY_RATIO
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.problem.priors import correlated_noise
 
 LONGEST = 30  # years; the change is learned from the latest so many
+SHELF_YEARS = 5  # fewer surfaces cannot tell a shelf's thinning from its weather
 FINE, BROAD = 1.0, 20.0  # ice thicknesses over which the two kinds of error are correlated
 SPLIT = 4.0  # ice thicknesses of smoothing that part the two
 
@@ -33,11 +35,11 @@ class Habits(NamedTuple):
 
 HABITS = {
     # In m: altimetry; a year's snowfall in West Antarctica; and how Haynes and Thwaites changed after 2012.
-    SURFACE: Habits(fine=(0.3, 0.1), broad=(0.15, 0.1), ahead=(0.4, 0.5), lasting=0.65),
+    SURFACE: Habits(fine=(0.3, 0.1), broad=(0.15, 0.1), ahead=(0.55, 0.6), lasting=0.65),
     # In m/yr: annual mosaics from feature tracking.
-    SPEED: Habits(fine=(5.0, 0.01), broad=(3.0, 0.01), ahead=(3.0, 0.01), lasting=0.3),
+    SPEED: Habits(fine=(5.0, 0.01), broad=(3.0, 0.01), ahead=(3.0, 0.01), lasting=0.1),
 }
-TRUST = {"fine": 0.05, "broad": 1.0, "ahead": 0.1}  # years of data for which each guess counts
+TRUST = {"fine": 0.05, "broad": 1.0, "ahead": 0.03}  # years of data for which each guess counts
 
 
 class Errors(NamedTuple):
@@ -114,6 +116,18 @@ class Record:
         values[SURFACE, :, section.last + 1 :] = np.nan  # tides and firn rule a shelf's height from year to year
         values[:, np.arange(section.ice) >= self.fronts[:, None]] = np.nan
         return values
+
+    @cached_property
+    def shelf_rate(self) -> np.ndarray:
+        """The shelf's broad rate of thickening (m/yr), as far as it stands out from the tides and the firn."""
+        section, afloat = self.section, slice(self.section.last + 1, None)
+        heights = np.array([section.on_grid(row - section.row_surface)[afloat] for row in self.rows(SURFACE)])
+        seen, rate = np.isfinite(heights).sum(axis=1) > heights.shape[1] / 2, np.zeros(section.ice)
+        if seen.sum() >= SHELF_YEARS:
+            broad = np.array([self.smooth(row, SPLIT) for row in heights[seen]]) / (1 - DENSITY_RATIO)
+            (slope, _), covariance = np.polyfit(self.years[seen] - self.years[0], broad, 1, cov=True)
+            rate[afloat] = slope * slope**2 / (slope**2 + 4 * covariance[0, 0] + 1e-12)  # halved at two errors
+        return rate
 
     @cached_property
     def fronts(self) -> np.ndarray:
