@@ -16,14 +16,14 @@ from icelib.flowline.thwaites import HOLDOUTS, Site, available_source, load_site
 from icelib.io import catalogue
 from icelib.io.thwaites import START
 from icelib.osse import tunings
-from icelib.osse.problem import PROTOCOLS, osse_problem, osse_settings, steady_grounding_line, synthetic_glacier
+from icelib.osse.problem import METHOD, PROTOCOLS, osse_problem, osse_settings, steady_grounding_line, synthetic_glacier
 from icelib.osse.run import score_networks
 from icelib.osse.tally import diagnostics
 from icelib.problem import Problem, Stream, build_bank
 from icelib.problem.model import Cases, fields_dataset
 from icelib.reports.results import Run
 from icelib.reports.results import table_one as _table_one
-from icelib.runs.folder import read_scores, run_folder
+from icelib.runs.folder import made_by_another_release, read_scores, run_folder
 from icelib.runs.presets import Preset, get_preset
 from icelib.runs.steps import stage_one
 from icelib.ssa.exact import van_der_veen_shelf
@@ -60,7 +60,10 @@ def folder(name: str) -> Path:
 
 def osse_folder(protocol: str = "published") -> Path:
     """The folder that `icelib osse` would use with seed 0, so that its bank and network are shared."""
-    with run_folder(folder(f"osse-{protocol}"), osse_settings(protocol, preset(), 0)) as claimed:
+    place = folder(f"osse-{protocol}")
+    if made_by_another_release(place, METHOD):  # its pieces stay as they are
+        place = folder(f"osse-{protocol}-{METHOD.replace(' ', '')}")
+    with run_folder(place, osse_settings(protocol, preset(), 0)) as claimed:
         return claimed
 
 

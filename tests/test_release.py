@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import asdict
 from importlib import import_module
 
 import numpy as np
@@ -10,9 +11,9 @@ import xarray as xr
 from conftest import ROOT
 
 import icelib
-from icelib import cli
+from icelib import cli, course
 from icelib.moved import MOVED
-from icelib.runs.presets import Preset
+from icelib.runs.presets import PRESETS, Preset
 from icelib.storage import FORMAT_VERSION, load_arrays
 
 FIRST = ROOT / "tests" / "format_1"
@@ -111,6 +112,20 @@ def test_an_unfinished_run_of_the_first_release_is_refused_by_name(old_run):
     with pytest.raises(ValueError, match="run holds an unfinished run of another release"):
         icelib.calibrate(line, **options)
     assert not (folder / "bank").exists()
+
+
+def test_the_first_releases_experiment_is_returned_if_finished_and_never_resumed(tmp_path, monkeypatch):
+    monkeypatch.setenv("ICELIB_RUNS", str(tmp_path))
+    monkeypatch.setenv("ICELIB_PRESET", "smoke")
+    folder = tmp_path / "osse-published-smoke"
+    folder.mkdir()
+    settings = {"study": "osse", "synthetic": True, "protocol": "published", "preset": asdict(PRESETS["smoke"])}
+    (folder / "settings.json").write_text(json.dumps(settings | {"format_version": 1, "seed": 0}))
+    with pytest.raises(ValueError, match="smoke holds an unfinished run of another release"):
+        icelib.run_osse(preset="smoke", out=folder)
+    assert course.osse_folder() != folder
+    shutil.copy(FIRST / "run" / "scores.csv", folder)
+    assert len(icelib.run_osse(preset="smoke", out=folder)) == 117 and not (folder / "bank").exists()
 
 
 def test_files_of_format_2_open():

@@ -7,12 +7,14 @@ import numpy as np
 from scipy import linalg
 from scipy.stats import ortho_group
 
+FELT = 1.75  # half-widths; farther observations have weights under a thousandth
+
 
 def gaspari_cohn(distance: np.ndarray, half_width: float) -> np.ndarray:
     """A Gaussian-like taper that reaches zero at twice the half-width."""
     z = np.abs(distance) / half_width
-    near = 1 - 5 * z**2 / 3 + 5 * z**3 / 8 + z**4 / 2 - z**5 / 4
-    far = 4 - 5 * z + 5 * z**2 / 3 + 5 * z**3 / 8 - z**4 / 2 + z**5 / 12 - 2 / (3 * np.maximum(z, 1))
+    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    far = 4 + z * (-5 + z * (5 / 3 + z * (5 / 8 + z * (z / 12 - 1 / 2)))) - 2 / (3 * np.maximum(z, 1))
     return np.where(z <= 1, near, np.where(z < 2, far, 0.0))
 
 
@@ -26,16 +28,17 @@ class Localisation(NamedTuple):
 
     def domains(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Groups of states that share one analysis, with their observations and those observations' weights."""
-        group = np.floor(self.states / (self.half_width / 2))
-        for label in np.unique(group):
-            states = np.flatnonzero(group == label)
-            offsets = self.observations - self.states[states].mean()
-            if self.period:
-                offsets = (offsets + self.period / 2) % self.period - self.period / 2
-            near = np.flatnonzero(np.abs(offsets) < 2 * self.half_width)
-            weights = gaspari_cohn(offsets[near], self.half_width)
-            if (felt := weights > 1e-3).any():
-                yield states, near[felt], weights[felt]
+        _, group, sizes = np.unique(self.states // (self.half_width / 2), return_inverse=True, return_counts=True)
+        offsets = self.observations - (np.bincount(group, self.states) / sizes)[:, None]
+        if self.period:
+            offsets = (offsets + self.period / 2) % self.period - self.period / 2
+        domain, near = np.nonzero(np.abs(offsets) < FELT * self.half_width)
+        weights = gaspari_cohn(offsets[domain, near], self.half_width)
+        starts = np.searchsorted(domain, np.arange(len(sizes) + 1))
+        members = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
+        for states, start, stop in zip(members, starts, starts[1:], strict=False):
+            if stop > start:
+                yield states, near[start:stop], weights[start:stop]
 
 
 def _stochastic(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:
@@ -47,6 +50,8 @@ def _stochastic(anomalies: np.ndarray, responses: np.ndarray, innovations: np.nd
             return innovations @ (responses.T @ np.linalg.solve(system, anomalies))
         return np.linalg.solve(system, responses @ innovations.T).T @ anomalies
     system = responses.T @ responses + (members - 1) * np.eye(count)
+    if anomalies.shape[1] > members:  # as in a smoother, whose states hold every year's noise
+        return (responses @ np.linalg.solve(system, innovations.T)).T @ anomalies
     return innovations @ np.linalg.solve(system, responses.T @ anomalies)
 
 
@@ -126,13 +131,14 @@ def analyse(
     if localisation is None:
         updated += increments(anomalies, responses, innovations)
     else:
-        # Transposed, so that picking a domain's observations copies whole rows.
-        responses, innovations = responses.T.copy(), innovations.T.copy()
+        # Transposed, so that picking a domain's states and observations copies whole rows.
+        responses, innovations, anomalies, columns = (
+            part.T.copy() for part in (responses, innovations, anomalies, updated)
+        )
         for local, near, weights in localisation._replace(observations=localisation.observations[present]).domains():
             taper = np.sqrt(weights)[:, None]
-            updated[:, local] += increments(
-                anomalies[:, local], (responses[near] * taper).T, (innovations[near] * taper).T
-            )
+            columns[local] += increments(anomalies[local].T, (responses[near] * taper).T, (innovations[near] * taper).T).T
+        updated = np.ascontiguousarray(columns.T)
     if square_root:
         contrasts, mean = linalg.helmert(len(states)), updated.mean(axis=0)
         updated = mean + contrasts.T @ ortho_group.rvs(len(contrasts), random_state=rng) @ contrasts @ (updated - mean)

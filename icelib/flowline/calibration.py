@@ -124,7 +124,7 @@ def calibrate(
         unscreened = training_data(flowline, holdout, firn, leave_out, screen=False)
         return settings | {"data": fingerprint(unscreened), "stiffness": stiffness or PAPER_STIFFNESS}
 
-    if out is not None and finished_by_another_release(Path(out), method(), settings, as_first_release):
+    if out is not None and finished_by_another_release(Path(out, "posterior.nc"), method(), settings, as_first_release):
         return read_posterior(out)
     with run_folder(out, settings | {"method": method(), "withheld": request.withheld.tolist()}) as folder:
         notes = announce(line, flowline)

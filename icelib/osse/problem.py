@@ -18,6 +18,8 @@ from icelib.ssa.solver import Numerics
 PROTOCOLS = ("published", "blind", "altimetry")
 LENGTH = 800e3
 YEARS = 20
+LONGER_STEP = 1 / 26  # years, where the paper's week is not being reproduced; the solver shortens it if need be
+METHOD = "revision 2"  # of the experiment; pieces of a run from another revision are never resumed
 GLACIER_SEED = 9  # the first whose grounding line settles between 340 and 450 km under both flotation rules
 
 # The paper's radii, 5 and 8 km, over the spacing of its 150 centres.
@@ -87,7 +89,8 @@ def _check(protocol: str) -> None:
 def osse_settings(protocol: str, sizes: Preset, seed: int) -> dict[str, Any]:
     """What a run folder records of the experiment."""
     _check(protocol)
-    return {"study": "osse", "synthetic": True, "protocol": protocol, "preset": asdict(sizes), "seed": seed}
+    choices = {"protocol": protocol, "preset": asdict(sizes), "seed": seed}
+    return {"study": "osse", "synthetic": True, **choices, "method": METHOD}
 
 
 def osse_problem(
@@ -131,7 +134,7 @@ def osse_problem(
             FrictionPrior(friction, range=friction_range, floor=friction_floor),
         ),
         observer=Observer(distance, _mask(steady), noises),
-        numerics=Numerics(rule),
+        numerics=Numerics(rule, time_step=1 / 52 if protocol == "published" else LONGER_STEP),
         process_noise=None if protocol == "altimetry" else ProcessNoise(),
         surface=None if protocol == "published" else steady.surface_of(steady.thickness),
     )

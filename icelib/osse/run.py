@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from icelib.osse.comparison import METHODS, TRUTHS, Comparison
-from icelib.osse.problem import osse_problem, osse_settings, steady_grounding_line
+from icelib.osse.problem import METHOD, osse_problem, osse_settings, steady_grounding_line
 from icelib.osse.tally import SCORED_DRAWS, Draws, Tally, diagnostics
 from icelib.problem import Problem, Stream, build_bank, generator
 from icelib.problem.basis import expand_all
-from icelib.runs.folder import read_scores, run_folder, write_failures, write_scores
+from icelib.runs.folder import finished_by_another_release, read_scores, run_folder, write_failures, write_scores
 from icelib.runs.presets import Preset, get_preset
 from icelib.runs.steps import stage_one
 from icelib.storage import save_dataset
@@ -88,7 +88,10 @@ def run_osse(
         The rows of scores.csv, with their standard errors over cases.
     """
     sizes = get_preset(preset)
-    with run_folder(out, osse_settings(protocol, sizes, seed)) as folder:
+    settings = osse_settings(protocol, sizes, seed)
+    if out is not None and finished_by_another_release(Path(out, "scores.csv"), METHOD, settings):
+        return read_scores(Path(out).expanduser())
+    with run_folder(out, settings) as folder:
         if (folder / "scores.csv").exists():  # written last, so the run is finished
             table = read_scores(folder)
             if not paper_cnn or "npi_paper_cnn" in set(table.method):

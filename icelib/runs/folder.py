@@ -63,17 +63,20 @@ def _check_settings(folder: Path, settings: dict[str, Any]) -> None:
     write_text(folder / "settings.json", _as_text({"format_version": FORMAT_VERSION, **settings}))
 
 
+def made_by_another_release(folder: Path, method: str) -> bool:
+    return (folder / "settings.json").is_file() and _stored_settings(folder).get("method") != method
+
+
 def finished_by_another_release(
-    folder: Path, method: str, settings: dict[str, Any], as_first_release: Callable[[], dict[str, Any]]
+    last_file: Path, method: str, settings: dict[str, Any], as_first_release: Callable[[], dict[str, Any]] | None = None
 ) -> bool:
-    """Whether the folder holds this same run, finished by another `method`. It is then left as it is."""
-    folder = folder.expanduser()
-    if not ((folder / "settings.json").is_file() and (folder / "posterior.nc").is_file()):
+    """Whether this same run's `last_file` was written by another `method`. Its folder is then left as it is."""
+    folder = last_file.expanduser().parent
+    if not ((folder / last_file.name).is_file() and made_by_another_release(folder, method)):
         return False
-    stored = _stored_settings(folder).get("method")
-    if stored == method:
-        return False
-    _refuse_differences(folder, settings if stored else as_first_release())
+    if as_first_release and "method" not in _stored_settings(folder):
+        settings = as_first_release()
+    _refuse_differences(folder, {name: value for name, value in settings.items() if name != "method"})
     logging.getLogger("icelib").warning(
         "%s was finished by another release of icelib, and is returned as it is. Choose another folder for this one.",
         folder,

@@ -189,10 +189,11 @@ def _checked_field(name: str, values: ArrayLike, nodes: int) -> np.ndarray:
         field = field.astype(float, copy=False)
     if field.ndim > 2 or (field.ndim and field.shape[-1] not in (1, nodes)):
         raise ValueError(f"{name} has shape {field.shape}; give a scalar, ({nodes},) or (member, {nodes}).")
-    if np.isnan(field).any() or (name != "channel_width" and np.isinf(field).any()):
+    least, most = field.min(initial=np.inf), field.max(initial=-np.inf)
+    if np.isnan(least) or (name != "channel_width" and (least == -np.inf or most == np.inf)):
         raise ValueError(f"{name} has missing or infinite values; fill them first.")
-    if name in POSITIVE_FIELDS and (field <= 0).any():
-        raise ValueError(f"{name} must be positive; its smallest value is {field.min():g}.")
-    if name in ("friction", "weakening_height", "inflow_speed") and (field < 0).any():
-        raise ValueError(f"{name} must not be negative; its smallest value is {field.min():g}.")
+    if name in POSITIVE_FIELDS and least <= 0:
+        raise ValueError(f"{name} must be positive; its smallest value is {least:g}.")
+    if name in ("friction", "weakening_height", "inflow_speed") and least < 0:
+        raise ValueError(f"{name} must not be negative; its smallest value is {least:g}.")
     return field

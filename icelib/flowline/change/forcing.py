@@ -20,7 +20,9 @@ class ForcingPrior:
     rate: tuple[float, float] = (0.7, 0.002)  # m/yr, plus this share of the speed: 5 m/yr at Thwaites' grounding line
     stated_rate: float = 0.15  # share of that which remains, if the table's dhdt is all that is known of the thinning
     friction_trend: float = 0.005  # 1/yr, so a speed changes by 1.5 % a year; wider if the observed one changes faster
+    near_the_sea: tuple[float, float] = (2.0, 8.0)  # times as much at the end of the grounded ice, and over what length
     buttressing_trend: float = 0.02  # 1/yr
+    supply: tuple[float, float] = (0.01, 0.1)  # m/yr each year, plus this share of the thinning, plus:
     supply_trend: float = 0.003  # 1/yr: share of the flux by which the inflow from the sides grows, over `broad`
     weakening_height: tuple[float, float] = (50.0, 0.5)  # median in m, and spread of its logarithm: 20 to 130 m
     rate_change: float = 0.1  # of a trend, each root year, over the spread above
@@ -106,12 +108,10 @@ class Unknowns:
 
     @cached_property
     def supply_spread(self) -> np.ndarray:
-        """m/yr each year; the least is a tenth of a typical snowfall in ten years."""
-        record = self.record
-        flux = record.smooth(self.flux, PRIOR.local)
-        return (
-            0.01 + 0.02 * record.thinning + PRIOR.supply_trend * flux / (PRIOR.broad * record.section.survey.thickness)
-        )
+        """m/yr each year."""
+        record, (least, of_thinning) = self.record, PRIOR.supply
+        inflow = record.smooth(self.flux, PRIOR.local) / (PRIOR.broad * record.section.survey.thickness)
+        return least + of_thinning * record.thinning + PRIOR.supply_trend * inflow
 
     @cached_property
     def modes(self) -> dict[str, np.ndarray]:
@@ -124,10 +124,13 @@ class Unknowns:
         rate = np.maximum(rate, record.thinning) * (PRIOR.stated_rate if self.stated_rate.any() else 1)
         beyond = np.maximum(np.arange(len(rate)) - record.section.last, 0) / (PRIOR.local * record.thickness_nodes)
         ashore = PRIOR.afloat + (1 - PRIOR.afloat) * np.exp(-beyond)
+        factor, length = PRIOR.near_the_sea
+        inland = np.maximum(record.section.last - np.arange(len(rate)), 0) / record.thickness_nodes
+        friction = np.hypot(self.friction_spread, factor * PRIOR.friction_trend * np.exp(-inland / length))
         return {
             "rate": _modes(0.15 * local + 0.85 * broad, rate * ashore, self.detail),
-            "friction": _modes(0.5 * local + broad, np.array(self.friction_spread), self.detail),
-            "friction_change": _modes(broad, np.array(self.friction_spread), few),
+            "friction": _modes(0.5 * local + broad, friction, self.detail),
+            "friction_change": _modes(broad, friction, few),
             "supply": _modes(0.3 * local + broad, self.supply_spread * ashore, self.detail // 2),
         }
 

@@ -2,9 +2,9 @@
 
 The same data need another forcing over another bed, so every draw of the state has its own centre, and all share one
 spread. A round simulates offsets from those centres and learns to tell an offset from the difference that it makes.
-Asked about the difference between the observations and a centre's own run, the fit then moves that centre. The rounds
-share the likelihood, so the data count once. The early fits are linear, and bring the simulations near the data; the
-last is a network.
+Asked about the difference between the observations and a centre's own run, the fit then moves that centre. The early
+rounds are Gauss-Newton steps on a growing share of the likelihood, which bring the simulations near the data. The last
+is a network, and takes the rest of the likelihood, so the data count once.
 """
 
 import time
@@ -22,7 +22,7 @@ from icelib.problem.observations import SURFACE
 from icelib.ssa import Glacier
 from icelib.storage import Arrays, compute_missing, load_arrays
 
-SHARES = (0.02, 0.08, 0.25, 0.65)  # of the likelihood, in each round
+SHARES = (0.02, 0.1, 0.25, 0.75)  # of the likelihood: in all after each early round, and then the rest
 USUAL = 0.9  # share of the runs to which a linear response is fitted
 CHUNK = 256
 ERROR_DRAWS = 4096
@@ -41,15 +41,15 @@ def _simulate(state: Glacier, summaries: Summaries, weights: np.ndarray, start: 
 
 
 class Update(NamedTuple):
-    """What differences in the summaries say of standard normal offsets, if the two are jointly Gaussian."""
+    """What differences in the summaries say of the offsets, if the two are jointly Gaussian."""
 
     gain: np.ndarray  # (summary, weight)
     bias: np.ndarray  # the mean difference, which a curved response makes
     root: np.ndarray  # of the covariance that remains
 
     @classmethod
-    def fit(cls, offsets: np.ndarray, differences: np.ndarray, errors: np.ndarray) -> "Update":
-        """What the straight-line response leaves unexplained counts as more error."""
+    def fit(cls, offsets: np.ndarray, differences: np.ndarray, errors: np.ndarray, prior: np.ndarray) -> "Update":
+        """Given the offsets' `prior` precision. What the straight-line response leaves counts as more error."""
         design = np.column_stack([np.ones(len(offsets)), offsets])
         fitted = np.linalg.solve(design.T @ design, design.T @ differences)
         # The few runs in which the ice jumps to another state would otherwise blur the response for all.
@@ -59,7 +59,7 @@ class Update(NamedTuple):
         bias, response, unexplained = fitted[0], fitted[1:], differences - design @ fitted
         noise = unexplained.T @ unexplained / (len(design) - len(fitted)) + errors.T @ errors / len(errors)
         weighted = np.linalg.solve(noise + 1e-6 * np.diag(np.diag(noise)), response.T)
-        covariance = np.linalg.inv(np.eye(len(response)) + response @ weighted)
+        covariance = np.linalg.inv(prior + response @ weighted)
         return cls(weighted @ covariance, bias, np.linalg.cholesky(covariance))
 
     def __call__(self, differences: np.ndarray) -> np.ndarray:
@@ -110,8 +110,10 @@ def learn(
             )
         offsets, differences = offsets[sound], differences[sound]
         misfits = np.nan_to_num(summaries.observed - simulated[:draws])  # a centre whose run failed stays where it is
-        update = Update.fit(offsets, differences, errors / np.sqrt(share))
-        centres += update(misfits) @ root.T
+        # An early round weighs its data against the first prior, so that it forgets the errors of those before it.
+        update = Update.fit(offsets, differences, errors / np.sqrt(share), np.eye(size) if last else root.T @ root)
+        pull = 0 if last else centres @ root @ update.root @ update.root.T
+        centres += (update(misfits) - pull) @ root.T
         root = root @ update.root
 
     # The network learns what the last linear fit misses, in units of that fit's own spread.

@@ -173,14 +173,17 @@ class Record:
         step, ahead = (pooled(steps**2, guesses[name], TRUST[name]) for name in ("broad", "ahead"))
         by_year = np.nan_to_num(np.sqrt(mean_of_known((fine / fine_spread) ** 2, axis=1)), nan=1.0).clip(0.5, 2)
         by_year = by_year if seen.sum() > 3 else np.ones(len(seen))  # three years' residuals are all one pattern
-        lasting = habits.lasting if quantity == SURFACE else _lasting_share(series / fine_spread, habits.lasting)
+        # A surface's trend comes out first. A speed's stays, since the model may leave it to the drift.
+        lasting = _lasting_share(broad / step if quantity == SURFACE else series / fine_spread, habits.lasting)
+        if quantity == SURFACE:
+            lasting = float(np.average([lasting, habits.lasting], weights=[max(seen.sum() - 4, 0), TRUST["broad"]]))
         fine_lasting = 0.1 if quantity == SURFACE else lasting  # fine detail in a surface relaxes within a year or two
         return Errors(
             fine=np.sqrt(1 - fine_lasting) * fine_spread,
             broad=np.sqrt((1 - lasting) / 2) * step,  # a fresh error shows in two steps
             fine_wander=np.sqrt(2 * fine_lasting) * fine_spread,
             broad_wander=np.sqrt(lasting) * step,
-            wander_ahead=np.sqrt(lasting) * np.maximum(step, ahead),
+            wander_ahead=np.maximum(np.sqrt(lasting) * step, np.sqrt(habits.lasting) * ahead),
             by_year=by_year,
         )
 
