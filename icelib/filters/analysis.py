@@ -118,7 +118,9 @@ def analyse(
     if localisation is None and pairs is None and not square_root and len(states) <= predicted.shape[1]:
         expected = predicted.mean(axis=0)
         anomalies = states - states.mean(axis=0, dtype=float).astype(np.result_type(states, np.float32))
-        return _inflated(states + _global(anomalies, predicted - expected, observed[present] - expected, rng), inflation)
+        return _inflated(
+            states + _global(anomalies, predicted - expected, observed[present] - expected, rng), inflation
+        )
     anomalies = states - states.mean(axis=0, dtype=float)
     responses, innovations = predicted - predicted.mean(axis=0), observed[present] - predicted
     if pairs is not None:
@@ -137,7 +139,9 @@ def analyse(
         )
         for local, near, weights in localisation._replace(observations=localisation.observations[present]).domains():
             taper = np.sqrt(weights)[:, None]
-            columns[local] += increments(anomalies[local].T, (responses[near] * taper).T, (innovations[near] * taper).T).T
+            columns[local] += increments(
+                anomalies[local].T, (responses[near] * taper).T, (innovations[near] * taper).T
+            ).T
         updated = np.ascontiguousarray(columns.T)
     if square_root:
         contrasts, mean = linalg.helmert(len(states)), updated.mean(axis=0)

@@ -10,9 +10,9 @@ from icelib.problem.model import continued
 from icelib.ssa import Glacier
 from icelib.ssa.solver import Numerics, integrate
 
-SWEEPS = 10
+SWEEPS = 7
 MOMENTUM = 0.4  # of each sweep's step that is carried into the next, which halves the sweeps needed
-REACH = 1.5  # nodes over which a misfit moves the drag
+REACH = 5.0  # nodes over which a misfit moves the drag; any closer fit narrows the intervals on unseen simulations
 SHELF_REACH = 6.0  # the same afloat, where stresses carry farther
 FARTHEST = (-2.0, 1.0)  # of the drag's logarithm; a misfit that needs more is not the drag's fault
 LEAST_BUTTRESSING = 0.02

@@ -64,8 +64,11 @@ def _between_jumps(values: np.ndarray, least: float) -> np.ndarray:
         levels = np.abs(np.cumsum(steps[jumps[first : first + 50]]))
         back = np.flatnonzero(levels < 0.35 * np.maximum.accumulate(levels))
         if len(back) and jumps[first + back[0]] - jumps[first] < 0.4 * len(values):
-            wrong[jumps[first] + 1 : jumps[first + back[0]] + 1] = True
-            first += back[0]
+            start, stop = jumps[first] + 1, jumps[first + back[0]] + 1
+            # The edges of two unrelated spikes can pair up too, but what lies between them is not displaced.
+            if abs(np.median(np.cumsum(steps[start - 1 : stop - 1]))) > least / 2:
+                wrong[start:stop] = True
+                first += back[0]
         first += 1
     return wrong
 

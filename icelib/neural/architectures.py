@@ -102,7 +102,9 @@ def _paper(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGener
     state = layers.Dropout(0.5, seed=int(keras.ops.convert_to_numpy(seeds.next())[0]))(layers.Flatten()(state))
     output = layers.Dense(fields * (3 * centres - 1), kernel_initializer=keras.initializers.GlorotUniform(seeds))(state)
     output = layers.ZeroPadding1D((0, 1))(layers.Reshape((3 * centres - 1, fields))(output))
-    mean, log_diagonal, below = ops.unstack(layers.Permute((3, 2, 1))(layers.Reshape((3, centres, fields))(output)), axis=-1)
+    mean, log_diagonal, below = ops.unstack(
+        layers.Permute((3, 2, 1))(layers.Reshape((3, centres, fields))(output)), axis=-1
+    )
     # Where the entry below outgrew the diagonal, each function would multiply the last one's error.
     log_diagonal = ops.clip(log_diagonal, -2, 9)
     diagonal = ops.exp(log_diagonal)

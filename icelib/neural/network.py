@@ -111,7 +111,9 @@ class Network:
                 Pooling(arrays["mask"], arrays["cell"]),
                 Scalers(*(arrays[name] for name in Scalers._fields)),
                 history=description["history"],
-                calibration=Calibration(*(arrays[name] for name in Calibration._fields)) if "supply" in arrays else None,
+                calibration=Calibration(*(arrays[name] for name in Calibration._fields))
+                if "supply" in arrays
+                else None,
             )
             network.model.set_weights([arrays[f"weight_{index}"] for index in range(len(network.model.weights))])
         except KeyError as error:

@@ -27,6 +27,7 @@ class Sensing:
     speed_bias: Range = (0.004, 0.15)  # relative and broad: mosaics of other years, or modelled speeds
     width_noise: Range = (0.003, 0.08)  # relative
     width_drift: Range = (0.02, 0.5)  # relative; a traced width sums its errors along the line
+    usual_speed: float = 300.0  # m/yr, at which those four hold; they shrink in faster ice
     pick_error: Range = (0.001, 0.05)  # over the thickness
     pick_gap: Range = (6.0, 110.0)
     with_width: float = 0.7  # chances that a table has each of these
@@ -129,18 +130,24 @@ def observe(glaciers: Glaciers, nodes: int, rng: np.random.Generator) -> Example
     # The ice beside the line holds those bumps up, and a flowline counts that as friction.
     held = ICE_WEIGHT * thickness * -np.gradient(gaussian_filter1d(beside, 2), axis=1) / truth.spacing
     friction = truth.friction * thickness / truth.thickness
-    friction = np.maximum(friction + held / np.cbrt(truth.speed), 0.2 * friction)
+    balanced = friction + held / np.cbrt(truth.speed)
+    friction = np.maximum(balanced, 0.2 * friction)
+    # No bed pushes the ice on. Where it would have to, stretching passes the difference to the ice nearby.
+    friction *= np.maximum(gaussian_filter1d(balanced, 8) / gaussian_filter1d(friction, 8), 0.2)
 
     speed_error = dice.scale(SENSING.speed_noise) * dice.profile((1, 10)) + dice.scale((0.1, 4)) / (
         truth.speed + 10
     ) * dice.profile((0.5, 5))
-    speed_error += dice.scale(SENSING.speed_bias) * dice.patchy() * dice.profile((10, 80))
+    doubt = np.clip(
+        np.sqrt(SENSING.usual_speed / truth.speed), 0.25, 2
+    )  # fast ice is better mapped, and flows as a plug
+    speed_error += dice.scale(SENSING.speed_bias) * np.sqrt(doubt) * dice.patchy() * dice.profile((10, 80))
     speed_error += dice.chance(0.1) * dice.stretch((1, 8)) * dice.uniform((-0.4, 0.3))  # a false match
     speed = np.exp(_blurred(np.log(truth.speed) + speed_error, dice))
 
-    drift = np.cumsum(dice.patchy() * dice.profile((1, 20)), axis=1)
+    drift = np.cumsum(doubt * dice.patchy() * dice.profile((1, 20)), axis=1)
     drift *= dice.scale(SENSING.width_drift) / 40
-    width_error = drift + dice.scale(SENSING.width_noise) * dice.profile((3, 30))
+    width_error = drift + dice.scale(SENSING.width_noise) * doubt * dice.profile((3, 30))
     width = np.exp(_blurred(_blurred(np.log(truth.width), dice), dice) + width_error)
 
     balance = gaussian_filter1d(truth.balance, 6, mode="nearest") * dice.scale((0.7, 1.4))

@@ -42,7 +42,8 @@ class World:
     hard_highs: Range = (0.3, 0.97)  # its correlation with the bed: highs are bare rock, and sediment fills the lows
     form_drag: tuple[float, float] = (1.0, 1.0)  # mean and spread of -d ln(friction) / d ln(thickness), beyond that
     steps_in_ice: Range = (0.5, 1.1)  # share of the surface's steps that is in the thickness, not in the bed
-    diversion: Range = (-0.1, 1.0)  # share of a bump that the ice goes round, not over
+    diversion: Range = (0.1, 1.2)  # share of a bump that the ice goes round, not over
+    squeezing: Range = (0.02, 0.3)  # spread of the flux's logarithm that the neighbouring ice causes
     wall_share: Range = (0.0, 0.8)  # root of the share of the resistance that the margins give
     coulomb_speed: Range = (0.3, 10.0)  # over the glacier's typical speed, where the sliding law is not a power
     balance_limit: Range = (0.5, 10.0)  # m/yr, of accumulation less thickening
@@ -124,7 +125,7 @@ def _design(dice: Dice, typical: float, land: bool) -> Design:
 
     # Ice goes round part of each bump, and is drawn into troughs. Its neighbours squeeze it too.
     diverted = dice.uniform(WORLD.diversion) * (bumps - broad) + dice.uniform((0.3, 1.3)) * broad
-    squeezed = relief * dice.scale((0.1, 1)) * dice.profile((4, 40))
+    squeezed = dice.scale(WORLD.squeezing) * dice.profile((8, 60), (3.5, 4.5))
     flux = outline.speed * outline.thickness * np.exp(diverted + squeezed)
     log_width, balance = _width(dice, flux, spacing, land)
 

@@ -25,7 +25,6 @@ from icelib.ssa import Glacier
 from icelib.storage import Arrays, compute_missing, load_arrays
 
 HALF_WIDTH = 10  # ice thicknesses, of the filter's localisation
-EPOCH_SHARE = 4  # a quarter of the experiment's epochs: there is less to learn from ten years with no process noise
 
 
 def _filter_draw(
@@ -76,8 +75,7 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
     # Stage one. The training inputs carry as much misfit as the spline leaves in the real ones.
     training = problem.replace(observer=discrepancy.with_leftover(problem.observer, survey, adjusted - modelled))
     bank = build_bank(training, sizes.runs, folder / "bank", seed=seed, client=request.client)
-    epochs = max(2, sizes.epochs // EPOCH_SHARE)
-    network = stage_one(bank, epochs, seed, folder / "network.npz", architecture="compact")
+    network = stage_one(bank, sizes.epochs, seed, folder / "network.npz", architecture="compact")
     draws = network.sample(adjusted, request.draws, generator(seed, Stream.POSTERIOR))
 
     # Stage two.

@@ -11,7 +11,7 @@ from icelib.problem.observations import Noise, Observer
 
 SPLINE_INTERVALS = 16
 LEFTOVER_LENGTHS = (1.0, 12.0)  # ice thicknesses: the detail that the spline cannot follow, and its own intervals
-LEFTOVER_SHARE = 0.7  # of the spread, at each of the two lengths
+LEFTOVER_SHARE = 0.55  # of the spread, at each of the two lengths
 
 
 def prior_mean(problem: Problem, runs: int, seed: int) -> np.ndarray:
