@@ -1,4 +1,4 @@
-"""Time and peak memory of reading large synthetic files, each in a fresh process. It needs 3 GB of disk.
+"""Time and peak memory of using large synthetic files, each in a fresh process. It needs 3 GB of disk.
 
 python benchmarks/large_data.py
 """
@@ -17,6 +17,7 @@ import icelib
 from icelib.io.lines import resample, transform
 from icelib.io.products import bedmap_points
 from icelib.io.sampling import place_picks
+from icelib.synthetic.twins import twin_flowline
 
 SIDE, CELL = 20_000, 120.0
 LINE = resample(np.array([1e3, 2399e3]) - 2400e3, np.array([1e3, 2399e3]) - 1200e3, 3031, 2001)  # corner to corner
@@ -61,6 +62,17 @@ def read_points(path: Path) -> None:
     assert len(points) > 4.99e6 and place_picks(points, LINE).bed.mean() == -800
 
 
+def write_table(path: Path) -> None:
+    line = twin_flowline().interp(distance=np.linspace(0, 200e3, 100_000))
+    picks = line.bed_reference.where(np.arange(100_000) % 4000 == 0)
+    icelib.write_flowline(line.assign(bed=picks), path.with_suffix(".csv"))
+
+
+def calibrate_table(path: Path) -> None:
+    result = icelib.calibrate(icelib.read_flowline(path.with_suffix(".csv")), holdout=2016, out=path)
+    assert result.sizes["distance"] == 100_000
+
+
 def measured(read: Callable[[Path], None], path: Path) -> str:
     start = time.perf_counter()
     read(path)
@@ -71,6 +83,7 @@ def main() -> None:
     cases = [
         ("A 20,000 by 20,000 grid (10 s, 1 GB)", write_grid, read_grid),
         ("5 million points (60 s, 2 GB)", write_points, read_points),
+        ("Calibrating 100,000 rows at quick (4 GB)", write_table, calibrate_table),
     ]
     with (
         tempfile.TemporaryDirectory() as folder,

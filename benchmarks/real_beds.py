@@ -20,13 +20,8 @@ from icelib.io.downloads import data_folder
 from icelib.runs.folder import run_folder, write_table
 
 RADAR = ("79north", "helheim", "pine_island")  # the starts of the tables' names; the others hold BedMachine
-SET_ASIDE = (
-    "79north",
-    "kangerlussuup",
-    "petermann",
-    "pope",
-    "thwaites_itslive",
-)  # never used to set the world's ranges
+# No range of the simulated world was fitted to these.
+SET_ASIDE = ("79north", "kangerlussuup", "petermann", "pope", "thwaites_itslive")
 ITSLIVE_FIRN = 20.0  # m
 
 
@@ -59,6 +54,13 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     return means.assign(worst=np.exp(ratios.npi.groupby(keys).max()), coverage=table.coverage.groupby(keys).mean())
 
 
+def headline(path: Path, figure: Path) -> None:
+    """The README's figure: a third of one line's picks as input, against all of its radar."""
+    line = icelib.read_flowline(path)
+    line = line.assign(bed=line.bed.where(line.bed.notnull().cumsum() % 3 == 1))
+    plots.save(plots.radar(icelib.infer(line), line, "A tributary of Pine Island Glacier"), figure)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--weights", type=Path, help="from icelib pretrain; by default the shipped ones")
@@ -83,6 +85,7 @@ def main() -> None:
     print(summary(table).round(3).to_string())
     if options.out:
         with run_folder(options.out, {"study": "real_beds", "synthetic": False}) as folder:
+            headline(data / "glaciers" / "tables" / "pine_island_tributary.csv", folder / "headline.png")
             write_table(folder / "real_beds.csv", table)
 
 

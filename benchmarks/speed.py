@@ -1,20 +1,28 @@
 """The solver's speed and scaling, beside a plain NumPy and LAPACK loop. Run it on an idle machine.
 
-python benchmarks/speed.py
+    python benchmarks/speed.py [--beside COMMIT]
+
+With `--beside`, the same measurements are then made of an earlier commit.
 """
 
+import argparse
 import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
 
 import numpy as np
+
+# The first release's paths, which every later one forwards.
+from icelib.studies.comparison import run_method
+from icelib.studies.experiment import steady_glacier
 from scipy.linalg.lapack import dgtsv
 
 import icelib
 from icelib.filters import Tuning
-from icelib.osse.comparison import run_method
-from icelib.osse.problem import steady_glacier
 from icelib.problem import Stream
 
 
@@ -69,7 +77,7 @@ def cost(glacier: icelib.Glacier, years: int) -> np.ndarray:
     return np.array([seconds, peak])
 
 
-def main() -> None:
+def measure() -> None:
     glacier = steady_glacier(2001, "node").replace(stiffness=0.3)
     ours = icelib.simulate(glacier, 20, grounding_line="node").thickness.values[-1]
     print(f"The two codes differ by {np.sqrt(np.mean((ours - baseline(glacier, 20)) ** 2)):.3f} m RMS")
@@ -78,7 +86,7 @@ def main() -> None:
     plain = best(lambda: baseline(glacier, 20), time.process_time)
     fast = best(lambda: icelib.simulate(many, 20), time.process_time, 5) / 256
     print(
-        f"Per member: baseline {plain * 1e3:.0f} ms, icelib {fast * 1e3:.2f} ms: {plain / fast:.0f} times (target 25)"
+        f"Per member: baseline {plain * 1e3:.0f} ms, icelib {fast * 1e3:.2f} ms: {plain / fast:.0f} times (target 45)"
     )
     print(f"A single member: {best(lambda: icelib.simulate(glacier, 20)):.3f} s (target 0.1)")
     usual = cost(ensemble(glacier, 32), 20)
@@ -93,7 +101,20 @@ def main() -> None:
     seconds = best(
         lambda: run_method("aug_enkf", problem, observations, 1000, Tuning(), np.random.default_rng(0)), repeats=1
     )
-    print(f"A 1000-member augmented EnKF: {seconds:.1f} s (target 20)")
+    print(f"A 1000-member augmented EnKF: {seconds:.1f} s (target 8)")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--beside", metavar="COMMIT")
+    commit, environment = parser.parse_args().beside, dict(os.environ)
+    measure()
+    if commit:
+        with tempfile.TemporaryDirectory() as folder:
+            archive = subprocess.check_output(["git", "archive", commit, "icelib"])
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+            print(f"At {commit}:", flush=True)
+            subprocess.run([sys.executable, __file__], env=environment | {"PYTHONPATH": folder}, check=True)
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def _point(text: str) -> tuple[float, float]:
     return x, y
 
 
-def _study_flags(preset: str) -> argparse.ArgumentParser:
+def _study_flags(preset: str) -> _Parser:
     study = _Parser(add_help=False)
     study.add_argument("--preset", choices=("smoke", "quick", "full"), default=preset, help=f"size (default: {preset})")
     study.add_argument("--seed", type=_seed, default=0)

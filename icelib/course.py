@@ -11,24 +11,29 @@ import xarray as xr
 from icelib.filters import Tuning
 from icelib.flowline.paper import discrepancy
 from icelib.flowline.paper.problem import PATHS, flowline_problem
+from icelib.flowline.report import plain_checks
+from icelib.flowline.scoring import scores_by_lead
 from icelib.flowline.survey import QUANTITIES, Survey, training_data
 from icelib.flowline.thwaites import HOLDOUTS, Site, available_source, load_site
 from icelib.io import catalogue
 from icelib.io.thwaites import START
 from icelib.osse import tunings
 from icelib.osse.problem import METHOD, PROTOCOLS, osse_problem, osse_settings, steady_grounding_line, synthetic_glacier
-from icelib.osse.run import score_networks
+from icelib.osse.run import run_osse, score_networks
 from icelib.osse.tally import diagnostics
 from icelib.problem import Problem, Stream, build_bank
 from icelib.problem.model import Cases, fields_dataset
-from icelib.reports.results import Run
-from icelib.reports.results import table_one as _table_one
+from icelib.problem.priors import Exponential, Picks, condition_bed
+from icelib.reports.stored import Run
+from icelib.reports.stored import table_one as _table_one
 from icelib.runs.folder import made_by_another_release, read_scores, run_folder
 from icelib.runs.presets import Preset, get_preset
 from icelib.runs.steps import stage_one
+from icelib.scores import METHOD_NAMES
 from icelib.ssa.exact import van_der_veen_shelf
+from icelib.storage import load_dataset
 from icelib.synthetic.products import write_products
-from icelib.synthetic.twins import changing_truth, observed, twin_flowline
+from icelib.synthetic.twins import changing_truth, observed
 from icelib.synthetic.world import world_flowlines
 
 if TYPE_CHECKING:
@@ -37,9 +42,10 @@ if TYPE_CHECKING:
 __all__ = [
     "PROTOCOLS",
     "START",
+    "Stream",
+    "scores_by_lead",
     "steady_grounding_line",
     "synthetic_glacier",
-    "twin_flowline",
     "van_der_veen_shelf",
     "world_flowlines",
 ]
@@ -95,13 +101,9 @@ def fields(problem: Problem, coefficients: np.ndarray) -> xr.Dataset:
     return fields_dataset(problem.bases, coefficients).assign_attrs(synthetic=1)
 
 
-def trained_network(*, shipped: bool = False) -> "Network":
-    """The network of the ``published`` experiment: trained here and kept, or the one in `data/` if the grid allows."""
-    from icelib.neural import Network  # loads Keras
-
+def trained_network() -> "Network":
+    """The network of the ``published`` experiment, trained first if its folder lacks it."""
     sizes = preset()
-    if shipped and sizes.name != "smoke":
-        return Network.load(ROOT / "data" / "published_network.npz")
     place = osse_folder("published")
     bank = build_bank(osse_problem("published", sizes), sizes.runs, place / "bank", seed=0)
     return stage_one(bank, sizes.epochs, 0, place / "network.npz")
@@ -111,6 +113,28 @@ def assess(problem: Problem, network: "Network", cases: int) -> tuple[pd.DataFra
     """A network's scores on so many test cases, and its ranks, coverage and spread."""
     tally, _ = score_networks(problem, {"npi": network}, cases, seed=0)
     return tally.table, diagnostics(tally.by_node, problem.glacier.distance, steady_grounding_line(problem))
+
+
+def comparison() -> xr.Dataset:
+    """Each method's intervals for the first test cases of the ``published`` experiment, which is run if need be."""
+    run_osse(preset=preset(), out=osse_folder())
+    return load_dataset(osse_folder() / "comparison.nc")
+
+
+def kriged(
+    distance: np.ndarray, places: np.ndarray, heights: np.ndarray, *, error: float, bump: float, length: float
+) -> xr.Dataset:
+    """The `bed` and its `spread`, given picks of a process with mean zero and spread `bump`. All are in metres."""
+    picks = Picks(places, heights, np.full(len(places), error))
+    mean, covariance = condition_bed(distance, picks, Exponential(bump**2, length), np.zeros(len(distance)))
+    variables = {"bed": ("distance", mean), "spread": ("distance", np.sqrt(np.diag(covariance)))}
+    return xr.Dataset(variables, {"distance": distance})
+
+
+def checks(result: xr.Dataset) -> pd.DataFrame:
+    """A result's checks, as its report words them."""
+    rows = [(check.question, "Yes" if check.passed else "No", check.answer) for check in plain_checks(result)]
+    return pd.DataFrame(rows, columns=["Check", "Passed", "Why"]).set_index("Check")
 
 
 def tuning(method: str) -> Tuning:
@@ -135,7 +159,8 @@ def stored_scores(name: str) -> pd.DataFrame:
 
 def table_one() -> pd.DataFrame:
     """The paper's Table 1 beside the stored scores of the full experiment."""
-    return _table_one(Run.read(ROOT / "data" / "results" / "osse-published-full"))
+    table = _table_one(Run.read(ROOT / "data" / "results" / "osse-published-full"))
+    return table.assign(Method=table.Method.map(METHOD_NAMES)).set_index(["Quantity", "Nodes", "Method"])
 
 
 def check(answer: Any, expected: Any, within: float) -> None:

@@ -14,6 +14,7 @@ METHOD_NAMES = {
     "npi": "icelib",
     "infer": "icelib, state alone",
     "prior": "Prior",
+    "limit": "Linearised limit",
     "npi_free_run": "Free run from the first year",
     "npi_filtered": "From the filtered thickness",
     "npi_paper_cnn": "The paper's CNN",

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: -all
+#     cell_metadata_filter: tags,-all
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
 #       extension: .py
@@ -16,90 +16,199 @@
 # %% [markdown]
 # # A tour of icelib
 #
-# **How do observations of a glacier's surface become draws of its bed?** This notebook walks the whole path on a
-# *synthetic* glacier: solver, problem, bank, network, filter, forecast. The others take each step slowly.
+# **What lies under a glacier, and how sure can we be?** Satellites measure the height and the speed of the ice almost
+# everywhere. The bed beneath it has been measured only where an aircraft flew a radar over it, and the friction at that
+# bed has hardly been measured anywhere. Yet those two decide how fast the ice will reach the sea. This notebook infers
+# both for one *synthetic* glacier, checks the answer against the truth, and runs the glacier into the future.
 #
-# Run time: about 7 minutes at the `quick` preset, and under a minute once the results are cached in `runs/`.
+# Run time: under a minute to the first bed, with no training and no download, and about a minute more for the rest.
+#
+# The course is written for someone who knows either glaciers or statistics. Terms from both are explained where they
+# first appear, so skip what you know. Units are metres, years and megapascals (MPa) throughout.
 
 # %%
-import numpy as np
-
 import icelib
 from icelib import course, plots, scores
-from icelib.filters import run_filter
-from icelib.osse import tunings
-from icelib.problem import Stream, build_bank
-from icelib.problem.model import fields_dataset
-from icelib.runs.steps import stage_one
-from icelib.synthetic.twins import twin_flowline
-
-sizes, rng = course.preset(), np.random.default_rng(0)
 
 # %% [markdown]
-# A **problem** holds a prior for the bed and friction, a glacier to simulate, and a model of what satellites see.
+# ## A glacier as a table
+#
+# We work along a *flowline*: the path that one parcel of ice follows from the interior to the sea. A map then becomes a
+# table, with a row for each point on that path. The first figure names the parts of such a glacier. Inland, the ice
+# rests on its bed, and is *grounded*. Where it becomes thin enough to float, at the *grounding line*, it lifts off and
+# carries on as an *ice shelf*. Only the loss of grounded ice raises the sea.
 
 # %%
-problem = icelib.osse_problem("published", sizes)
-plots.evolution(icelib.simulate(problem.glacier, years=20))
+plots.diagrams.ice_sheet()
 
 # %% [markdown]
-# A **bank** is many simulations from the prior. A **network** learns from it to turn observations into a posterior.
+# Our example was made by a model that has physics which icelib's inference lacks, and was then "observed" with
+# realistic errors. Because it is made up, we know its true bed. The table holds eleven years of surface heights, eight
+# of speeds, and 25 *picks*, which are points where radar saw the bed.
 
 # %%
-folder = course.osse_folder("published")
-bank = build_bank(problem, sizes.runs, folder / "bank", seed=0)
-network = stage_one(bank, sizes.epochs, 0, folder / "network.npz")
-print(f"{bank.runs} simulations, of which {bank.failed} failed")
+line = course.example_flowline()
+plots.flowline(line, "What is observed")
 
 # %% [markdown]
-# **Stage one** gives draws of the bed and friction for a glacier that the network has never seen.
+# The top panel is all that is known of the shape: a complete surface, and a bed at a few dots. The middle panel shows
+# the surface falling year by year, so this glacier is losing ice. The bottom one shows the speed growing from about a
+# hundred metres a year inland to more than a kilometre at the sea. The lines are ragged, since real speeds are found by
+# matching features between satellite images, and the matching is imperfect.
+#
+# ## The bed, in a second
+#
+# The obvious guess at the bed is to join the dots. We can do better, because the ice tells us about the bed in two
+# ways. The same ice has to pass every point, so where it is thin it must go faster. And to be driven over a bump it
+# needs a steeper surface. Neither sign is clean, since a slippery patch also speeds the ice, and a sticky one steepens
+# it.
+#
+# icelib ships a neural network that has seen tens of thousands of simulated glaciers, and has learned from them how far
+# each sign can be trusted. `infer` asks it about our table. The first call loads TensorFlow and compiles the ice-flow
+# solver, which takes some seconds.
 
 # %%
-case = problem.simulate(0, Stream.TEST, [0])
-truth = problem.dataset(case).isel(member=0, year=-1)
-coefficients = network.sample(case.observations[0], sizes.draws, rng)
-draws = fields_dataset(problem.bases, coefficients)
-
-# %%
-lines = {"truth": truth.bed, "posterior mean": draws.bed.mean("member")}
-plots.curves(lines, "bed", "The bed of a test case (synthetic)", scores.end_of(truth.grounded))
+result = icelib.infer(line)
+plots.section(result, line)
 
 # %% [markdown]
-# **Stage two** filters the thickness through the years, given one of those draws.
+# The top panel is the glacier from the side. The middle one looks more closely at the bed: the orange line is our best
+# guess, and the black line is the truth, which `infer` never read. Between the picks the guess rises and falls with
+# real bumps that joining the dots would miss.
+#
+# The orange band matters as much as the line. It should hold the truth 95 % of the time. It narrows at each pick and
+# widens between them. Beyond the grounding line it is wider still, because floating ice does not touch the bed and so
+# can say nothing of it.
+#
+# The bottom panel is the *basal stress*, the force on each square metre with which the bed holds the ice back. For
+# scale, 100 kPa is about the pressure of the atmosphere.
+#
+# ## What a posterior is
+#
+# The data do not fix one bed. Many beds would give nearly the same surface and speed, and an honest answer must
+# describe them all. Bayesian inference starts from a *prior*, the range of beds that we thought plausible beforehand,
+# and keeps those that agree with the data. What remains is the *posterior*.
+#
+# icelib gives a posterior as *draws*: a thousand complete glaciers, each as likely as the next. They are numbered by
+# the dimension `member`, and the band above simply holds the middle 95 % of them at each point. The result is an
+# ordinary xarray data set, and in a notebook it shows itself under that same figure.
+#
+# Draws are more useful than a band, because they keep the way in which errors hang together. To find the uncertainty of
+# anything that you can compute, compute it for each draw. Here it is the mean thickness of the grounded ice.
 
 # %%
-ensemble = np.repeat(coefficients[:1], sizes.state_members, axis=0)
-filtered = run_filter(problem, case.observations[0], ensemble, tunings.for_grid(tunings.STATE, sizes), rng)
-rows = scores.score_draws(
-    filtered.thickness, truth.thickness.values, truth.grounded.values, method="npi", quantity="thickness"
+mean_thickness = result.thickness.where(result.grounded).mean("distance")
+low, middle, high = scores.describe(mean_thickness).values
+print(f"The mean thickness is {middle:.0f} m, and from {low:.0f} to {high:.0f} m at 95 %.")
+
+# %% [markdown]
+# That interval is much narrower than the band at any one point. A draw that is too deep in one gap between picks may be
+# too shallow in the next, so the errors partly cancel.
+#
+# ## Is it any good?
+#
+# A method is worth having only if it beats something simple, so every score comes beside plain *baselines*. Three
+# numbers describe each method.
+#
+# - The **RMSE** is the root mean square error of the best guess. Lower is better.
+# - The **coverage** is the share of points at which the 95 % interval holds the truth. It should be near 0.95. Much
+#   less means false confidence, and 1.00 may mean needless doubt.
+# - The **CRPS**, or continuous ranked probability score, judges guess and interval together, in the quantity's own
+#   units. It is least for intervals that are narrow and still honest.
+
+# %%
+scores.readable(icelib.score(result, line))
+
+# %% [markdown]
+# *Kriging* is the statistician's way of joining dots, and notebook 2 builds it. *Flux joined up* uses the rule that the
+# same ice passes every point, and nothing else; notebook 8 shows why it does well. The bed is scored only between the
+# picks, since at a pick every method is right.
+#
+# ## From the state to the change
+#
+# So far we have used only the mean surface and the mean speed: the glacier's *state*. The table also shows how they
+# changed from year to year. That is separate evidence, and it tells us about something else: what is driving the
+# change. The bed may be growing more slippery, or the shelf may be holding less back.
+
+# %%
+plots.diagrams.steps(
+    "Each kind of evidence is used once",
+    ("infer: a second", "mean surface,\nspeed and picks", "the shipped\nnetwork", "bed and\nfriction"),
+    (
+        "calibrate: a minute",
+        "year-to-year\nchange",
+        "simulations of\nthis glacier",
+        "a filter",
+        "forcing and\nforecasts",
+    ),
 )
-scores.overview(scores.summarise(rows))
 
 # %% [markdown]
-# On a real glacier nobody knows the truth, so we withhold a year and forecast it. `calibrate` does all the steps
-# above for a flowline table; here the table is made up.
+# `calibrate` runs each draw through the observed years many times over, and learns which forcing makes it change as the
+# real glacier did. On a real glacier nobody knows the true bed, but there is always one fair test: hide the latest
+# years, and forecast them. We hide everything from 2016 on.
 
 # %%
-line = twin_flowline()
-result = icelib.calibrate(line, holdout=2020, preset=sizes, out=course.folder("twin"))
-
-# %%
-plots.forecast(result, line)
-
-# %%
-scores.overview(icelib.score(result, line))
+calibrated = icelib.calibrate(line, holdout=2016, preset=course.preset(), out=course.folder("tour"))
+plots.skill(course.scores_by_lead(calibrated, line), calibrated)
 
 # %% [markdown]
-# ## What we found
+# The upper panels show the error against the number of years ahead. Repeating the last observation fails quickly for
+# the surface, because the glacier goes on thinning. Extending each point's straight line does well for the surface, and
+# badly for the speed, where it mistakes noise for a trend. The model should be near the better baseline in both. Unlike
+# them it also says how wrong it may be, and the lower panels check that claim.
 #
-# Simulations are all that the network needs, and once trained it answers at once. It sees the bed under grounded ice
-# and not under the shelf. A forecast is only worth having if it matches plain baselines, so they are always scored too.
+# The run folder now holds `report.html`, a single page with these figures and each check in plain words.
 #
-# ## Exercises
+# ## Into the future
 #
-# 1. Why does the posterior mean leave the truth beyond the grounding line?
-#    <details><summary>Answer</summary>Floating ice does not feel the bed, so the posterior there is the
-#    prior.</details>
-# 2. The filter used one draw of the bed. What does its spread leave out?
-#    <details><summary>Answer</summary>The uncertainty of the bed itself. The full method pools filters over several
-#    draws.</details>
+# A straight line cannot answer "what if". A model can. Here each draw runs on for 30 years, once with the ocean as it
+# is, and once with the ocean melting the shelf much faster.
+
+# %%
+futures = {"melt as now": None, "melt of 40 m/yr": 40.0}
+plots.projections({name: icelib.project(calibrated, 30, melt=melt, members=100) for name, melt in futures.items()})
+
+# %% [markdown]
+# The left panel is the loss of ice that would raise the sea, as an area, since a flowline has no width. More melt thins
+# the shelf, which then rubs less against the walls of its bay, and lets the grounded ice out faster. The bands are
+# wide. Six years of data say little about how the forcing will go on, and the figure should not pretend otherwise.
+#
+# ## Exercise
+#
+# Use the draws of `result` to find the probability that the bed at 100 km lies deeper than its own posterior mean by
+# more than 20 m. A probability is just the share of draws for which a thing is true.
+
+# %% tags=["exercise"]
+probability = None  # start from result.bed.sel(distance=100e3, method="nearest")
+
+# %%
+there = result.bed.sel(distance=100e3, method="nearest").values
+course.check(probability, scores.ranks(there, there.mean() - 20), within=0.01)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# bed = result.bed.sel(distance=100e3, method="nearest")
+# probability = (bed < bed.mean() - 20).mean()
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ## Where to go next
+#
+# We inferred a bed and its friction from one table, checked them, learned the forcing from the change, and projected
+# it. To do that for your own glacier, go to notebook 7. To see how it works, read on in order.
+#
+# | Notebook | Asks |
+# |---|---|
+# | 1 | What sets the speed of the ice? |
+# | 2 | How much does the surface reveal of the bed? |
+# | 3 | How can a network learn a posterior? |
+# | 4 | How does an ensemble Kalman filter work, and when does it fail? |
+# | 5 | How do maps of a continent become a table? |
+# | 6 | Can the model follow a real glacier? |
+# | 7 | How do I use my own data? |
+# | 8 | How can one network serve every glacier? |

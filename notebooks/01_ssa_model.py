@@ -16,7 +16,9 @@
 # %% [markdown]
 # # 1. The shallow-shelf model
 #
-# **What sets the speed of a marine ice sheet, and what makes it retreat?** Every glacier here is *synthetic*.
+# **What sets the speed of a marine ice sheet, and what makes it retreat?** Every method in this course learns by asking
+# a model "what would we see, if the bed were like this?" So we begin with that model. We derive it, write a small
+# solver for it, and use icelib's to watch an ice sheet lose its footing. Every glacier here is *synthetic*.
 #
 # Run time: under a minute, most of it spent compiling the solver, which happens once.
 
@@ -24,54 +26,135 @@
 import numpy as np
 
 import icelib
-from icelib import plots, scores
-from icelib.osse.problem import synthetic_glacier
-from icelib.ssa import exact
+from icelib import course, plots, scores
+
+plots.diagrams.ice_sheet()
 
 # %% [markdown]
-# ## The equations
+# The sketch, after Figure 1 of Vu et al., follows one line of flow from the interior to the sea. Snow adds ice at the
+# top. The ice spreads under its own weight, slides over the bed, comes afloat at the grounding line, and is lost by
+# melting and by breaking off at the calving front. An ice sheet is called *marine* when its bed lies below the sea, as
+# most of West Antarctica's does.
 #
-# Fast ice slides over its bed, so it moves at nearly one speed $u$ from top to bottom. Along a flowline $s$,
-# stretching and basal drag share the weight of ice of thickness $h$ under a sloping surface $z$:
+# ## The balance of forces
+#
+# Ice is a very stiff fluid. It accelerates so little that the forces on every column of it balance at all times. Three
+# forces matter.
+#
+# **The weight pushes.** Under a sloping surface, the pressure on the uphill side of a column is greater than on its
+# downhill side. For ice of density $\rho_i$ and thickness $h$, under a surface $z$, the net push on each square metre
+# of bed is the *driving stress* $-\rho_i g h\,\partial z/\partial s$, where $s$ is the distance along the line. It is
+# the slope of the surface that counts, so ice can flow up a bed that rises.
+#
+# **The bed holds back.** We take the basal stress to be $c\,u^{1/3}$ for ice sliding at speed $u$. The *friction* $c$
+# sums up all that we do not know of the bed: rock or mud, wet or frozen. It vanishes where the ice floats.
+#
+# **The neighbours pull.** Stretching ice takes force. Laboratory tests show that the rate of stretching grows as the
+# cube of the stress, which is Glen's law. So the tension through the whole column is $2Bh\,(\partial u/\partial
+# s)^{1/3}$, where $B$ is the *stiffness*. Cold ice is stiffer. A column is moved by the difference between the tensions
+# on its two sides.
+#
+# Together they give the *shallow-shelf approximation*:
 #
 # $$\frac{\partial}{\partial s}\left(2Bh\,\Big|\frac{\partial u}{\partial s}\Big|^{-2/3}
 #   \frac{\partial u}{\partial s}\right) - c\,|u|^{-2/3}u = \rho_i g h\,\frac{\partial z}{\partial s}.$$
 #
-# $B$ is the stiffness and $c$ the friction, which vanishes where the ice floats. Snow $a$ and melt $m$ change the
-# thickness, and the flow carries it along:
+# It assumes that the ice moves at nearly one speed from top to bottom, as fast, sliding ice does. It has no time in it:
+# given the shape today, it gives the speed today.
+#
+# ## A solver in twenty lines
+#
+# The equation is not linear, because of the powers of $-2/3$. But if we freeze those two factors at a guess of $u$,
+# what is left is a chain of springs: each cell joins two nodes with a known strength. That is a linear system. We solve
+# it, use the answer as the next guess, and repeat. This is *Picard iteration*.
+#
+# We try it on a floating shelf, which has no friction and whose exact speed is known. The first node moves at a given
+# speed. At the front, the tension equals the push of the ice less the push of the sea.
+
+# %%
+shelf = course.van_der_veen_shelf(101)
+thickness, spacing = shelf.thickness, shelf.spacing
+weight = shelf.ice_density * shelf.gravity * 1e-6  # MPa/m
+surface = (1 - shelf.density_ratio) * thickness  # about a tenth of floating ice stands above the sea
+
+between = (surface[1:] + surface[:-1]) / 2
+pushes = -weight * thickness * np.diff(np.concatenate([surface[:1], between, surface[-1:]]))
+pushes[-1] += weight * surface[-1] * thickness[-1] / 2
+differences = np.diff(np.eye(len(thickness)), axis=0)  # the matrix that turns speeds into stretches
+
+
+def picard_step(speed):
+    stretching = np.diff(speed) / spacing
+    springs = shelf.stiffness * (thickness[1:] + thickness[:-1]) * np.abs(stretching) ** (-2 / 3) / spacing
+    matrix, forces = differences.T @ (springs[:, None] * differences), pushes.copy()
+    matrix[0], forces[0] = np.eye(len(speed))[0], shelf.inflow_speed
+    return np.linalg.solve(matrix, forces)
+
+
+# %%
+solved = icelib.simulate(shelf, years=0, precision="float64").velocity[0].values
+speed = shelf.inflow_speed + np.linspace(0, 100, len(thickness))
+for iteration in range(1, 41):
+    speed = picard_step(speed)
+    if iteration in (1, 5, 10, 20, 40):
+        print(f"After {iteration:2} iterations we differ from icelib by {np.abs(speed - solved).max():.3g} m/yr.")
+
+# %% [markdown]
+# Each iteration cuts the error to about two thirds, so a few dozen are enough. icelib solves the same equations. It is
+# faster because it keeps only the three diagonals of the matrix that are not zero, and because it works on many
+# glaciers at once.
+#
+# Two programs that agree may share a mistake, so we also compare with the exact speed. Our differences are centred,
+# which makes the error proportional to the square of the spacing. Halving the spacing should quarter it.
+
+# %%
+for nodes in (51, 101, 201, 401):
+    exact = course.van_der_veen_shelf(nodes)
+    found = icelib.simulate(exact.replace(velocity=100.0), years=0, precision="float64").velocity
+    print(f"{exact.spacing:5.0f} m spacing: error {np.abs(found - exact.velocity).max().item():.4f} m/yr")
+
+# %% [markdown]
+# It does. This is a much sharper test than looking right: almost any slip in the code would spoil the rate.
+#
+# ## The balance of mass
+#
+# Time comes in through a second equation. The *flux* $uh$ is the volume of ice that passes a point each year, for each
+# metre of width. Where more flux leaves a stretch than enters it, the ice thins, unless snow $a$ makes up the
+# difference. Melt $m$ takes ice from under the shelf:
 #
 # $$\frac{\partial h}{\partial t} + \frac{\partial (uh)}{\partial s} = a - m.$$
 #
-# We begin with a wedge of ice on a rough bed, and let it settle. Units are metres, years and MPa.
+# The model alternates between the two equations. It finds the speed from the shape, moves the ice for a week, and finds
+# the speed again. To get a plausible glacier we start from a wedge of ice on a rough bed, and run until nothing changes
+# any more. That is called a *spin-up*, and it takes thousands of model years.
 
 # %%
-wedge = synthetic_glacier(nodes=801)
-steady = icelib.spin_up(wedge, tolerance=0.002)
+steady = icelib.spin_up(course.synthetic_glacier(nodes=801), tolerance=0.002)
 plots.evolution(icelib.simulate(steady, years=0), "A steady marine ice sheet (synthetic)")
 
 # %% [markdown]
-# ## Can we believe the solver?
+# The surface has the rounded shape of a real ice sheet. Inland, a gentle slope is enough, because the ice is thick and
+# has little flux to carry. Toward the coast it must carry all the snow that fell upstream through a thinner column, so
+# it steepens and speeds up. Past the dotted grounding line nothing holds it but its own stiffness, and it spreads into
+# a thin, nearly flat shelf.
 #
-# In a steady state, the flux $uh$ past any point must equal all the snow that falls upstream of it.
+# A steady state offers another check. The flux past the front must equal all the snow that falls on the line.
 
 # %%
 flux = steady.velocity * steady.thickness
 print(f"Flux at the front: {flux[-1]:,.0f} m²/yr. Snowfall: {steady.accumulation * steady.distance[-1]:,.0f} m²/yr.")
 
 # %% [markdown]
-# A sharper test is a floating shelf, whose velocity is known exactly. Halving the spacing should quarter the error.
-
-# %%
-for nodes in (51, 101, 201, 401):
-    shelf = exact.van_der_veen_shelf(nodes)
-    solved = icelib.simulate(shelf.replace(velocity=100.0), years=0, precision="float64")
-    print(f"{shelf.spacing:5.0f} m spacing: error {np.abs(solved.velocity - shelf.velocity).max().item():.4f} m/yr")
-
-# %% [markdown]
 # ## Retreat
 #
-# Softer ice stretches faster, so more leaves than the snow replaces. If the grounding line backs off its sill into
-# deeper water, the outflow grows further: the marine ice sheet instability.
+# Ice floats when it is thinner than about 1.13 times the depth of the water. So the thickness at the grounding line is
+# set by the depth of the bed there. And the flux across that line grows very steeply with its thickness, roughly as the
+# fifth power.
+#
+# That makes a trap. Suppose that the bed deepens inland, and something pushes the grounding line back. It is now in
+# deeper water, so more ice flows out, so the glacier thins, and the line goes back farther. This is the *marine ice
+# sheet instability*, and it is why the shape of a hidden bed matters to anyone who lives by the sea. Let us soften the
+# ice and watch.
 
 # %%
 run = icelib.simulate(steady.replace(stiffness=0.2), years=120, save_every=10)
@@ -79,12 +162,23 @@ plots.evolution(run, "Retreat after the ice softens (synthetic)", window=(280e3,
 
 # %%
 position = scores.grounding_line(run.thickness.values, steady.bed, steady.distance, steady.density_ratio)
-print(f"The grounding line went from {position[0] / 1e3:.1f} to {position[-1] / 1e3:.1f} km.")
+print("The grounding line every ten years, in km:", np.round(position / 1e3, 1))
 
 # %% [markdown]
+# Lighter lines are later. The shelf answers first: softer ice stretches faster, so it speeds up and thins within a
+# decade or two. The thinning then works its way inland, and the grounding line follows it. It does not move evenly. It
+# lingers on each high point of the bed and hurries across the hollows, so bumps that are small beside the ice's
+# thickness set the timing of the whole retreat.
+#
 # ## Try it
 #
 # Each move of a slider runs the glacier for 50 years. The sliders need a running notebook.
+#
+# Try the melt last. It thins the shelf, and leaves the grounded ice almost as it was. That may surprise you, since
+# ocean melt is blamed for most of Antarctica's losses. But this shelf touches nothing, and so it pushes back with just
+# the pressure of the water that it displaces, however thick it is. Real shelves rub against the walls of their bays.
+# That extra push is called *buttressing*, and melting a shelf weakens it. Giving a `Glacier` a `channel_width` turns it
+# on.
 
 # %% tags=["interactive"]
 from icelib.plots import explore
@@ -98,18 +192,33 @@ def fifty_years(stiffness, friction_factor, melt):
 explore.sliders(fifty_years, stiffness=(0.2, 0.4, 0.6), friction_factor=(0.5, 1, 2), melt=(0, 0, 4))
 
 # %% [markdown]
+# ## Exercise
+#
+# On a free shelf, the tension at every point equals the push of the ice less that of the sea, $\tfrac12 \rho_i g h z$,
+# just as it does at the front. Set that equal to $2Bh\,(\partial u/\partial s)^{1/3}$, and compute the rate of
+# stretching at each node of `shelf`. You have `weight`, `surface` and `shelf.stiffness`. The check compares it with the
+# slope of the solver's speed, away from the inflow.
+
+# %% tags=["exercise"]
+stretching = None  # 1/yr, at each node
+
+# %%
+slopes = np.gradient(solved, spacing)
+course.check(None if stretching is None else stretching[10:-1] / slopes[10:-1], 1, within=0.02)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# stretching = (weight * surface / (4 * shelf.stiffness)) ** 3
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## What we found
 #
-# The solver conserves mass and converges at second order. Softer ice or a slipperier bed speeds the flow and thins the
-# glacier. Melt thins the shelf but leaves the grounded ice almost as it was.
-#
-# ## Exercises
-#
-# 1. Why does melt hardly touch the grounded ice?
-#    <details><summary>Answer</summary>A shelf with no side walls pushes back with just the pressure of the water that
-#    it displaces, however thick it is. Spin up <code>wedge.replace(channel_width=100e3)</code> and melt that.</details>
-# 2. By how much does a shelf's stretching rate grow when $B$ falls from 0.4 to 0.3?
-#    <details><summary>Answer</summary>It goes as $B^{-3}$, so by $(4/3)^3 \approx 2.4$ until the shelf thins.</details>
-# 3. Repeat the retreat with `grounding_line="node"` in both `spin_up` and `simulate`. What changes?
-#    <details><summary>Answer</summary>Friction switches off a whole node at a time, so the grounding line sticks and
-#    jumps, and its steady position depends on the grid.</details>
+# The speed follows from a balance of three forces, and the thickness from a balance of mass. Both are sensitive: speed
+# goes as the cube of stress over friction, so a bed that is a tenth more slippery lets the ice go over a third faster.
+# That sensitivity is a nuisance in a forecast and a gift in inference, because it means that the surface carries news
+# of the bed. Notebook 2 asks how much.

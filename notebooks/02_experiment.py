@@ -16,66 +16,141 @@
 # %% [markdown]
 # # 2. The synthetic experiment
 #
-# **How much does the surface reveal of the bed?** In an observing system simulation experiment (OSSE) we invent the
-# truth, so we can find out. Everything here is *synthetic*.
+# **How much does the surface reveal of the bed?** On a real glacier we could never be sure, because we do not know the
+# answer. So we invent a glacier, hide its bed, pretend to observe it, and see what a method can recover. This is an
+# *observing system simulation experiment*, or OSSE. Here we set up the one in Vu et al., and find that one innocent
+# choice in it decides the result. Everything here is *synthetic*.
 #
 # Run time: about half a minute.
 
 # %%
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import icelib
-from icelib import course, plots
-from icelib.osse.problem import PROTOCOLS, steady_grounding_line
-from icelib.problem import Stream
-from icelib.problem.model import fields_dataset
-from icelib.runs.folder import read_scores
+from icelib import course, plots, scores
 
-problem = icelib.osse_problem("published", course.preset())
-grounding_line, rng = steady_grounding_line(problem), np.random.default_rng(0)
+plots.diagrams.state_space()
 
 # %% [markdown]
-# ## Priors
+# The drawing, after the paper's Figure 2, sorts the quantities into three kinds. The bed and the friction are
+# *parameters*: unknown, but fixed. The thickness is the *state*: unknown, and changed each year by the model of
+# notebook 1. The surface and the speed are *observations*: known, but only with error. Arrows run from cause to effect.
+# Inference has to run against them, from the grey boxes to the orange ones.
 #
-# The bed is a Gaussian process tied down by 50 noisy radar picks, so its band narrows at each pick. The friction is a
-# Gaussian process with no measurements at all.
+# A *problem* in icelib holds the three things that this takes: a prior for the parameters, a simulator for the state,
+# and a model of the observations.
 
 # %%
-prior = fields_dataset(problem.bases, problem.draw([rng] * 300))
-plots.ensemble(prior, "The prior: mean and 95 % interval (synthetic)", grounding_line)
+problem = icelib.osse_problem("published", course.preset())
+grounding_line, rng = course.steady_grounding_line(problem), np.random.default_rng(0)
 
 # %% [markdown]
-# ## Bases
+# ## A prior for a whole curve
 #
-# Each field is a mean plus a sum of bumps $(1 - (d/R)^2)^2$; for friction the sum is its logarithm, which keeps it
-# positive. Inference is on the bumps' heights. Detail finer than a bump is lost, as the spin-up's own bed shows.
+# A prior says what we think plausible before we see the data. For one number, a bell curve will do. A bed is a whole
+# curve, and the main thing that we know of it is that nearby points have similar heights. A *Gaussian process* says
+# just that. The heights at any set of points are jointly Gaussian, and the covariance of two of them fades with the
+# distance $d$ between them:
+#
+# $$K(d) = \sigma^2 e^{-d/\ell}.$$
+#
+# Here $\sigma$ is the typical size of a bump, and $\ell$ the distance over which the bed forgets its height.
+#
+# Now let radar measure the bed at a few picks, with values $y$ and errors of variance $r^2$. A Gaussian that is given
+# some of its values is still a Gaussian. Write $K_{pp}$ for the covariances among the picks, $K_{xp}$ for those between
+# the other points and the picks, and $K_{xx}$ for those among the other points. Then
+#
+# $$\text{mean} = G\,y, \qquad \text{covariance} = K_{xx} - G\,K_{xp}^\top,
+#   \qquad G = K_{xp}\,(K_{pp} + r^2 I)^{-1}.$$
+#
+# Geologists call this *kriging*. The matrix $G$ is the *gain*: it says how far each pick moves each point. The same
+# formula will return in notebook 4 as the Kalman filter. It takes only a few lines.
+
+# %%
+distance = np.linspace(0, 100e3, 201)
+places, heights = np.array([12e3, 30e3, 36e3, 80e3]), np.array([40.0, -70.0, -45.0, 85.0])
+bump, length, error = 63.0, 17e3, 20.0  # m, as in the experiment
+
+
+def covariance(first, second):
+    return bump**2 * np.exp(-np.abs(first[:, None] - second) / length)
+
+
+gain = covariance(distance, places) @ np.linalg.inv(covariance(places, places) + error**2 * np.eye(len(places)))
+mean = gain @ heights
+spread = np.sqrt(np.diag(covariance(distance, distance) - gain @ covariance(places, distance)))
+
+theirs = course.kriged(distance, places, heights, error=error, bump=bump, length=length)
+print(f"We differ from icelib by {max(abs(mean - theirs.bed).max(), abs(spread - theirs.spread).max()).item():.1g} m.")
+
+# %%
+edges = {"mean": mean, "two spreads above": mean + 2 * spread, "two spreads below": mean - 2 * spread}
+plots.curves({name: theirs.bed.copy(data=values) for name, values in edges.items()}, "bed", "Four picks (synthetic)")
+
+# %% [markdown]
+# The mean bends toward each pick without quite reaching it, since the pick has an error of its own. Between 36 and 80
+# km it relaxes toward zero, and the band opens nearly to the full size of a bump. Note that the band never looked at
+# the measured heights. It depends only on where the picks are, so you can plan a survey with it before you fly.
+#
+# ## The experiment's priors
+#
+# The experiment's bed is such a process, tied down by 50 picks along 800 km. The friction is another, with no
+# measurements at all.
+
+# %%
+prior = course.fields(problem, problem.draw([rng] * 300))
+plots.ensemble(prior, "The prior: mean and 95 % interval", grounding_line)
+
+# %% [markdown]
+# On this scale the bed's band is a thin ribbon, about 80 m to either side. The picks have already fixed the broad
+# shape, and what is left to find is the detail between them. The friction is the opposite. Its band is the same
+# everywhere, and spans a factor of more than ten. The dashed line is one draw, and shows that real candidates are much
+# rougher than their mean.
+#
+# ## From a curve to a few numbers
+#
+# The model has 2001 nodes, and so over 4000 unknowns. Neighbours are alike, so fewer numbers will do. We write each
+# field as its mean plus a sum of evenly spaced bumps, and infer only the bumps' heights, which are called
+# *coefficients*. Each bump is a *bisquare*, $(1 - (d/R)^2)^2$ within a distance $R$ of its centre and zero beyond. It
+# looks like a bell, but it ends. The set of bumps is a *basis*. For the friction the sum gives the logarithm, which
+# keeps it positive.
 
 # %%
 basis, rough = problem.bases[0], problem.glacier.bed
 beds = {"rough bed": rough, f"on {basis.count} bumps": basis.expand(basis.project(rough)[None])[0]}
-beds = {
-    name: xr.DataArray(bed, {"distance": basis.distance}).sel(distance=slice(300e3, 450e3))
-    for name, bed in beds.items()
-}
+beds = {name: xr.DataArray(bed, {"distance": basis.distance}).loc[300e3:450e3] for name, bed in beds.items()}
 plots.curves(beds, "bed", "What the basis keeps (synthetic)", grounding_line)
 
 # %% [markdown]
+# The basis follows the hills and loses the crags. The experiment's true beds are drawn from the basis itself, so no
+# method is punished for that. On a real glacier they would be, which is one reason why notebook 8's network works node
+# by node.
+#
 # ## Noise and missing data
 #
-# Each year the thickness receives a random, smooth kick: *process noise*, for what the model gets wrong. The surface
-# is then seen with an error of 10 m, and the speed with up to 20 m/yr. There is no surface afloat, and the early
-# speeds are patchy.
+# A simulation draws a bed and a friction, and runs the ice for twenty years. Each year the thickness gets a smooth
+# random kick of up to 20 m. This *process noise* stands for all that the model gets wrong. The surface is then seen
+# with an error of 10 m, and the speed with up to 20 m/yr.
 
 # %%
-cases = problem.dataset(problem.simulate(0, Stream.BANK, range(64))).assign_attrs(synthetic=1)
+cases = problem.dataset(problem.simulate(0, course.Stream.BANK, range(64))).assign_attrs(synthetic=1)
 plots.examples(cases)
+
+# %% [markdown]
+# Each column is one simulated glacier. The two upper rows are what a method is shown, with time running upward, and the
+# two lower rows are what it must find. The two frictions are quite different, and yet the pictures above them look
+# alike. The information is in small departures, which is why this is a job for a computer and not for the eye.
+#
+# Grey marks missing data. The pattern imitates the real record, and is the same in every simulation.
 
 # %%
 plots.missing(cases.isel(member=0))
+
+# %% [markdown]
+# There is no surface on the shelf. Speeds are patchy in the early years, most of all inland, where the snow has few
+# features to track, and complete in the last eight. In a running notebook you can leaf through the cases.
 
 # %% tags=["interactive"]
 from icelib.plots import explore
@@ -85,8 +160,10 @@ explore.browse(cases, "surface", "speed", "friction")
 # %% [markdown]
 # ## Three protocols
 #
-# Simulations must start somewhere. In the paper they all start with the same *thickness*, so the first surface is a
-# known number plus the bed. On a real glacier it is the *surface* that we know at the start.
+# A simulation has to start somewhere. In the paper, all of them start with the same *thickness*. But the surface is the
+# bed plus the thickness. If the thickness is the same in every simulation, then the first surface is the bed plus a
+# known number, and a method can simply read it off. On a real glacier it is the *surface* that we know at the start,
+# and the thickness is as unknown as the bed. icelib therefore offers three versions.
 #
 # | Protocol | Shared at the start | Noise |
 # |---|---|---|
@@ -94,41 +171,59 @@ explore.browse(cases, "surface", "speed", "friction")
 # | `blind` | surface | as above |
 # | `altimetry` | surface | surface to 1 m, and no process noise |
 #
-# Across simulations, how well does the first observed surface correlate with the bed beneath it?
+# We can see the gift directly. Across simulations, how well does the first observed surface correlate with the bed
+# beneath it?
 
 # %%
 correlations = {}
-for protocol in PROTOCOLS:
+for protocol in course.PROTOCOLS:
     variant = icelib.osse_problem(protocol, course.preset())
-    first = variant.dataset(variant.simulate(0, Stream.BANK, range(128))).isel(year=0)
+    first = variant.dataset(variant.simulate(0, course.Stream.BANK, range(128))).isel(year=0)
     correlations[protocol] = xr.corr(first.surface, first.bed, "member")
 plots.curves(correlations, "Correlation", "First surface against the bed (synthetic)", grounding_line)
 
 # %% [markdown]
-# Without that gift, the bed shows only in how the flux $uh$ thickens and thins the ice, which takes precise heights.
-# These are the stored scores of networks trained at the `quick` preset, on grounded ice:
+# Under `published` the correlation is near one. It dips at the picks, where the bed varies too little to stand out from
+# the noise. Under the other two it is zero, apart from the scatter that 128 samples leave. There the bed shows only in
+# how the ice moves, and in how it thickens and thins afterwards.
+#
+# These are the stored errors of networks that were trained for each protocol, on the grounded ice of 500 test cases.
 
 # %%
-stored = pd.concat(
-    {name: read_scores(Path(f"../data/results/osse-{name}-quick")) for name in PROTOCOLS}, names=["protocol"]
-)
-rows = stored.query("region == 'grounded' and metric == 'rmse' and cases > 100 and method in ('prior', 'npi')")
-rows.pivot_table("value", "protocol", ["quantity", "method"]).round(4)
+stored = {name: course.stored_scores(f"osse-{name}-quick").query("cases > 100") for name in course.PROTOCOLS}
+pd.concat({name: scores.readable(table) for name, table in stored.items()}, names=["Protocol"])
+
+# %% [markdown]
+# Compare each error with the prior's, just above it. As published, the bed's error falls more than tenfold. Without the
+# gift, and with the same noise, it hardly falls at all. Precise altimetry wins much of it back. The friction is found
+# in all three: it changes the speed by tens of per cent, while the bed changes the thickness by only about two.
+#
+# The coverage is near 0.95 in every row. A method that learns little and says so is still telling the truth.
+#
+# ## Exercise
+#
+# With a single pick, the matrices above shrink to single numbers. Work out the spread of the bed exactly at that pick,
+# from `bump` and `error`. Is it more or less than the pick's own error?
+
+# %% tags=["exercise"]
+spread_at_the_pick = None  # m
+
+# %%
+one = course.kriged(distance, distance[[100]], np.zeros(1), error=error, bump=bump, length=length)
+course.check(spread_at_the_pick, one.spread[100], within=0.01)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# spread_at_the_pick = np.sqrt(bump**2 - bump**4 / (bump**2 + error**2))  # a little less: the prior knows something too
+# ```
+#
+# </details>
 
 # %% [markdown]
 # ## What we found
 #
-# The published set-up shows the bed directly in the first surface. Take that away and, with the paper's noise, the
-# data add little to the prior for the bed, though they still fix the friction. Precise altimetry wins part of it back.
-#
-# ## Exercises
-#
-# 1. Predict the `published` correlation from a bed spread of 40 m and a surface error of 10 m.
-#    <details><summary>Answer</summary>$40/\sqrt{40^2 + 10^2} \approx 0.97$.</details>
-# 2. Why is the friction easier to find than the bed under `blind`?
-#    <details><summary>Answer</summary>Sliding speed goes as $c^{-3}$, and the prior lets $c$ vary by tens of per cent.
-#    The bed changes the thickness by only about 2 %.</details>
-# 3. Draw the prior with `osse_problem(friction_range=2500)`, the value in the paper's text. What does the basis do to
-#    it?
-#    <details><summary>Answer</summary>The bumps are wider than the range, so they average most of the variance
-#    away.</details>
+# An experiment can only be as honest as its set-up. The published one shows the bed in its first surface, so its errors
+# of a few metres say nothing of what to expect on a real glacier. What the data can tell depends on their precision far
+# more than on the method. Notebook 3 builds the method.

@@ -16,134 +16,206 @@
 # %% [markdown]
 # # 4. Two stages against one filter
 #
-# **Does the network really beat the ensemble Kalman filter?** We run both on one *synthetic* glacier, then read the
-# paper's Table 1 beside our own.
+# **Does the network really beat the ensemble Kalman filter?** The filter is the workhorse of weather forecasting, and
+# the usual tool for this job. We build its update, watch it fail, mend it, and then read the paper's comparison beside
+# our own. All data are *synthetic*.
 #
-# Run time: about a minute at `quick`, with the trained network that ships in `data/`.
+# Run time: about 7 minutes at `quick`, or one if `make demo` has already run the experiment.
 
 # %%
-from pathlib import Path
-
 import numpy as np
-import xarray as xr
 
 import icelib
 from icelib import course, plots, scores
-from icelib.filters import Tuning, run_filter
-from icelib.neural import Network
-from icelib.osse import tunings
-from icelib.problem import Stream, build_bank
-from icelib.reports.results import Run, table_one
-from icelib.runs.steps import stage_one
+from icelib.filters import Tuning, analyse, run_filter
 
 sizes, rng = course.preset(), np.random.default_rng(0)
-problem = icelib.osse_problem("published", sizes)
-case = problem.simulate(0, Stream.TEST, [0])
-observations, truth = case.observations[0], problem.dataset(case).isel(member=0)
+plots.diagrams.two_stages()
 
 # %% [markdown]
-# ## The augmented filter
+# The network of notebook 3 finds what is fixed: the bed and the friction. It does not find the thickness, which changes
+# every year and is kicked about by process noise. The drawing, after the paper's Figure 7, shows how Vu et al. divide
+# the work. Stage one draws the parameters. Stage two takes each draw as if it were true, and follows the thickness
+# through the years with a filter. Pooling the results over the draws gives the uncertainty of both.
 #
-# Each year the filter runs its members forward, then moves each state $x_i$ toward the data $y$:
+# ## What a filter does
+#
+# A *filter* takes the observations in order, and alternates two steps. The *forecast* runs the model on to the next
+# observation. The *analysis* corrects the forecast with that observation. An *ensemble* Kalman filter, or EnKF,
+# describes its uncertainty by a set of *members*, each a complete glacier. The forecast is then easy: run every member.
+#
+# The analysis is notebook 2's formula for a Gaussian that is given some of its values. There we wrote the covariances
+# down. Here we measure them across the members. If $x_i$ is the state of member $i$, and $y_i$ what it predicts that we
+# should see, then
 #
 # $$x_i \leftarrow x_i + C_{xy}\,(C_{yy} + R)^{-1}\,(y + \epsilon_i - y_i).$$
 #
-# Here $y_i$ is what member $i$ predicts, $\epsilon_i$ is noise with the data's covariance $R$, and the $C$ are
-# covariances across the ensemble. *Augmenting* puts the bed and friction into $x$ beside the thickness.
+# $C_{xy}$ is the covariance between states and predictions, $C_{yy}$ that among the predictions, and $R$ that of the
+# errors in the observations $y$. Each member gets its own noise $\epsilon_i$, with covariance $R$. Without it all
+# members would be pulled toward the same point, and the spread would come out too small.
+#
+# The power of this is that we can correct what we do not observe. Suppose that we know a bed to 40 m and a thickness to
+# 15 m, and then measure their sum, the surface, to 10 m.
 
 # %%
+members = np.array([-600.0, 2000.0]) + np.array([40.0, 15.0]) * rng.standard_normal((2000, 2))
+predicted, observed, error = members.sum(axis=1), 1450.0, 10.0
+
+covariance = np.cov(members.T, predicted)
+gain = covariance[:2, 2] / (covariance[2, 2] + error**2)
+noise = error * rng.standard_normal(len(members))
+ours = members + np.outer(observed + noise - noise.mean() - predicted, gain)
+
+# icelib's analysis takes observations in units of their own errors.
+theirs = analyse(members, predicted[:, None] / error, np.array([observed / error]), rng)
+for name, ensemble in {"Before": members, "Ours": ours, "icelib's": theirs}.items():
+    (bed, thickness), spreads = ensemble.mean(axis=0), ensemble.std(axis=0)
+    print(f"{name:9} bed {bed:.1f} ± {spreads[0]:.0f} m, thickness {thickness:.1f} ± {spreads[1]:.0f} m")
+
+# %% [markdown]
+# The surface was 50 m higher than we expected. The bed took most of the blame, because it was the more uncertain, and
+# its spread more than halved. The means agree with icelib's exactly. The spreads agree only closely, since the two drew
+# different noise.
+#
+# Notice what the update assumed. It used only means and covariances, so it drew a straight line through the cloud of
+# members, and moved each one along that line. For a surface that is a plain sum, that is exact. For a speed that goes
+# as the cube of one over the friction, it is only a first guess, and a poor one when the members are far from the
+# truth. A network has no such limit, which is the main reason to hope that it can do better.
+#
+# ## The augmented filter
+#
+# That suggests a shortcut. Put the bed and the friction into the state beside the thickness, and let one filter find
+# everything. This *augmented* EnKF is the paper's baseline. We run it on one test glacier, with 1000 members at
+# `quick`.
+
+# %%
+problem = icelib.osse_problem("published", sizes)
+case = course.test_cases(problem)
+observations, truth = case.observations[0], problem.dataset(case).isel(member=0)
 prior = problem.draw([rng] * sizes.joint_members)
 runs = {"aug_enkf": run_filter(problem, observations, prior, Tuning(), rng, augmented=True)}
 
 # %% [markdown]
-# With thousands of observations and fewer members, chance correlations are everywhere, and each one takes away spread
-# that it has no right to. *Localisation* lets only nearby observations act; a little *inflation* restores the rest.
+# A thousand members sounds like plenty, but there are about three thousand observations each year. A correlation
+# measured on $N$ members is wrong by about $1/\sqrt{N}$, even when the true one is zero. So every observation appears
+# to say a little about every place, however far away. Each takes away a little spread that it has no right to, and
+# there are thousands of them.
+#
+# The cure is *localisation*: let each place hear only from observations near it, with weights that fade smoothly to
+# zero. A little *inflation*, which stretches the members apart after each analysis, makes up for what is still lost.
+# The settings below were chosen on other glaciers than this one. They also take each year's data in three gentle
+# passes, and compare speeds by their logarithms, since both help when the model is far from linear.
 
 # %%
-local = tunings.for_grid(tunings.LOCAL["published"], sizes)
+local = course.tuning("aug_enkf_local")
+print(local)
 runs["aug_enkf_local"] = run_filter(problem, observations, prior[: sizes.local_members], local, rng, augmented=True)
-local
-
-# %% [markdown]
-# ## Two stages
-#
-# The network gives the bed and friction, and a filter for the thickness alone follows. We run it for one draw; the full
-# method pools several. The coarse `smoke` grid needs a network of its own.
 
 # %%
-if sizes.name == "smoke":
-    folder = course.osse_folder("published")
-    network = stage_one(
-        build_bank(problem, sizes.runs, folder / "bank", seed=0), sizes.epochs, 0, folder / "network.npz"
-    )
-else:
-    network = Network.load("../data/published_network.npz")
+grounded, friction = truth.grounded[-1].values, truth.friction.values
 
-# %%
-draws = network.sample(observations, sizes.draws, rng)
-ensemble = np.repeat(draws[:1], sizes.state_members, axis=0)
-runs["npi"] = run_filter(problem, observations, ensemble, tunings.for_grid(tunings.STATE, sizes), rng)
 
-# %% [markdown]
-# ## Watch an ensemble collapse
-#
-# An honest ensemble's spread matches its error. Here are both for the friction, on grounded ice.
+def over_grounded_ice(values):
+    return np.sqrt(np.mean(values[:, grounded] ** 2, axis=1))
 
-# %%
-grounded, true_friction = truth.grounded[-1].values, truth.friction.values
-joint = {name: runs[name] for name in ("aug_enkf", "aug_enkf_local")}
-errors = {
-    name: np.sqrt(np.mean((run.friction_mean - true_friction)[:, grounded] ** 2, axis=1)) for name, run in joint.items()
-}
-spreads = {name: np.sqrt(np.mean(run.friction_spread[:, grounded] ** 2, axis=1)) for name, run in joint.items()}
+
+errors = {name: over_grounded_ice(run.friction_mean - friction) for name, run in runs.items()}
+spreads = {name: over_grounded_ice(run.friction_spread) for name, run in runs.items()}
 plots.collapse(errors, spreads, "Friction through the filter (synthetic)")
 
+# %% [markdown]
+# In an honest ensemble the dashed spread lies on the solid error. The plain filter's spread drops far below its error
+# at once, and keeps falling. This is *collapse*. The filter is now so sure of a wrong friction that new data can no
+# longer move it. The localised filter has fewer members, and yet its error is smaller and its spread stays near that
+# error.
+#
+# ## The paper's comparison
+#
+# The next cell runs the whole experiment, or finds it already run. It gives every method the same test glaciers. The
+# paper's filter also starts differently from ours: from the smoothed first surface, and so without the known thickness
+# that notebook 2 warned of. We draw that version, as the paper's Figures 8 to 10 do.
+
 # %%
-coefficients = {name: run.coefficients for name, run in runs.items()} | {"npi": draws}
-frictions = {name: problem.realise(values).friction for name, values in coefficients.items()}
-rows = [
-    scores.score_draws(values, true_friction, grounded, method=name, quantity="friction")
-    for name, values in frictions.items()
-]
-scores.overview(scores.summarise(row for part in rows for row in part))
-
-# %% tags=["interactive"]
-from icelib.plots import explore
-
-filtered = xr.Dataset(
-    {"thickness": truth.thickness.copy(data=runs["npi"].mean), "grounded": truth.grounded}, attrs={"synthetic": 1}
-)
-explore.browse(filtered, "thickness")
+comparison, papers = course.comparison(), ("aug_enkf_paper_start", "npi")
+plots.estimates(comparison, "bed", papers)
 
 # %% [markdown]
+# Each panel is one test glacier, with the truth in black. On grounded ice the network's line is hidden under the truth.
+# The filter's line wanders from it, and has almost no band to admit that. Under the shelf the network's band opens, as
+# it should, while the filter stays sure of a bed that nothing has touched.
+
+# %%
+plots.estimates(comparison, "friction", papers)
+
+# %% [markdown]
+# Both methods find where the bed is sticky and where it is slippery. The difference is in the bands: the network's
+# holds the truth, and the filter's is a thread that mostly misses it. A collapsed ensemble can give a fair best guess.
+# What it loses is the knowledge of how good that guess is.
+
+# %%
+plots.thickness(comparison, papers)
+
+# %% [markdown]
+# The upper panels show the thickness in the first and the last year, and the lower ones its error, so a band should
+# hold zero. The thickness keeps some spread even in the collapsed filter, because process noise feeds it every year.
+# Nothing feeds the bed's. Since the surface is well observed, any error in the bed comes back as an equal and opposite
+# one in the thickness.
+#
 # ## Table 1
 #
-# One case proves little. These are the stored scores of `icelib osse --preset full`, over ten cases, beside the
-# paper's. What the paper calls CRPS is the energy score.
+# Two glaciers prove little. These are our stored scores at the paper's full size, over ten glaciers, beside those that
+# it prints. What it calls the CRPS is the *energy score*, a relative of it that judges a whole profile at once.
 
 # %%
-stored = Run.read(Path("../data/results/osse-published-full"))
-table_one(stored)
+course.table_one()
 
 # %% [markdown]
-# The same run also scored the methods that the paper did not try. On grounded ice:
+# The pattern reproduces: the filter's coverage is far under 0.95 and the network's is near it. The numbers themselves
+# cannot match exactly, because the paper's random bed is not published. Its score for the bed is over all nodes, so it
+# mostly measures how much of the line is shelf.
+#
+# A fair comparison gives the baseline its best shot, so the same run also tried the localised filter, and a *smoother*.
+# A smoother takes all the years at once, where a filter takes them in turn. Ours is the ensemble smoother with multiple
+# data assimilation, ES-MDA. It makes the same analysis six times, each time with the errors' variance multiplied by
+# six, and reruns the model in between. Six such small steps count the data exactly once, and follow a curved model
+# better than one leap would.
 
 # %%
-scores.overview(stored.scores[stored.scores.cases == stored.scores.cases.min()])
+full = course.stored_scores("osse-published-full")
+scores.readable(full[full.cases == full.cases.min()])
+
+# %% [markdown]
+# Localised and tuned, the ensemble methods are about as accurate as the network. Its real advantages lie elsewhere. It
+# needed no tuning to be calibrated, and each new case costs it a moment, where the others need hundreds of new
+# simulations.
+#
+# ## Exercise
+#
+# Show that many small steps make one large one. Starting from `members`, call `analyse` four times with the surface of
+# the first example. Each time, predict the surface afresh, and multiply the error's *variance* by four. Give the final
+# ensemble; its mean and spread should be those of the single analysis.
+
+# %% tags=["exercise"]
+stepped = None  # (member, 2)
+
+# %%
+moments = None if stepped is None else [stepped.mean(axis=0), stepped.std(axis=0)]
+course.check(moments, [theirs.mean(axis=0), theirs.std(axis=0)], within=2.0)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# stepped, wider = members, error * np.sqrt(4)
+# for _ in range(4):
+#     stepped = analyse(stepped, stepped.sum(axis=1, keepdims=True) / wider, np.array([observed / wider]), rng)
+# ```
+#
+# </details>
 
 # %% [markdown]
 # ## What we found
 #
-# The paper's result holds against the filter that it used: without localisation the ensemble collapses. Localised, the
-# filter is a real rival, and so is the smoother. The network's advantages are that its intervals are calibrated
-# without tuning, and that each new case costs it a moment, where the others need hundreds of new simulations.
-#
-# ## Exercises
-#
-# 1. Why does the thickness keep some spread in the collapsed filter, when the friction does not?
-#    <details><summary>Answer</summary>Process noise feeds it every year. Nothing feeds the friction's.</details>
-# 2. Try `Tuning(half_width=100e3)` for the augmented filter. Does it help?
-#    <details><summary>Answer</summary>Less than a narrow one: more distant observations bring more chance
-#    correlations.</details>
-# 3. The paper starts its filter from the smoothed first surface. Add `from_surface=True`. What does the filter lose?
-#    <details><summary>Answer</summary>The known first thickness, from which the network reads the bed.</details>
+# An ensemble can correct what it does not observe, through the correlations among its members. Chance correlations are
+# its weakness, and without localisation they destroy it. The paper's result holds against the filter that it used;
+# against a well-tuned one, the network wins on cost and on convenience more than on accuracy.

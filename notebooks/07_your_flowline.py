@@ -16,96 +16,150 @@
 # %% [markdown]
 # # 7. Your own flowline
 #
-# **How do I calibrate my glacier, and how do I know whether to believe the answer?** Until you name your own files,
-# this notebook runs on a *synthetic* glacier.
+# **How do I get from my own maps to a bed, and how do I know whether to believe it?** This notebook is a template. It
+# goes from rasters and radar points to a result by icelib's public calls, and then goes through the ways in which that
+# result can be wrong. Until you name your own files, it runs on a *synthetic* glacier.
 #
-# Run time: about 2 minutes at `quick`, or half a minute once cached.
+# Run time: about 2 minutes at `quick`.
 
 # %%
 from pathlib import Path
 
-import xarray as xr
+import numpy as np  # noqa: F401  # for the exercise
 
 import icelib
 from icelib import course, plots, scores
-from icelib.io import catalogue, products
-from icelib.io.datums import above_geoid
-from icelib.io.sampling import place_picks
-from icelib.io.thwaites import START
-from icelib.io.tracing import flow_band_width
-from icelib.synthetic.products import write_products
-from icelib.synthetic.twins import twin_flowline
 
-TABLE = None  # the path of your table
-HOLDOUT = 2020  # your last year, to test the forecast
+TABLE = None  # the path of your table, if you have one already
+HOLDOUT = 2019  # the first year to hide and forecast; None if you have only one
 FIRN = 0.0  # metres of air in the firn, if your surface includes it
 
+plots.diagrams.steps(
+    "Three calls",
+    ("Once", "rasters and\nradar points", "build_flowline", "a table"),
+    ("In a second", "the table", "infer", "bed and\nfriction"),
+    ("In a minute, if it has several years", "the table", "calibrate", "forcing and\nforecasts"),
+)
+
 # %% [markdown]
-# ## From a table
+# ## What you need
 #
-# One row for each point, from inland to the sea. Heights are above the geoid. Leave a cell empty where there is no
-# value.
+# The least that will do is one map of the surface and one of the velocity. Everything else sharpens the answer.
+#
+# | You have | It gives | Without it |
+# |---|---|---|
+# | Surface height | The driving stress | Nothing works |
+# | Both components of the velocity | The line, its speed and its width | Speeds alone give a less sharp bed |
+# | A few radar picks | The level of the bed | The intervals are hundreds of metres wide |
+# | Snowfall and the rate of thinning | How the flux grows along the line | Long gaps between picks are less sure |
+# | Several years | The forcing, and a forecast to test | There is no change to learn from |
+#
+# Choose a start near the middle of the ice stream, and well inland of the part that you care about. The model knows the
+# ice that slides past its margins only as extra friction, so it is at its best where the flow is wide and even. A line
+# that hugs a margin, or crosses a place where two streams meet, asks more of one dimension than it can give.
+#
+# ## From rasters to a table
+#
+# `build_flowline` traces the line from your start, samples each map along it, traces the width of the flow band, and
+# gives each radar point to its nearest row. It reads NetCDF, GeoTIFF and zarr, and takes years from a time axis or from
+# the files' names. Put your own paths in place of these. If your start is a longitude and a latitude, add
+# `lonlat=True`. If you drew the line in a GIS, give that file as the start.
+
+# %%
+files = course.example_files()
+velocities = [files[f"velocity_{year}"] for year in range(2013, 2021)]
+path = TABLE or course.folder("example") / "synthetic_glacier.csv"
+if TABLE is None:
+    icelib.build_flowline(
+        course.START,
+        vx=velocities,
+        vy=velocities,
+        surface=files["bedmachine"],
+        picks=files["picks"],
+        spacing=500.0,
+        out=path,
+    )
+
+# %% [markdown]
+# This example has eight years of speeds and one undated surface, which is a common state of affairs. The surface's file
+# also holds a geoid and a mask of grounded ice, so `build_flowline` took both from it, and moved the radar picks from
+# the ellipsoid to the geoid. Notebook 5 says why that matters. If your files lack a geoid, give its height as `geoid=`.
+#
+# The same step from a terminal is `icelib flowline`. Either way the result is a plain table that you can open in a
+# spreadsheet, and you can just as well write one yourself. It has a row for each point, and empty cells where nothing
+# is known.
 #
 # | Column | Unit | |
 # |---|---|---|
-# | `distance`, or `x` and `y` | m | required |
-# | `surface_2015`, `surface_2016`, ... | m | required |
-# | `speed_2015`, `speed_2016`, ... | m/yr | required |
-# | `bed` | m | required in a few rows |
-# | `accumulation`, `basal_melt` | m of ice a year | zero if absent |
-# | `width`, `grounded`, `bed_error`, `bed_reference` | | optional; see `docs/data.md` |
+# | `distance`, or `x` and `y`, or `lon` and `lat` | m, degrees | required |
+# | `surface`, or `surface_2015`, `surface_2016`, ... | m above the geoid | required |
+# | `speed`, or `speed_2015`, `speed_2016`, ... | m/yr | required |
+# | `bed`, or the radar's `thickness` | m | in the rows that have a pick |
+# | `width`, `accumulation`, `dhdt`, `grounded`, `bed_error` | | optional; see `docs/data.md` |
+#
+# Other units are converted if the header names them, as in `speed (m/d)`. Always draw the table before you use it.
 
 # %%
-path = TABLE or course.folder("example") / "synthetic_glacier.csv"
-if TABLE is None:
-    icelib.write_flowline(twin_flowline(), path)
 line = icelib.read_flowline(path)
 plots.flowline(line)
 
 # %% [markdown]
-# ## Or from rasters
+# Look for three things. The picks should lie under the surface, at depths that you believe. The surface should fall
+# toward the sea with no sudden steps, which would be seams between two sources. And the years of speed should lie close
+# together, with no drops to zero.
 #
-# Trace a line through your velocity field, then sample each NetCDF or GeoTIFF along it. These files are synthetic.
-
-# %%
-rasters = write_products(course.folder("synthetic-products"))
-files = {name: catalogue.present(name, rasters)[0] for name in catalogue.OFFICIAL}
-vx, vy = icelib.open_grid(files["velocity"], "vx"), icelib.open_grid(files["velocity"], "vy")
-traced = icelib.trace(vx, vy, START, nodes=401).assign_attrs(synthetic=1)
-
-# %%
-years = range(2013, 2021)
-speeds = [icelib.regrid(icelib.open_grid(files[f"velocity_{year}"], "v"), traced) for year in years]
-traced["speed"] = xr.concat(speeds, "year").assign_coords(year=years)
-traced["width"] = flow_band_width(vx, vy, traced)
-
-# %% [markdown]
-# Heights must be metres of ice above the geoid; notebook 5 says why. A traced width is optional, but it sharpens the
-# bed.
-
-# %%
-land = products.topography(files["bedmachine"], traced)
-snow = products.grounded_height(files["height"], traced, years).surface
-traced["surface"] = above_geoid(snow, geoid=land.geoid, firn=land.firn, datum="geoid")
-traced["bed"] = above_geoid(place_picks(products.bedmap_points(files["picks"], traced), traced).bed, geoid=land.geoid)
-
-# %% [markdown]
-# That is a table like the first. To calibrate it instead, set `TABLE` to the path that it is written to.
-
-# %%
-icelib.write_flowline(traced, course.folder("example") / "synthetic_traced.csv")
-print(f"{traced.bed.count().item()} picks along {traced.distance[-1].item() / 1e3:.0f} km")
-
-# %% [markdown]
-# ## Calibrate
+# ## The bed
 #
-# The run folder keeps every step, so an interrupted run resumes. It is named after the table and refuses other data
-# or settings, so give each attempt its own name.
+# `infer` needs no settings. Read any warnings that it prints, since each names something that it did to your data. It
+# sets aside fill values and spikes, turns round a line that was drawn upstream, and stops at a calving front or at bare
+# ground.
 
 # %%
-folder = course.folder("twin" if TABLE is None else Path(TABLE).stem)
-result = icelib.calibrate(line, holdout=HOLDOUT, firn=FIRN, preset=course.preset(), out=folder)
-plots.posterior(result, line)
+name = "example" if TABLE is None else Path(TABLE).stem
+inferred = icelib.infer(line, firn=FIRN, out=course.folder(f"{name}-infer"))
+plots.section(inferred, line)
+
+# %% [markdown]
+# The band is narrow at the picks and wide between them. The dashed line in the top panel is one draw, and it is rougher
+# than the mean. The real bed is that rough too. The mean is smooth only because we do not know where the small bumps
+# are, so give an ice-sheet model several draws, and never the mean alone.
+#
+# The folder holds `report.html`, which you can send to a colleague; `summary.csv`, with the mean and the interval at
+# each row; `summary.gpkg`, which is the same for a GIS; and all the draws in `posterior.nc`.
+#
+# ## Test it on your own radar
+#
+# You do not know your glacier's true bed, but you do know it at the picks. So hide every second pick, infer the bed
+# from the others, and score it at those that you hid. This is *cross-validation*. A column named `bed_reference` is
+# read only by the scorer, which makes it easy.
+
+# %%
+hidden = line.bed.notnull().cumsum() % 2 == 0
+halved = line.assign(bed=line.bed.where(~hidden), bed_reference=line.bed)
+tested = icelib.infer(halved, firn=FIRN)
+scores.readable(icelib.score(tested, halved))
+
+# %% [markdown]
+# This is the most useful table in the notebook, because it is about your glacier and nobody else's. If the network
+# loses to the picks joined up, something on your line is unlike its training, and a speed from a model or from another
+# decade is the usual cause. The errors here are a little pessimistic, since the gaps are twice as long as in your real
+# table, and the hidden picks have errors of their own. With only a dozen of them the ranking is noisy too, so do not
+# read much into a difference of a tenth.
+#
+# ## The change
+#
+# If the table has several years, `calibrate` learns what is driving the change. Its folder keeps every step, so an
+# interrupted run resumes. The folder refuses other data or settings, so give each attempt its own name.
+
+# %%
+result = icelib.calibrate(line, holdout=HOLDOUT, firn=FIRN, preset=course.preset(), out=course.folder(f"{name}-change"))
+scores.readable(icelib.score(result, line))
+
+# %% [markdown]
+# With one surface there is no withheld height to score, so only the speed appears. The forecast should be about as good
+# as the better of the two plain baselines, with a coverage near 0.95. Errors along one line in one year are strongly
+# correlated, so a single coverage of 0.85 or of 1.00 is no cause for alarm. Once you are content, calibrate again with
+# no holdout, so that a projection starts from your latest data.
 
 # %% tags=["interactive"]
 from icelib.plots import explore
@@ -115,43 +169,66 @@ explore.browse(result.isel(member=slice(50)), "bed", "friction", "thickness")
 # %% [markdown]
 # ## When not to trust it
 #
-# **The data are unlike the simulations, or the model cannot fit them.** `calibrate` warns of both. Each number below
-# should be near 1 or under it.
+# Every result carries its own checks, and the report spells them out.
 
 # %%
-print(f"Distance from the simulations: {result.attrs['unlikeness']:.2f}. Squared misfit: {result.attrs['misfit']:.2f}.")
-print("Failed runs:", {name: int(count) for name, count in result.attrs.items() if name.startswith("failed")})
+course.checks(result)
 
 # %% [markdown]
-# **The forecast loses to a plain baseline, or its intervals miss.** Coverage should be near 0.95, though a single year
-# on a single line is a noisy test.
-
-# %%
-scores.overview(icelib.score(result, line))
-
-# %% [markdown]
-# **The posterior is only the prior.** Where this ratio is near 1, the dynamics added nothing. For the bed it is
-# so by design: the picks and the surface are already in its prior, and the network leaves it alone.
+# A "no" in the first row means that the network is guessing outside its experience, and the warning names the quantity.
+# If the draws cannot flow at the observed speed, the line probably cuts across the flow. If the model cannot follow the
+# change, the glacier is doing something abrupt, such as surging, and the forecast's intervals will be too narrow.
+#
+# Next, ask where the data taught anything. The curves below are the spread of the posterior over that of a prior which
+# knows only the picks and the driving stress.
 
 # %%
 ratios = {name: result[name].std("member") / result[f"prior_{name}"].std("member") for name in ("bed", "friction")}
-title = "What the dynamics taught" + " (synthetic)" * int(result.attrs["synthetic"])
+ratios = {name: ratio.where(result.grounded) for name, ratio in ratios.items()}
+title = "What the flow taught" + " (synthetic)" * int(result.attrs["synthetic"])
 plots.curves(ratios, "Posterior spread over prior spread", title, result.attrs["grounding_line"])
 
 # %% [markdown]
-# **The model is the wrong one.** No check here can see that. It assumes that the ice slides, so in slow ice frozen to
-# its bed the "friction" is really the ice's own shearing. The stiffness is fixed, and errors in it pass into the
-# friction.
+# Under one, the flow has added to what we knew. The friction gains most. The bed gains between the picks, and at a pick
+# there was little left to learn. A ratio above one is no fault: the prior takes each pick's stated error on trust,
+# while the network judges it from the picks themselves.
 #
+# Some errors no check can see.
+#
+# - **A wrong datum.** A shift of the whole surface looks like slightly thicker ice. It shows only near the grounding
+#   line, where it moves the point at which the ice floats.
+# - **What "friction" means.** It is all the resistance that the line feels, divided by the cube root of the speed. That
+#   includes the drag of the margins and, in slow ice that is frozen to its bed, the shearing of the ice itself. The
+#   basal stress depends less on such choices, so prefer it when you compare with other studies.
+# - **Relief that the ice does not feel.** A narrow trough beside the line, or a crag much shorter than the ice is
+#   thick, leaves no mark on the surface. The intervals allow for a usual amount of that, and your glacier may have
+#   more.
+#
+# ## Exercise
+#
+# Compute the first number of the cross-validation yourself: the RMSE of the mean of `tested.bed` against `line.bed`, at
+# the hidden picks that lie on grounded ice. You will need `hidden` and `tested.grounded`.
+
+# %% tags=["exercise"]
+rmse = None  # m
+
+# %%
+rows = icelib.score(tested, halved).query("method == 'npi' and region == 'grounded' and metric == 'rmse'")
+course.check(rmse, rows.value.item(), within=0.1)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# misses = (tested.bed.mean("member") - line.bed).where(hidden & tested.grounded)
+# rmse = np.sqrt((misses**2).mean())
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## What we found
 #
-# A table of surfaces, speeds and a few picks is enough. The data say much about the friction, little about the bed
-# between the picks, and nothing about either under the shelf.
-#
-# ## Exercises
-#
-# 1. Keep only every third pick and calibrate in a new folder. Where do the intervals grow?
-#    <details><summary>Answer</summary>In the bed between the remaining picks, and with it in the width.</details>
-# 2. Your surface is on the ellipsoid by mistake. Will the checks notice?
-#    <details><summary>Answer</summary>Probably not. A uniform shift changes the thickness and little else, except
-#    where it floats ice that should be grounded. Get the datum right first.</details>
+# Two maps and a few picks are enough for a bed with intervals, and a few more years give a forecast. The data say much
+# about the friction, something about the bed between the picks, and nothing about the bed under the shelf. Hide some of
+# your own data and score it before you believe any of them.

@@ -116,7 +116,7 @@ def test_one_component_to_a_file(tmp_path):
         products.velocity(tmp_path / "b_vx.tif", LINE)
     with pytest.raises(ValueError, match="one band"):
         products.topography(tmp_path / "speed.tif", LINE)
-    with pytest.raises(ValueError, match="holds vx|no variable vy"):
+    with pytest.raises(ValueError, match=r"holds vx|no variable vy"):
         icelib.open_grid(tmp_path / "a_vx.tif", "vy")
 
 

@@ -54,7 +54,7 @@ def test_documented_commands_parse_and_links_resolve(page):
 
 
 def test_results_page_matches_the_stored_scores(tmp_path):
-    recipe = subprocess.check_output(["make", "-n", "results", "TABLE=t"], cwd=ROOT, text=True).splitlines()
+    recipe = subprocess.check_output(["make", "-n", "results"], cwd=ROOT, text=True).splitlines()
     (command,) = (line for line in recipe if "icelib results" in line)
     write_results([ROOT / word for word in command.split() if word.startswith("data/")], tmp_path / "results.md")
     assert text(tmp_path / "results.md") == text(ROOT / "docs" / "results.md")
@@ -74,6 +74,21 @@ def test_notebook_is_paired_executed_and_static(script):
     }
     assert "image/png" in kinds and kinds <= {"image/png", "text/plain", "text/html", "stream"}
     assert "<script" not in json.dumps(cells)
+
+
+@pytest.mark.parametrize("script", NOTEBOOKS, ids=lambda script: script.stem)
+def test_notebook_uses_only_documented_names(script):
+    manual = text(ROOT / "docs" / "api.md")
+    for name in set(re.findall(r"\b(?:icelib|course)\.(\w+)", text(script))):
+        assert re.search(rf"`(icelib\.|course\.)?{name}\b", manual), name
+
+
+def test_make_names_an_unusable_python_before_it_installs(tmp_path):
+    pretend = "import sys, runpy; sys.version_info = (3, 14); runpy.run_path('.ci/check_platform.py')"
+    refused = subprocess.run([sys.executable, "-c", pretend], cwd=ROOT, capture_output=True, text=True)
+    assert refused.returncode == 1 and "3.11 to 3.13" in refused.stderr
+    recipe = subprocess.check_output(["make", "-n", "-B", "demo", "GPU=1"], cwd=ROOT, text=True)
+    assert recipe.index("check_platform") < recipe.index("test,gpu]") < recipe.index("example") < recipe.index("osse")
 
 
 def test_importing_icelib_loads_no_keras():

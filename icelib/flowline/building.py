@@ -194,21 +194,23 @@ def build_flowline(
     )
     if not east or [year for year, _ in east] != [year for year, _ in north]:
         raise ValueError("Give as many vx grids as vy grids, for the same years and in the same order.")
-    flow = [
+    eastward, northward = (
         grid.isel(time=grid.sizes["time"] // 2, drop=True) if "time" in grid.dims else grid
         for _, grid in (east[0], north[0])
-    ]
-    if "spatial_ref" not in flow[0].coords:
-        raise ValueError(f"{flow[0].attrs.get('source', 'The velocity')} records no projection; give crs= or --crs.")
+    )
+    if "spatial_ref" not in eastward.coords:
+        raise ValueError(f"{eastward.attrs.get('source', 'The velocity')} records no projection; give crs= or --crs.")
     if isinstance(start, xr.Dataset):
-        line = resample(*map_position(start), crs_of(start, flow[0]), 3, spacing)
+        line = resample(*map_position(start), crs_of(start, eastward), 3, spacing)
     elif isinstance(start, str | Path):
-        projection = parse_crs(flow[0].spatial_ref.attrs["crs_wkt"])
+        projection = parse_crs(eastward.spatial_ref.attrs["crs_wkt"])
         if projection.is_geographic:
-            projection = parse_crs(project_lonlat(flow[0].x.values[[0]], flow[0].y.values[[0]])[2])
+            projection = parse_crs(project_lonlat(eastward.x.values[[0]], eastward.y.values[[0]])[2])
         line = _drawn(Path(start).expanduser(), projection, spacing)
     else:
-        line = trace(*flow, start, lonlat=lonlat, length=length, spacing=spacing, upstream=upstream, screen=screen)
+        line = trace(
+            eastward, northward, start, lonlat=lonlat, length=length, spacing=spacing, upstream=upstream, screen=screen
+        )
 
     def along(grid: xr.DataArray, method: str = "bilinear") -> xr.DataArray:
         return regrid(grid, line, method=method, screen=screen)
@@ -221,7 +223,7 @@ def build_flowline(
     if surfaces:
         series["surface"] = _by_year([(year, along(grid)) for year, grid in surfaces], "surface")
     line = xr.merge([line, series], join="outer", compat="override", combine_attrs="override")
-    line["width"] = flow_band_width(*flow, line)
+    line["width"] = flow_band_width(eastward, northward, line)
 
     companion = surface_sources[0][1] if surface_sources else None
     heights: Any = geoid

@@ -66,7 +66,7 @@ def infer(
         notes = announce(line, flowline)
         result = rows.as_given(_infer(section, draws, seed, weights), line, flowline, firn)
         result.attrs |= choices | {"screen": int(screen), "synthetic": int(synthetic), "notes": "\n".join(notes)}
-        for caution in result.attrs["warning"].splitlines():
+        for caution in str(result.attrs["warning"]).splitlines():
             warnings.warn(caution, stacklevel=2)
         if out is not None:
             from icelib.flowline.report import write_run

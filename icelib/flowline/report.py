@@ -13,13 +13,13 @@ import xarray as xr
 from icelib import plots
 from icelib.flowline import checks
 from icelib.flowline.exports import write_summary
-from icelib.flowline.scoring import observed, score, scores_by_lead, unscored, withheld_years
+from icelib.flowline.scoring import loss_share, observed, score, scores_by_lead, unscored, withheld_years
 from icelib.plots.style import titled
 from icelib.runs.folder import write_failures, write_json, write_scores, write_table
 from icelib.scores import readable
 from icelib.storage import atomic, load_if_sound, write_text
 
-CHECKS = ("unlikeness", "p_value", "misfit", "speed_misfit", "friction_gap", "friction_spread", "warning")
+CHECKS = ("unlikeness", "p_value", "misfit", "speed_misfit", "friction_gap", "friction_spread", "loss_share")
 CAPTIONS = {
     "section": "The glacier from the side, its bed, and the stress that holds it. Bands hold 95 % of the draws. "
     "The stress includes the drag of the margins, which one line cannot tell from the bed's.",
@@ -116,7 +116,9 @@ def write_run(folder: Path, result: xr.Dataset, flowline: xr.Dataset) -> None:
     """Everything beside posterior.nc."""
     facts = {name: np.asarray(value).item() for name, value in result.attrs.items()}
     write_failures(folder, {name[7:]: count for name, count in facts.items() if name.startswith("failed_")})
-    write_json(folder / "checks.json", {name: facts.get(name) for name in CHECKS})
+    if "last_year" in facts and np.isfinite(share := loss_share(result)):
+        facts["loss_share"] = share
+    write_json(folder / "checks.json", {name: facts.get(name) for name in (*CHECKS, "warning")})
     write_summary(folder, result)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the calibration has given them
         scores = score(result, flowline)

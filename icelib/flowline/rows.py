@@ -141,7 +141,7 @@ def as_glacier(result: xr.Dataset) -> Glacier:
     """The draws of `infer` or `calibrate` as an ensemble for `simulate`, on an even grid from inland to the front."""
     result = downhill(result)
     result = result.isel(distance=result.has_ice.values) if "has_ice" in result else result
-    grid = np.linspace(*result.distance.values[[0, -1]], int(result.attrs["model_nodes"]))
+    grid = np.linspace(result.distance.values[0], result.distance.values[-1], int(result.attrs["model_nodes"]))
     names = ("bed", "friction", "thickness", "width", "accumulation", "basal_melt", "stiffness", "buttressing")
     fields = _on_grid(result, {name: name for name in (*names, "inflow_speed", "inflow_trend")}, grid)
     if "channel_width" in result:  # its drag is what varies smoothly, and is zero where the width is infinite

@@ -95,10 +95,10 @@ def _draws(result: xr.Dataset, method: str, quantity: str, year: int | None) -> 
 
 def _rows(result: xr.Dataset, truths: dict[str, np.ndarray], year: int | None) -> pd.DataFrame:
     draws = {
-        (method, quantity): values.dropna("member", how="all").values
+        (method, quantity): found.dropna("member", how="all").values
         for quantity in truths
         for method in METHODS
-        if (values := _draws(result, method, quantity, year)) is not None
+        if (found := _draws(result, method, quantity, year)) is not None
     }
     draws |= {key: guess[None] for key, guess in baselines(result, year).items() if key[1] in truths}
     rows: list[dict[str, Any]] = []
@@ -140,6 +140,13 @@ def score(result: xr.Dataset, flowline: xr.Dataset, year: int | None = None) -> 
         seen = observed(result, flowline).sel(year=year)
         truths |= {name: seen[name].values for name in QUANTITIES}
     return _rows(result, truths, year)
+
+
+def loss_share(result: xr.Dataset) -> float:
+    """The free runs' mean change of area above flotation over the observed one, between the first and last surfaces."""
+    seen = result.observed_area_above_flotation.dropna("year")
+    modelled = result.area_above_flotation.mean("member").sel(year=seen.year)
+    return float((modelled[-1] - modelled[0]) / (seen[-1] - seen[0])) if len(seen) > 1 else np.nan
 
 
 def scores_by_lead(result: xr.Dataset, flowline: xr.Dataset) -> pd.DataFrame:

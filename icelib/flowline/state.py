@@ -174,7 +174,7 @@ def _melt(section: Section, flux: np.ndarray, accumulation: np.ndarray) -> np.nd
     if np.isnan(usual) and len(flux[afloat]) > 1:
         width = filled(section.on_grid(profile(section.line, "width")), 1.0)
         spreading = np.gradient((width * flux)[afloat], section.distance[1] - section.distance[0]) / width[afloat]
-        usual = max(np.mean(accumulation[afloat] - spreading), 0.0)
+        usual = np.maximum(np.mean(accumulation[afloat] - spreading), 0.0)
     return np.where(np.isfinite(melt), melt, np.nan_to_num(usual))
 
 

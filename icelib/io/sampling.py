@@ -74,8 +74,8 @@ def _gather(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray, screen: b
         top, left = (max(cells.min() - SURROUND * screen, 0) for cells in (row, column))
         bottom, right = (cells.max() + 1 + SURROUND * screen for cells in (row, column))
         with reading(grid.attrs.get("source", "the grid")):
-            window = grid.variable.isel(y=slice(top, bottom), x=slice(left, right)).compute()
-        window = decoded(window.transpose(..., "y", "x").values, grid.attrs)
+            part = grid.variable.isel(y=slice(top, bottom), x=slice(left, right)).compute()
+        window = decoded(part.transpose(..., "y", "x").values, grid.attrs)
         values[..., tiles == tile, :] = window[..., row - top, column - left]
         if screen:
             blocks = neighbourhoods(window)[..., row - top, column - left, :, :]

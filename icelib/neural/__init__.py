@@ -4,7 +4,8 @@ import icelib.neural.backend  # noqa: F401
 
 # isort: split
 from icelib.neural.fitting import devices
+from icelib.neural.head import gaussian_loss
 from icelib.neural.network import Network
 from icelib.neural.training import train
 
-__all__ = ["Network", "devices", "train"]
+__all__ = ["Network", "devices", "gaussian_loss", "train"]

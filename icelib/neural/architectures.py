@@ -1,4 +1,4 @@
-"""The compact network, with or without hints, and the paper's own. All read pooled observations, with zero where none exist."""
+"""The compact network, with or without hints, and the paper's own. They read zero where nothing was observed."""
 
 from typing import Any
 

@@ -2,7 +2,7 @@
 
 from icelib.plots import diagrams
 from icelib.plots.comparison import calibration, collapse, error_and_spread, estimates, learning_curve, table, thickness
-from icelib.plots.flowlines import flowline, posterior, section
+from icelib.plots.flowlines import flowline, posterior, radar, section, world
 from icelib.plots.forecasts import area, forcing, forecast, projections, skill
 from icelib.plots.maps import flowline_map
 from icelib.plots.simulations import against_simulations, curves, ensemble, evolution, examples, misfits, missing
@@ -29,9 +29,11 @@ __all__ = [
     "missing",
     "posterior",
     "projections",
+    "radar",
     "save",
     "section",
     "skill",
     "table",
     "thickness",
+    "world",
 ]

@@ -58,8 +58,8 @@ def ice_sheet() -> Sheet:
     panel.fill_between(along, base, surface, where=along < 9.2, color=ICE, edgecolor="#0072B2")
     labels = {(1, 2.1): "snow $a$", (5.6, 1.15): "surface $z$", (2.35, 0.5): "thickness $h$", (4.2, 0.35): "speed $u$"}
     labels |= {(3, -1.0): "bed $b$, with friction $c$", (6.1, -1.25): "grounding line", (8.3, -0.85): "melt $m$"}
-    for place, text in (labels | {(8, 0.25): "shelf", (9.4, 0.4): "calving\nfront"}).items():
-        panel.text(*place, text, ha="center", va="center")
+    for (x, y), text in (labels | {(8, 0.25): "shelf", (9.7, 0.3): "calving\nfront"}).items():
+        panel.text(x, y, text, ha="center", va="center")
     for start, end in [
         ((1, 1.95), (1, 1.6)),
         ((3.6, 0.15), (4.9, 0.15)),
@@ -144,7 +144,7 @@ def networks() -> Sheet:
         ),
         (
             "The compact one: 0.1 million",
-            "cells, with the\nyears as channels",
+            "cells, with years and\nhints as channels",
             "five dilated convolutions\nalong the line",
             "one small layer,\nshared by all places",
             head,

@@ -1,5 +1,6 @@
 """Figures of a flowline's data, and of the bed and friction inferred from them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,36 @@ def section(result: xr.Dataset, line: xr.Dataset | None = None, title: str | Non
     return figure
 
 
+def radar(result: xr.Dataset, line: xr.Dataset, title: str) -> Sheet:
+    """The inferred bed on grounded ice against the radar that it was not shown, beside the picks joined up."""
+    inland = {"distance": result.grounded.values}
+    result, line = result.isel(inland), line.isel(inland)
+    figure, (panel,) = sheet(1, 1, title, result, height=3.6)
+    panel.fill_between(kilometres(result), result.bed.mean("member"), result.observed_surface.mean("year"), color=ICE)
+    picks = result.bed_picks.dropna("distance")
+    panel.plot(kilometres(picks), picks, "--", color="0.45", linewidth=1, label="picks joined up")
+    _bed(panel, result, line)
+    finish(panel, "Elevation (m)")
+    legend(figure)
+    return figure
+
+
+def world(lines: Sequence[xr.Dataset]) -> Sheet:
+    """Synthetic tables side by side: each one's surface, picks and true bed, over its speed."""
+    figure, axes = sheet(2, len(lines), "Glaciers from the network's world", lines[0], sharex="col")
+    for column, line in enumerate(lines):
+        side, speed = axes[column :: len(lines)]
+        side.fill_between(kilometres(line), line.bed_reference, line.surface, color=ICE)
+        side.plot(kilometres(line), line.surface, color="#0072B2", linewidth=1, label="observed")
+        side.plot(kilometres(line), line.bed_reference, color="#8c6d46", linewidth=1, label="true bed")
+        side.plot(kilometres(line), line.bed, "o", color="black", markersize=3, label="picks")
+        speed.plot(kilometres(line), line.speed, color="#0072B2", linewidth=1)
+        side.set_ylabel("Elevation (m)")
+        finish(speed, "speed")
+    legend(figure)
+    return figure
+
+
 def posterior(result: xr.Dataset, line: xr.Dataset, title: str = "Posterior means and 95 % intervals") -> Sheet:
     """Bed, friction, thickness and flow-band width from `calibrate`, with the prior's bed and friction."""
     figure, axes = sheet(2, 2, title, result, sharex=True, height=2.9)
@@ -121,7 +152,7 @@ def posterior(result: xr.Dataset, line: xr.Dataset, title: str = "Posterior mean
             band(panel, shown[name], "npi", label="inferred: mean and 95 %")
         finish(panel, name, result.attrs["grounding_line"], end_label(result))
     if result.attrs["path"] == "paper":
-        axes[0].set_title("With a constant width, the bed must bend to carry the flux", fontsize="medium")
+        axes[0].set_title("The width is constant, so the bed also takes up converging flow", fontsize="medium")
     axes[1].set_yscale("log")
     legend(figure)
     return figure

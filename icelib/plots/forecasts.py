@@ -22,8 +22,8 @@ def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> S
         top, bottom = axes[column::2]
         first = year == result.attrs["holdout"]
         draws = result[name] if first else result[f"forecast_{name}"].sel(forecast_year=year)
-        observed = line[name].sel(year=year) if "year" in line[name].dims else line[name] * float("nan")
-        observed = observed.where(result.grounded.values).values
+        seen = line[name].sel(year=year) if "year" in line[name].dims else line[name] * float("nan")
+        observed = seen.where(result.grounded.values).values
         band(top, draws, "npi")
         top.plot(kilometres(result), observed, color="black", linewidth=0.7, label="observed")
         if first:

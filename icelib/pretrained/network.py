@@ -62,19 +62,19 @@ def posterior_of(output: Any) -> Posterior:
     memory = ops.stack(ops.split(memory, 2, axis=-1), axis=-2)
     return Posterior(
         centre=ops.concatenate([0.2 * centre + 0.1 * free[..., :1], 0.5 * free[..., 1:]], axis=-1),
-        log_spread=3 * ops.tanh(spread / 3) + np.float32([-2.8, -1.2]),
+        log_spread=3 * ops.tanh(spread / 3) + np.array([-2.8, -1.2], np.float32),
         tail=0.05 + 0.65 * ops.sigmoid(tail),
         skew=0.7 * ops.tanh(skew),
         log_surprise=2.5 * ops.tanh(surprise / 2.5) - 1,
         memory=memory + np.float32(0.8 * (np.array(MEMORIES) == 1)),
         coupling=coupling,
-        stiffness=ops.mean(stiffness, axis=-2) + np.float32([np.log(0.4), -1]),
+        stiffness=ops.mean(stiffness, axis=-2) + np.array([np.log(0.4), -1], np.float32),
     )
 
 
 def _past(scores: Any) -> Any:
     """(line, node, memory) means of the scores inland of each node."""
-    kernel = np.float32([(np.arange(REACH) >= REACH - nodes) / nodes for nodes in MEMORIES]).T[:, None]
+    kernel = np.array([(np.arange(REACH) >= REACH - nodes) / nodes for nodes in MEMORIES], np.float32).T[:, None]
     return ops.conv(ops.pad(scores, [(0, 0), (REACH, 0)])[:, :-1, None], kernel)
 
 

@@ -16,7 +16,7 @@ from icelib.osse.problem import osse_problem
 from icelib.osse.run import run_osse
 from icelib.parallel import progress
 from icelib.problem import Stream
-from icelib.reports.results import Run, table_one
+from icelib.reports.stored import Run, table_one
 from icelib.runs.folder import check_writable
 from icelib.runs.presets import get_preset
 from icelib.ssa import simulate

@@ -55,12 +55,7 @@ class Scenario(NamedTuple):
 
     def at(self, time: float) -> Forcing:
         weights = [np.float32(np.interp(time, self.times, row)) for row in np.eye(len(self.times))]
-        return Forcing(
-            *(
-                sum(w * part for w, part in zip(weights, parts, strict=True))
-                for parts in zip(*self.forcings, strict=True)
-            )
-        )
+        return Forcing(*(np.einsum("t,t...->...", weights, parts) for parts in zip(*self.forcings, strict=True)))
 
 
 def _modes(covariance: np.ndarray, spread: np.ndarray, count: int) -> np.ndarray:
