@@ -176,8 +176,10 @@ course.checks(result)
 
 # %% [markdown]
 # A "no" in the first row means that the network is guessing outside its experience, and the warning names the quantity.
-# If the draws cannot flow at the observed speed, the line probably cuts across the flow. If the model cannot follow the
-# change, the glacier is doing something abrupt, such as surging, and the forecast's intervals will be too narrow.
+# One in the second means that the mask of grounded ice and the surface disagree, often because they are from different
+# years. If the draws cannot flow at the observed speed, the line probably cuts across the flow. If the model cannot
+# follow the change, the glacier is doing something abrupt, such as surging, and the forecast's intervals will be too
+# narrow.
 #
 # Next, ask where the data taught anything. The curves below are the spread of the posterior over that of a prior which
 # knows only the picks and the driving stress.

@@ -60,7 +60,7 @@ plots.diagrams.steps(
 # have settled over that bed. Here are three, as `infer` sees them.
 
 # %%
-world = course.world_flowlines(3, seed=7)
+world = [glacier for glacier in course.world_flowlines(6, seed=7) if glacier.surface.notnull().all()][:3]
 plots.world(world)
 
 # %% [markdown]

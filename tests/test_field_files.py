@@ -224,10 +224,11 @@ def test_two_commands_lead_from_rasters_to_the_glacier_that_was_written(products
     ]
     assert main(["flowline", "--start", "{},{}".format(*START), *flags]) == 0
     line = icelib.read_flowline(tmp_path / "line.csv")
-    truth = twin_truth(100).interp(distance=line.distance.values.clip(0, 200e3))
+    truth = twin_truth(100).sel(distance=line.distance.values, method="nearest")
     assert line.year.values.tolist() == [2015, 2016] and line.attrs["synthetic"] == 1
     assert abs(np.nanmean(line.bed.values - truth.bed.values)) < 12 and line.bed.count() > 15  # the geoid is 29 m
     assert rms(np.log(line.width.values * truth.width.values[0] / truth.width.values)) < 0.05
+    assert (line.grounded.values != truth.grounded.all("year").values).sum() < 5  # from BedMachine's mask
     result = icelib.infer(line, draws=40)
     assert rms((result.bed.mean("member") - truth.bed.values).where(result.grounded)) < 45
 

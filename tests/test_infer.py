@@ -10,6 +10,7 @@ import xarray as xr
 from conftest import ROOT, field_table, real_file, rms
 
 import icelib
+from icelib import course
 from icelib.cli import main
 from icelib.flowline import balance
 from icelib.flowline.scoring import bed_baselines
@@ -182,3 +183,4 @@ def test_on_real_radar_it_beats_joined_picks_with_no_cliff_at_the_grounding_line
     scores = grounded(result, line)
     assert scores["npi", "bed", "rmse"] < 0.8 * scores["bed_interpolation", "bed", "rmse"]
     assert abs(result.bed.mean("member").diff("distance")).max() < 60
+    assert course.checks(result).Why.str.contains("km the bed is held at flotation").any()  # its mask is older

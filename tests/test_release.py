@@ -129,9 +129,12 @@ def test_the_first_releases_experiment_is_returned_if_finished_and_never_resumed
 
 
 def test_files_of_format_2_open():
+    from icelib.neural import Network
+
     assert (ROOT / "tests" / f"format_{FORMAT_VERSION}").is_dir()
     folder = ROOT / "tests" / "format_2"
     line = icelib.read_flowline(folder / "flowline.csv")
     assert line.surface.dims == ("distance",) and line.equals(icelib.read_flowline(folder / "flowline.nc"))
     assert icelib.project(icelib.read_posterior(folder), 1).area_above_flotation.notnull().all()
     assert icelib.as_glacier(icelib.read_posterior(folder / "inferred.nc")).members == 4
+    assert Network.load(folder / "network.npz").architecture == "hinted"

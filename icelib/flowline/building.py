@@ -13,7 +13,7 @@ import xarray as xr
 
 from icelib.flowline.ends import find_end
 from icelib.flowline.series import mean_of_known
-from icelib.io import columns, grids, points, vectors
+from icelib.io import columns, grids, points, products, vectors
 from icelib.io.flowline import write_flowline
 from icelib.io.lines import crs_of, parse_crs, project_lonlat, resample, transform
 from icelib.io.sampling import annual, as_velocity, map_position, place_picks, regrid
@@ -36,6 +36,12 @@ UNDATED = 0
 PICK_RADIUS = 300.0  # m; about the width of a radar's footprint on the bed
 
 
+def _is_topography(data: xr.Dataset) -> bool:
+    """Whether a file has the layout of BedMachine or Bedmap3, whose `mask` says where the ice is grounded."""
+    has_mask = grids.has_variable(data, "mask") and not grids.has_variable(data, "grounded")
+    return has_mask and grids.has_variable(data, "bed", "bed_topography")
+
+
 def _opened(source: Grid, role: str, crs: Any, *, needed: bool = True) -> xr.DataArray | None:
     """A grid, a file, or FILE:VARIABLE. Unless it is `needed`, a file without the role's variable gives None."""
     if isinstance(source, xr.DataArray):
@@ -43,6 +49,8 @@ def _opened(source: Grid, role: str, crs: Any, *, needed: bool = True) -> xr.Dat
     named = None if Path(source).expanduser().exists() else re.fullmatch(r"(.+\.\w+):([\w/]+)", str(source))
     path, names = (named[1], (named[2],) if needed else NAMES[role]) if named else (str(source), NAMES[role])
     data = grids.open_file(path, names)
+    if role == "grounded" and not (named and needed) and _is_topography(data):
+        return grids.standard_grid(data, grids.pick_variable(data, ("mask",), path), path, units="1", fallback_crs=crs)
     if not needed and not grids.has_variable(data, *names):
         return None
     return grids.standard_grid(data, grids.pick_variable(data, names, path, sole=not named), path, fallback_crs=crs)
@@ -236,6 +244,8 @@ def build_flowline(
         )
         if grid is not None:
             values = along(grid, "nearest" if role == "grounded" else "bilinear")
+            if role == "grounded" and str(grid.name).lower() == "mask" and values.max() > 1:
+                values = values.isin(products.GROUNDED_CODES).where(values.notnull())
             line[role] = (values.mean("time") if "time" in values.dims else values).drop_attrs(deep=False)
     if "geoid" in line:
         heights, line = line.geoid, line.drop_vars("geoid")

@@ -14,6 +14,8 @@ from icelib import plots
 from icelib.flowline import checks
 from icelib.flowline.exports import write_summary
 from icelib.flowline.scoring import loss_share, observed, score, scores_by_lead, unscored, withheld_years
+from icelib.io.fills import describe
+from icelib.io.units import DENSITY_RATIO
 from icelib.plots.style import titled
 from icelib.runs.folder import write_failures, write_json, write_scores, write_table
 from icelib.scores import readable
@@ -45,27 +47,28 @@ class Check(NamedTuple):
     answer: str
 
 
+def _at_flotation(result: xr.Dataset) -> Check:
+    """Where most draws were raised to keep the ice grounded, which leaves the bed no interval."""
+    spread = result.bed.quantile([0.25, 0.75], "member").diff("quantile")[0]
+    held = (spread < 1) & result.grounded & (result.bed[0] + DENSITY_RATIO * result.thickness[0] < 50)
+    question = "Does the ice that is given as grounded rest on the bed that the data suggest?"
+    if held.sum() < 0.02 * result.grounded.sum() or result.sizes["member"] < 20:
+        return Check(question, True, "Few draws had to be raised to keep it so.")
+    places = describe(held.values, result.distance.values)
+    return Check(question, False, f"At {places} the bed is held at flotation, and its interval is too narrow.")
+
+
 def plain_checks(result: xr.Dataset) -> list[Check]:
     """Each of a result's checks in plain words."""
     facts, found = result.attrs, []
     if facts["path"] in ("infer", "balanced"):
+        question = "Is the line like the glaciers that the network learned from?"
         inside = "on which the network was trained" not in facts["warning"]
-        found.append(
-            Check(
-                "Is the line like the glaciers that the network learned from?",
-                inside,
-                "By its size, speed, slope and width.",
-            )
-        )
+        found += [Check(question, inside, "By its size, speed, slope and width."), _at_flotation(result)]
     if "speed_misfit" in facts:
         misfit = facts["speed_misfit"]
-        found.append(
-            Check(
-                "Do the draws flow at the observed speed?",
-                misfit <= checks.POOR_SPEED,
-                f"They typically miss it by {misfit:.1%}.",
-            )
-        )
+        answer = f"They typically miss it by {misfit:.1%}."
+        found.append(Check("Do the draws flow at the observed speed?", misfit <= checks.POOR_SPEED, answer))
     if "friction_gap" in facts:
         gap, spread = facts["friction_gap"], facts["friction_spread"]
         answer = f"Their logarithms differ by {gap:.2f}, and the draws spread by {spread:.2f}."

@@ -17,6 +17,7 @@ from icelib.io.units import ICE_DENSITY
 from icelib.variables import labelled
 
 Source = str | Path
+GROUNDED_CODES = (1, 2, 4)  # their meanings differ between BedMachine and Bedmap3, but all three rest on land
 
 
 def _grid(data: xr.Dataset, source: Source, *names: str, units: str | None = None) -> xr.DataArray:
@@ -170,9 +171,7 @@ def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
         {name: regrid(_grid(data, source, *known, units="m"), flowline) for name, known in names.items()}
     )
     mask = regrid(_grid(data, source, "mask", units="1"), flowline, method="nearest")
-    result["grounded"] = mask.isin((1, 2, 4)).where(
-        result.bed.notnull(), False
-    )  # the codes' meanings differ, but all three rest on land
+    result["grounded"] = mask.isin(GROUNDED_CODES).where(result.bed.notnull(), False)
     titled = re.search("bedmachine|bedmap", str(data.attrs.get("Title", data.attrs.get("title"))), re.IGNORECASE)
     for name in ("bed", "surface"):
         result[name].attrs["datum"] = "geoid" if titled else "unknown"

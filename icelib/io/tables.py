@@ -113,7 +113,12 @@ class Table:
         # A comment may hold a lone quotation mark, which would swallow the rows after it.
         data = (line.replace('"', "") if line.lstrip(' "').startswith(("# ", "## ")) else line for line in lines)
         for number, cells in enumerate(_split(data, self.delimiter), len(self.preamble) + 2):
-            if not cells or cells == self.header or not "".join(cells).strip() or cells[0].startswith(("```", "\x1a")):
+            if (
+                not cells
+                or cells == self.header
+                or not "".join(cells).strip("- \t")
+                or cells[0].startswith(("```", "\x1a"))
+            ):
                 continue
             if self._is_comment(cells):
                 if len(cells) == width > 2 and sum(bool(re.fullmatch(r"[-+\d.,e ]+", cell)) for cell in cells) >= 2:
