@@ -170,7 +170,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(twin, tmp_path, monkeypatch,
 
 def test_baselines_on_the_real_table_match_independent_values():
     line = icelib.read_flowline(real_file("thwaites_itslive_flowline.csv"))
-    known = training_data(line, 2020, 0.0, None)
+    known = training_data(line, 2020, 0.0, None, screen=False)
     result = xr.Dataset(
         {"observed_surface": known.surface, "observed_speed": known.speed, "bed_picks": known.bed},
         attrs={"holdout": 2020},
