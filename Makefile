@@ -41,7 +41,7 @@ notebooks: $(INSTALLED)  ## refresh the committed .ipynb files
 
 # The runs behind docs/results.md. They need the tables that docs/data.md describes, under ICELIB_DATA.
 TABLE ?= $(ICELIB_DATA)/thwaites_itslive_flowline.csv
-BENCHMARKS := real-beds unseen twins ablation paper-cnn constant-width limit
+BENCHMARKS := real-beds unseen twins ablation paper-cnn limit
 EXPERIMENTS := osse-published-full osse-published-quick osse-blind-quick osse-altimetry-quick
 RESULTS := $(BENCHMARKS) itslive-2016 itslive-2020 haynes thwaites-sample-quick itslive-paper $(EXPERIMENTS)
 

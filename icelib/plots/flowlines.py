@@ -151,8 +151,6 @@ def posterior(result: xr.Dataset, line: xr.Dataset, title: str = "Posterior mean
         elif name in result:
             band(panel, shown[name], "npi", label="inferred: mean and 95 %")
         finish(panel, name, result.attrs["grounding_line"], end_label(result))
-    if result.attrs["path"] == "paper":
-        axes[0].set_title("The width is constant, so the bed also takes up converging flow", fontsize="medium")
     axes[1].set_yscale("log")
     legend(figure)
     return figure

@@ -175,12 +175,6 @@ def _paper(runs: Sequence[Run]) -> Parts:
         if (path := run.settings["path"]) != "balanced":
             yield f"`--path {path}` on {run.label}, withholding {run.settings['holdout']}; {run.failed} runs failed:"
             yield _by_method(run, ["surface", "speed", "bed"], ["prior", "npi", "npi_filtered"])
-    for run in _of(runs, "constant_width"):
-        yield (
-            "That path holds the width constant, so a model that fits a growing speed must thin too fast or bend the "
-            "bed. `benchmarks/constant_width.py` runs it on one synthetic twin, with and without converging flow:"
-        )
-        yield _table(run.notes["widths"])
 
 
 def _limits(runs: Sequence[Run]) -> Parts:

@@ -18,7 +18,7 @@ PAPER: dict[tuple[str, str], dict[str, tuple[float, float, float]]] = {
     ("thickness", "all"): {"aug_enkf_paper_start": (40.9, 1762, 0.434), "npi": (11.2, 680, 0.990)},
 }
 
-TABLES = ("real_beds", "ranks", "scores_by_lead", "projections", "ablation", "training", "widths")
+TABLES = ("real_beds", "ranks", "scores_by_lead", "projections", "ablation", "training")
 
 
 class Run(NamedTuple):

@@ -63,19 +63,17 @@ def _history(glacier: Glacier, forced: Callable[[Glacier, int], Glacier], years:
     return labelled(truth.sel(distance=slice(0, None))).assign_attrs(synthetic=1)
 
 
-def twin_truth(seed: int = 0, nodes: int = 401, *, converging: bool = True) -> xr.Dataset:
+def twin_truth(seed: int = 0, nodes: int = 401) -> xr.Dataset:
     """A thinning outlet glacier, by (year, distance) from 2010 to 2020.
 
     It has lateral drag, regularised Coulomb friction and a stiffness that varies along the line,
-    none of which a default calibration has, and it softens throughout. Its flow band narrows if `converging`.
+    none of which a default calibration has, and it softens throughout.
     """
 
     def softened(glacier: Glacier, _: int) -> Glacier:
         return glacier.replace(stiffness=0.997 * glacier.stiffness, friction=0.998 * glacier.friction)
 
-    glacier = _outlet(np.random.default_rng([seed, 7]), nodes)
-    glacier = glacier if converging else glacier.replace(width=np.ones_like(glacier.width))
-    return _history(spin_up(glacier, tolerance=0.02), softened, YEARS)
+    return _history(spin_up(_outlet(np.random.default_rng([seed, 7]), nodes), tolerance=0.02), softened, YEARS)
 
 
 def changing_truth(seed: int, nodes: int = 401, last_year: int = 2050) -> xr.Dataset:
