@@ -74,9 +74,11 @@ def osse_folder(protocol: str = "published") -> Path:
 
 
 def example_flowline() -> xr.Dataset:
-    """A synthetic outlet glacier with an observed shelf, a traced width and 25 picks."""
+    """A synthetic outlet glacier with an observed shelf, a traced width and a pick every 8 km."""
     truth = changing_truth(3, last_year=2020)
-    return observed(truth, 3, shelf=True).assign(width=truth.width).assign_attrs(title="Example glacier")
+    rows = np.arange(len(truth.distance))
+    picks = (truth.bed + np.random.default_rng(3).normal(0, 20, len(rows))).where(rows % 16 == 8)
+    return observed(truth, 3, shelf=True).assign(width=truth.width, bed=picks).assign_attrs(title="Example glacier")
 
 
 def example_files() -> dict[str, Path]:

@@ -77,8 +77,8 @@ plots.section(result, line)
 # real bumps that joining the dots would miss.
 #
 # The orange band matters as much as the line. It should hold the truth 95 % of the time. It narrows at each pick and
-# widens between them. Beyond the grounding line it is wider still, because floating ice does not touch the bed and so
-# can say nothing of it.
+# widens between them. Beyond the grounding line it rests on the picks alone, because floating ice does not touch the
+# bed and so can say nothing of it.
 #
 # The bottom panel is the *basal stress*, the force on each square metre with which the bed holds the ice back. For
 # scale, 100 kPa is about the pressure of the atmosphere.
@@ -121,8 +121,8 @@ scores.readable(icelib.score(result, line))
 
 # %% [markdown]
 # *Kriging* is the statistician's way of joining dots, and notebook 2 builds it. *Flux joined up* uses the rule that the
-# same ice passes every point, and nothing else; notebook 8 shows why it does well. The bed is scored only between the
-# picks, since at a pick every method is right.
+# same ice passes every point, and nothing else; notebook 8 shows why it does well, above all on a made-up glacier whose
+# width is exact. The bed is scored only between the picks, since at a pick every method is right.
 #
 # ## From the state to the change
 #

@@ -135,7 +135,8 @@ plots.posterior(result, line)
 # Grey is what the picks and a wide prior say alone, and orange is the posterior. The friction, on a logarithmic scale,
 # varies tenfold along the line, and its band is much narrower than the prior's. The bed follows BedMachine between the
 # picks, though that is no independent proof, since BedMachine is itself built on mass conservation. The width shrinks
-# steadily toward the sea. It also absorbs the model's errors, so read it as a fitted quantity and not as a measurement.
+# to about a quarter by the grounding line. It also absorbs the model's errors, so read it as a fitted quantity and not
+# as a measurement.
 
 # %%
 plots.forcing(result)
@@ -176,8 +177,9 @@ scores.readable(icelib.score(result, line))
 # The upper panels look perfect, as almost any forecast would on that scale. The lower ones show the forecast less the
 # observation, so the band should hold zero. Before the withheld year the sample has only two surfaces, five years
 # apart. Two points give a rate and no hint that it is changing, and the real thinning did change. So the model misses
-# the surface by about as much as a straight line does, and in places by more than its band allows. No method can
-# foretell a change of which its data hold no sign. The results page scores a line that has a surface for every year.
+# the surface by about as much as a straight line does, and near 40 km, where the surface dropped by ten metres, by far
+# more than its band allows. No method can foretell a change of which its data hold no sign. The results page scores a
+# line that has a surface for every year.
 #
 # ## Projections
 #
@@ -190,10 +192,11 @@ futures = {name: icelib.project(result, 30, melt=melt, members=100) for name, me
 plots.projections(futures)
 
 # %% [markdown]
-# The bands open with time, and the two cases overlap: over thirty years, what we do not know of the present forcing
-# matters about as much as a large change in the melt. These are projections for one line, under a simple law of
-# friction and with a fixed calving front. They show how the evidence bears on the future, and are no forecast for the
-# whole glacier.
+# The medians lose ice, and more melt loses more. The orange band also reaches far upward. This table has no surface
+# afloat, so the shelf is an unknown, and in a few draws it thickens until it runs aground on the ridge near 205 km,
+# which dams the glacier. That tail measures our ignorance of the shelf, and a surface afloat would narrow it. These are
+# projections for one line, under a simple law of friction and with a fixed calving front. They show how the evidence
+# bears on the future, and are no forecast for the whole glacier.
 #
 # ## Exercise
 #

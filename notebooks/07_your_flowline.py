@@ -142,9 +142,10 @@ scores.readable(icelib.score(tested, halved))
 # %% [markdown]
 # This is the most useful table in the notebook, because it is about your glacier and nobody else's. If the network
 # loses to the picks joined up, something on your line is unlike its training, and a speed from a model or from another
-# decade is the usual cause. The errors here are a little pessimistic, since the gaps are twice as long as in your real
-# table, and the hidden picks have errors of their own. With only a dozen of them the ranking is noisy too, so do not
-# read much into a difference of a tenth.
+# decade is the usual cause. Here the flux alone does best, as it often will on made-up maps that have almost no error;
+# on real ones it can fail badly, and it never says so. The errors are a little pessimistic, since the gaps are twice as
+# long as in your real table, and the hidden picks have errors of their own. With only a dozen of them the ranking is
+# noisy too, so do not read much into a difference of a tenth.
 #
 # ## The change
 #
@@ -172,14 +173,15 @@ explore.browse(result.isel(member=slice(50)), "bed", "friction", "thickness")
 # Every result carries its own checks, and the report spells them out.
 
 # %%
-course.checks(result)
+for check in course.checks(result).itertuples():
+    print(f"{check.Index}\n    {check.Passed}. {check.Why}")
 
 # %% [markdown]
-# A "no" in the first row means that the network is guessing outside its experience, and the warning names the quantity.
-# One in the second means that the mask of grounded ice and the surface disagree, often because they are from different
-# years. If the draws cannot flow at the observed speed, the line probably cuts across the flow. If the model cannot
-# follow the change, the glacier is doing something abrupt, such as surging, and the forecast's intervals will be too
-# narrow.
+# A "no" in the first check means that the network is guessing outside its experience, and the warning names the
+# quantity. One in the second means that the mask of grounded ice and the surface disagree, often because they are from
+# different years. If the draws cannot flow at the observed speed, the line probably cuts across the flow. If the model
+# cannot follow the change, the glacier is doing something abrupt, such as surging, and the forecast's intervals will be
+# too narrow.
 #
 # Next, ask where the data taught anything. The curves below are the spread of the posterior over that of a prior which
 # knows only the picks and the driving stress.
