@@ -202,8 +202,9 @@ plots.calibration(diagnostics, ["npi"])
 plots.error_and_spread(diagnostics, ["prior", "npi"])
 
 # %% [markdown]
-# Solid lines are the real error, and dashed ones the spread that was claimed. They lie together. The gap between grey
-# and orange is what the data taught, and it closes at the grounding line.
+# Solid lines are the real error, and dashed ones the spread that was claimed. On grounded ice they lie together. Afloat
+# the friction's spread is too wide, because a Gaussian in its logarithm is a poor likeness of its prior. The gap
+# between grey and orange is what the data taught, and it closes at the grounding line.
 #
 # ## Exercise
 #

@@ -124,10 +124,10 @@ spreads = {name: over_grounded_ice(run.friction_spread) for name, run in runs.it
 plots.collapse(errors, spreads, "Friction through the filter (synthetic)")
 
 # %% [markdown]
-# In an honest ensemble the dashed spread lies on the solid error. The plain filter's spread drops far below its error
-# at once, and keeps falling. This is *collapse*. The filter is now so sure of a wrong friction that new data can no
-# longer move it. The localised filter has fewer members, and yet its error is smaller and its spread stays near that
-# error.
+# In an honest ensemble the dashed spread lies on the solid error. The plain filter's spread drops below its error
+# within a few years, and keeps falling. This is *collapse*. The filter is now so sure of a wrong friction that new data
+# can no longer move it. The localised filter has fewer members, and yet its error is smaller and its spread stays near
+# that error.
 #
 # ## The paper's comparison
 #
@@ -148,9 +148,10 @@ plots.estimates(comparison, "bed", papers)
 plots.estimates(comparison, "friction", papers)
 
 # %% [markdown]
-# Both methods find where the bed is sticky and where it is slippery. The difference is in the bands: the network's
-# holds the truth, and the filter's is a thread that mostly misses it. A collapsed ensemble can give a fair best guess.
-# What it loses is the knowledge of how good that guess is.
+# Near the sea, where the ice is fast, both methods find where the bed is sticky and where it is slippery. Inland the
+# filter often does not. The greater difference is in the bands: the network's holds the truth, and the filter's is a
+# thread that mostly misses it. A collapsed ensemble can give a fair best guess. What it loses is the knowledge of how
+# good that guess is.
 
 # %%
 plots.thickness(comparison, papers)
