@@ -2,6 +2,7 @@
 
 import json
 import os
+import threading
 import uuid
 import warnings
 import zipfile
@@ -20,6 +21,8 @@ FORMAT_VERSION = 2
 
 Item = TypeVar("Item")
 Arrays = dict[str, np.ndarray]
+
+_one_reader = threading.Lock()  # NumPy parses headers with `ast`, which can fail on two threads in Python 3.11
 
 
 class DamagedFileError(ValueError):
@@ -64,7 +67,7 @@ def save_arrays(path: Path, arrays: Mapping[str, Any], *, compress: bool = False
 
 def load_arrays(path: Path) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and description given to `save_arrays`. The archive's checksums catch damage."""
-    with path.open("rb") as file:
+    with _one_reader, path.open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
