@@ -6,6 +6,7 @@ import platform
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -75,6 +76,26 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
             yield pending.pop(future), future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(function: Callable[[Item], None], items: Sequence[Item]) -> Iterator[None]:
+    """Work through items on the threads that a body of one thread leaves idle.
+
+    Items not begun when the body ends are dropped, so the caller must see to whatever is left.
+    """
+    spare = thread_count() - 1
+    # Held throughout: the limit belongs to the process, and the body's own tasks would otherwise lift it.
+    with threadpool_limits(1, user_api="blas"):
+        pool = ThreadPoolExecutor(max(spare, 1))
+        try:
+            futures = [pool.submit(_as_task, function, item) for item in items if spare]
+            yield
+        finally:
+            pool.shutdown(cancel_futures=True)
+    for future in futures:
+        if not future.cancelled():
+            future.result()  # raises what the task raised
 
 
 def _on_cluster(

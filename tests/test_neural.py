@@ -43,8 +43,8 @@ def test_draws_have_the_heads_mean_and_covariance():
     assert np.cov(draws.T) == pytest.approx(dense_covariance(output[0]), abs=0.03)
 
 
-@pytest.mark.parametrize("decorrelate", [False, True])
-def test_network_recovers_a_linear_gaussian_posterior(tmp_path, decorrelate):
+@pytest.mark.parametrize("options", [{"architecture": "tailored"}, {"decorrelate": True}], ids=str)
+def test_network_recovers_a_linear_gaussian_posterior(tmp_path, options):
     rng, distance = np.random.default_rng(0), np.linspace(0, 11, 48)
     basis = Basis("bed", distance, np.zeros(48), 12, 1.2)
     mask = np.zeros((2, 1, 48), bool)
@@ -60,7 +60,7 @@ def test_network_recovers_a_linear_gaussian_posterior(tmp_path, decorrelate):
         "failed": np.zeros(8000, bool),
     }
     save_arrays(tmp_path / "chunk.npz", chunk)
-    network = train(Bank((tmp_path / "chunk.npz",), (basis,), pooling, 8000, 0), 4, decorrelate=decorrelate)
+    network = train(Bank((tmp_path / "chunk.npz",), (basis,), pooling, 8000, 0), 4, **options)
 
     covariance = np.linalg.inv(np.linalg.inv(prior) + operator.T @ operator)
     spread = np.sqrt(np.diag(covariance))

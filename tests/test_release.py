@@ -138,3 +138,6 @@ def test_files_of_format_2_open():
     assert icelib.project(icelib.read_posterior(folder), 1).area_above_flotation.notnull().all()
     assert icelib.as_glacier(icelib.read_posterior(folder / "inferred.nc")).members == 4
     assert Network.load(folder / "network.npz").architecture == "hinted"
+    tailored = Network.load(folder / "tailored_network.npz")
+    with np.load(folder / "tailored_case.npz") as case:
+        np.testing.assert_allclose(tailored.predict(case["observations"]), case["output"], rtol=1e-2, atol=1e-2)

@@ -16,6 +16,7 @@ import pytest
 
 import icelib
 from icelib.cli import main
+from icelib.parallel import meanwhile
 from icelib.problem import build_bank
 from icelib.runs.folder import run_folder
 from icelib.storage import load_arrays, save_arrays
@@ -166,3 +167,20 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 def test_other_settings_are_refused_by_name(finished, capsys):
     assert main([*COMMAND, str(finished), "--protocol", "blind"]) == 1
     assert "protocol (published there, blind now)" in capsys.readouterr().err
+
+
+def test_work_in_the_meantime_runs_beside_the_body_and_its_errors_are_not_lost(monkeypatch):
+    monkeypatch.setenv("ICELIB_THREADS", "2")
+    begun = threading.Event()
+
+    def fail(_):
+        begun.set()
+        raise OSError("No space left")
+
+    with pytest.raises(OSError, match="No space"), meanwhile(fail, [0]):
+        assert begun.wait(60)
+    monkeypatch.setenv("ICELIB_THREADS", "1")
+    done = []
+    with meanwhile(done.append, [0]):
+        time.sleep(0.05)
+    assert done == []

@@ -1,4 +1,4 @@
-"""The compact network, with or without hints, and the paper's own. They read zero where nothing was observed."""
+"""Our convolutional networks, and the paper's own. They read zero where nothing was observed."""
 
 from typing import Any
 
@@ -9,10 +9,11 @@ from keras import layers, ops
 from icelib.problem.bank import CELLS_PER_CENTRE
 from icelib.problem.observations import Pooling
 
-ARCHITECTURES = ("hinted", "compact", "paper")
 WIDTH = 64
 DILATIONS = (1, 2, 4, 8, 1)
-SEAWARD = 8  # basis functions beyond the last surface that the hinted network reads; the rest lie under the shelf
+LOCAL_CHANNELS = 8  # filters of each place's own
+GAIN_PACE, FILTER_PACE = 2.0, 0.2  # factors on how fast those weights learn; chosen on validation runs
+SEAWARD = 8  # basis functions beyond the last surface that a network with hints reads; the rest lie under the shelf
 
 
 class Dense(layers.Dense):
@@ -31,6 +32,29 @@ class Position(layers.Layer):
 
     def call(self, values: Any) -> Any:
         return values + self.offset
+
+
+class PositionGain(layers.Layer):
+    """Multiplies by a learned vector at each place along the line."""
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.gain = self.add_weight(shape=shape[1:], initializer="zeros")
+
+    def call(self, values: Any) -> Any:
+        return values * (1 + GAIN_PACE * self.gain)
+
+
+class PositionFilters(layers.Layer):
+    """A few linear filters of each place's own.
+
+    How fast a bump of the first surface moves and fades tells the thickness, and every place has different bumps.
+    """
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.filters = self.add_weight(shape=(*shape[1:], LOCAL_CHANNELS), initializer="zeros")
+
+    def call(self, values: Any) -> Any:
+        return FILTER_PACE * ops.einsum("cpi,pio->cpo", values, self.filters)
 
 
 class Neighbours(layers.Layer):
@@ -75,22 +99,34 @@ def input_layout(architecture: str, pooling: Pooling, centres: int) -> np.ndarra
     return layout if architecture == "paper" else layout.reshape(centres, -1)
 
 
-def _compact(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGenerator) -> Any:
-    def dense(width: int, scale: float, activation: str | None = None) -> layers.Layer:
-        start = keras.initializers.VarianceScaling(scale, seed=seeds)
-        return Dense(width, activation, kernel_initializer=start)
+def _dense(seeds: keras.random.SeedGenerator, scale: float, activation: str | None = None, width: int = WIDTH) -> Dense:
+    return Dense(width, activation, kernel_initializer=keras.initializers.VarianceScaling(scale, seed=seeds))
 
-    state = Position()(dense(WIDTH, 0.3)(inputs))
-    for dilation in DILATIONS:
-        state = state + dense(WIDTH, 0.1)(dense(WIDTH, 1.0, "silu")(Neighbours(dilation)(state)))
-    output = dense(3 * fields, 1e-4)(state)
-    if unread := centres - inputs.shape[1]:
+
+def _head(state: Any, fields: int, centres: int, seeds: keras.random.SeedGenerator) -> Any:
+    output = _dense(seeds, 1e-4, width=3 * fields)(state)
+    if unread := centres - state.shape[1]:
         output = Beyond(unread)(output)
     output = layers.Reshape((-1, fields, 3))(output)
     mean, log_diagonal, slope = ops.unstack(layers.Permute((2, 1, 3))(output), axis=-1)
     # Predicting the ratio to the diagonal lets the correlation stay put while the spread changes.
     log_diagonal = 9 * ops.tanh(log_diagonal / 9)
     return ops.stack([mean, log_diagonal, ops.exp(log_diagonal) * slope], axis=-1)
+
+
+def _compact(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGenerator) -> Any:
+    state = Position()(_dense(seeds, 0.3)(inputs))
+    for dilation in DILATIONS:
+        state = state + _dense(seeds, 0.1)(_dense(seeds, 1.0, "silu")(Neighbours(dilation)(state)))
+    return _head(state, fields, centres, seeds)
+
+
+def _tailored(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGenerator) -> Any:
+    state = Position()(_dense(seeds, 0.3)(inputs)) + _dense(seeds, 0.3)(PositionFilters()(inputs))
+    for dilation in DILATIONS:
+        mixed = _dense(seeds, 1.0)(Neighbours(dilation)(state))
+        state = state + _dense(seeds, 0.1)(ops.silu(Position()(PositionGain()(mixed))))
+    return _head(state, fields, centres, seeds)
 
 
 def _paper(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGenerator) -> Any:
@@ -111,9 +147,12 @@ def _paper(inputs: Any, fields: int, centres: int, seeds: keras.random.SeedGener
     return ops.stack([mean, log_diagonal, diagonal * ops.tanh(below / diagonal)], axis=-1)
 
 
+BODIES = {"tailored": _tailored, "hinted": _compact, "compact": _compact, "paper": _paper}
+
+
 def build_model(architecture: str, shape: tuple[int, ...], fields: int, centres: int, seed: int) -> keras.Model:
     """A model from inputs of this shape to the Gaussian head's (field, function, 3) output."""
-    if architecture not in ARCHITECTURES:
-        raise ValueError(f"Unknown architecture {architecture!r}; choose one of {', '.join(ARCHITECTURES)}.")
+    if architecture not in BODIES:
+        raise ValueError(f"Unknown architecture {architecture!r}; choose one of {', '.join(BODIES)}.")
     inputs, seeds = keras.Input(shape), keras.random.SeedGenerator(seed % 2**31)
-    return keras.Model(inputs, (_paper if architecture == "paper" else _compact)(inputs, fields, centres, seeds))
+    return keras.Model(inputs, BODIES[architecture](inputs, fields, centres, seeds))

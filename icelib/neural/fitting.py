@@ -14,6 +14,8 @@ import tensorflow as tf
 
 from icelib.storage import load_if_sound, save_arrays
 
+FUSED_STEPS = 500  # a shorter training ends before it repays the 10 s that compiling its step takes
+
 
 def devices() -> list[str]:
     """The kinds of processor that TensorFlow can train on here."""

@@ -1,24 +1,29 @@
 """Fit a network to a bank, keeping the best epoch and surviving interruption."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
 
-from icelib.neural.fitting import Fit, cosine, devices, muon
+from icelib.neural.fitting import FUSED_STEPS, Fit, cosine, devices, muon
 from icelib.neural.head import gaussian_loss
 from icelib.neural.network import Network
 from icelib.neural.scalers import Scalers
 from icelib.parallel import progress, run_tasks
-from icelib.problem.bank import Bank
+from icelib.problem.bank import CELLS_PER_CENTRE, Bank
 from icelib.problem.model import Stream, generator
 
 VALIDATION_FRACTION = 0.1
-BATCH_SIZES = {"hinted": 16, "compact": 16, "paper": 64}
+BATCH_SIZES = {"tailored": 32, "hinted": 16, "compact": 16, "paper": 64}
 GPU_BATCHES = 4  # times larger, since a card idles on small ones; more would leave too few steps
 PAPER_RATE = 5e-5  # of Adam
+# These were chosen on validation runs, with the batch sizes.
+PEAK_RATES = {"tailored": 5e-3, "hinted": 3e-3, "compact": 3e-3}  # of Muon
+DECAYS = {"tailored": 0.25, "hinted": 0.05, "compact": 0.05}  # of the weights
+BED_WEIGHT = 2.5  # nats for each prior variance of squared error; more would cost the friction
 
 
 def _standardised(bank: Bank, network: Network) -> tuple[np.ndarray, np.ndarray]:
@@ -41,8 +46,24 @@ def _standardised(bank: Bank, network: Network) -> tuple[np.ndarray, np.ndarray]
 
 def _optimizer(architecture: str, steps: int, rate: float | None) -> keras.optimizers.Optimizer:
     if architecture != "paper":
-        return muon(steps, peak=rate or 3e-3, decay=0.05)
+        return muon(steps, peak=rate or PEAK_RATES[architecture], decay=DECAYS[architecture])
     return keras.optimizers.Adam(PAPER_RATE if rate is None else cosine(steps, rate))
+
+
+def _loss(network: Network) -> Callable[[Any, Any], Any]:
+    """The negative log density and, for the tailored network, the squared error of the bed under the surfaces seen.
+
+    The true posterior makes both least. The density alone favours the bed's fine detail over its broad shape.
+    """
+    if network.architecture != "tailored":
+        return gaussian_loss
+    seen = network.hints.cells // CELLS_PER_CENTRE
+
+    def loss(coefficients: Any, output: Any) -> Any:
+        bed_error = coefficients[:, 0, :seen] - output[:, 0, :seen, 0]
+        return gaussian_loss(coefficients, output) + BED_WEIGHT * keras.ops.sum(bed_error**2, axis=1)
+
+    return loss
 
 
 def train(
@@ -67,8 +88,9 @@ def train(
     seed
         Sets the first weights and the order of the batches.
     architecture
-        ``"compact"``; ``"hinted"``, which also reads what the balances of mass and force say; or ``"paper"`` for the
-        paper's CNN, which needs a bank that is not pooled.
+        ``"compact"``; ``"hinted"``, which also reads what the balances of mass and force say; ``"tailored"``, which
+        adds weights of each place's own, and overfits unless the data are precise; or ``"paper"`` for the paper's CNN,
+        which needs a bank that is not pooled.
     decorrelate
         Learn in coordinates that whiten the prior, so that draws keep correlations the head cannot express.
     checkpoint
@@ -79,14 +101,15 @@ def train(
         The peak of a learning rate that then falls as a cosine. By default the paper's CNN keeps the paper's own.
     """
     network = Network(architecture, bank.bases, bank.pooling, Scalers.fit(bank, architecture, decorrelate), seed)
-    if architecture == "hinted":
+    if architecture in ("tailored", "hinted"):
         network.calibration = network.hints.calibrate(bank)
     model, size = network.model, BATCH_SIZES[architecture] * (GPU_BATCHES if "GPU" in devices() else 1)
     inputs, targets = _standardised(bank, network)
     split = len(inputs) - max(1, int(VALIDATION_FRACTION * len(inputs)))
     steps = max(1, split // size)
     optimizer = _optimizer(architecture, epochs * steps, rate)
-    fit = Fit(model, optimizer, gaussian_loss, checkpoint, fuse=architecture != "paper")
+    fuse = architecture != "paper" and epochs * steps >= FUSED_STEPS
+    fit = Fit(model, optimizer, _loss(network), checkpoint, fuse=fuse)
     history = network.history = fit.history
 
     def batches(rows: np.ndarray, deadline: float = np.inf) -> Any:

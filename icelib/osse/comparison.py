@@ -1,5 +1,7 @@
 """Every method of the synthetic experiment on the same few test cases."""
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,11 +16,12 @@ from icelib.filters import Tuning, run_filter, run_smoother
 from icelib.osse import tunings
 from icelib.osse.problem import bed_picks
 from icelib.osse.tally import SCORED_DRAWS, Draws
+from icelib.parallel import meanwhile
 from icelib.problem import Problem, Stream, generator
 from icelib.problem.basis import expand_all
 from icelib.problem.model import Cases, rebedded
 from icelib.runs.presets import Preset
-from icelib.storage import Arrays, compute_missing, load_arrays
+from icelib.storage import Arrays, compute_missing, load_arrays, save_arrays
 from icelib.variables import labelled
 
 JOINT_METHODS = ("aug_enkf", "aug_enkf_paper_start", "aug_enkf_local", "smoother")
@@ -51,6 +54,25 @@ def _filter_task(
     return run_method(method, problem, observations, members, tunings.for_grid(tuned.get(method, Tuning()), sizes), rng)
 
 
+def _baseline_tasks(cases: Sequence[int]) -> list[tuple[str, int, int]]:
+    return [(method, case, 0) for method in reversed(JOINT_METHODS) for case in cases]  # the slowest first
+
+
+def _path(folder: Path, task: tuple[str, int, int]) -> Path:
+    return folder / "{}-{}-{}.npz".format(*task)
+
+
+def baselines_meanwhile(
+    problem: Problem, cases: Sequence[int], protocol: str, sizes: Preset, seed: int, folder: Path
+) -> AbstractContextManager[None]:
+    """Run the methods that need no network on idle threads. `Comparison.run` later does whatever is left."""
+
+    def store(task: tuple[str, int, int]) -> None:
+        save_arrays(_path(folder, task), _filter_task(problem, protocol, sizes, seed, {}, task))
+
+    return meanwhile(store, [task for task in _baseline_tasks(cases) if not _path(folder, task).exists()])
+
+
 @dataclass
 class Comparison:
     """Each method's results on the cases that the filters ran."""
@@ -72,9 +94,9 @@ class Comparison:
         client: Any,
     ) -> "Comparison":
         """Run whatever `folder` lacks, on the cases for which the network's `posterior` draws are given."""
-        tasks = [(method, case, 0) for method in reversed(JOINT_METHODS) for case in posterior]
+        tasks = _baseline_tasks(list(posterior))
         tasks += [("npi", case, draw) for case in posterior for draw in range(sizes.parameter_draws)]
-        paths = {task: folder / "{}-{}-{}.npz".format(*task) for task in tasks}
+        paths = {task: _path(folder, task) for task in tasks}
         leading = {case: values[: sizes.parameter_draws] for case, values in posterior.items()}
         compute_missing(
             partial(_filter_task, problem, protocol, sizes, seed, leading), paths, client=client, label="Filtering"

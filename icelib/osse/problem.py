@@ -19,7 +19,7 @@ PROTOCOLS = ("published", "blind", "altimetry")
 LENGTH = 800e3
 YEARS = 20
 LONGER_STEP = 1 / 26  # years, where the paper's week is not being reproduced; the solver shortens it if need be
-METHOD = "revision 2"  # of the experiment; pieces of a run from another revision are never resumed
+METHOD = "revision 3"  # of the experiment; pieces of a run from another revision are never resumed
 GLACIER_SEED = 9  # the first whose grounding line settles between 340 and 450 km under both flotation rules
 
 # The paper's radii, 5 and 8 km, over the spacing of its 150 centres.

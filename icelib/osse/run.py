@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.osse.comparison import METHODS, TRUTHS, Comparison
+from icelib.osse.comparison import METHODS, TRUTHS, Comparison, baselines_meanwhile
 from icelib.osse.problem import METHOD, osse_problem, osse_settings, steady_grounding_line
 from icelib.osse.tally import SCORED_DRAWS, Draws, Tally, diagnostics
+from icelib.osse.tunings import TRAINING
 from icelib.problem import Problem, Stream, build_bank, generator
 from icelib.problem.basis import expand_all
 from icelib.runs.folder import finished_by_another_release, read_scores, run_folder, write_failures, write_scores
@@ -20,7 +21,7 @@ from icelib.storage import save_dataset
 if TYPE_CHECKING:
     from icelib.neural import Network
 
-PAPER_RUNS = 8192  # more than the paper's CNN can read once in the compact network's time
+PAPER_RUNS = 8192  # more than the paper's CNN can read once in the time that icelib's network takes
 
 
 def score_networks(
@@ -44,6 +45,11 @@ def score_networks(
         return expand_all(problem.bases, networks[method].draw(outputs[method][case], SCORED_DRAWS, rng))
 
     return Tally.of(("prior", *networks), truths, draw), truths
+
+
+def _first_sound_cases(problem: Problem, sizes: Preset, seed: int) -> list[int]:
+    failed = problem.simulate(seed, Stream.TEST, range(min(sizes.filter_cases, sizes.test_cases))).failed
+    return np.flatnonzero(~failed).tolist()
 
 
 def _paper_network(
@@ -78,7 +84,7 @@ def run_osse(
     out
         The run folder.
     paper_cnn
-        Also train the paper's network, for as much processor time as the compact one took.
+        Also train the paper's network, for as much processor time as icelib's took.
     client
         A `dask.distributed.Client` for the simulations and the filters.
 
@@ -98,15 +104,20 @@ def run_osse(
                 return table
         problem = osse_problem(protocol, sizes)
         bank = build_bank(problem, sizes.runs, folder / "bank", seed=seed, client=client)
-        networks = {"npi": stage_one(bank, sizes.epochs, seed, folder / "network.npz")}
-        if paper_cnn:
-            networks["npi_paper_cnn"] = _paper_network(problem, networks["npi"], sizes, seed, folder, client)
-        many, truths = score_networks(problem, networks, sizes.test_cases, seed)
+        # So small a network trains no faster on more cores. A cluster runs the baselines itself.
+        early = [] if client or paper_cnn else _first_sound_cases(problem, sizes, seed)
+        with baselines_meanwhile(problem, early, protocol, sizes, seed, folder / "filters"):
+            architecture, patience = TRAINING[protocol]
+            network = stage_one(bank, patience * sizes.epochs, seed, folder / "network.npz", architecture=architecture)
+            networks = {"npi": network}
+            if paper_cnn:
+                networks["npi_paper_cnn"] = _paper_network(problem, network, sizes, seed, folder, client)
+            many, truths = score_networks(problem, networks, sizes.test_cases, seed)
 
         numbers = list(truths)[: sizes.filter_cases]
         cases = problem.simulate(seed, Stream.TEST, numbers)
         draws = {
-            case: networks["npi"].sample(observations, sizes.draws, generator(seed, Stream.POSTERIOR, case))
+            case: network.sample(observations, sizes.draws, generator(seed, Stream.POSTERIOR, case))
             for case, observations in zip(numbers, cases.observations, strict=True)
         }
         stored = Comparison.run(problem, draws, protocol, sizes, seed, folder / "filters", client)
@@ -122,6 +133,6 @@ def run_osse(
             save_dataset(folder / f"{name}.nc", data.assign_attrs(synthetic=1, protocol=protocol))
         from icelib.plots.reports import osse_figures
 
-        osse_figures(comparison, summary, networks["npi"].history, folder / "figures")
+        osse_figures(comparison, summary, network.history, folder / "figures")
         write_scores(folder, table)
         return read_scores(folder)

@@ -1,9 +1,19 @@
-"""Filter settings for the OSSE. benchmarks/tune_filters.py chose those of the baselines on validation cases."""
+"""Each method's settings for the OSSE, chosen on validation cases: the baselines' by benchmarks/tune_filters.py."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from icelib.filters import Tuning
 from icelib.runs.presets import PRESETS, Preset
+
+
+class Training(NamedTuple):
+    architecture: str
+    patience: int  # times the preset's epochs
+
+
+# Precise surfaces hold more to learn.
+TRAINING = {"published": Training("hinted", 1), "blind": Training("hinted", 1), "altimetry": Training("tailored", 2)}
 
 STATE = Tuning(half_width=12e3)
 

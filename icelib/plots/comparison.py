@@ -69,7 +69,7 @@ def learning_curve(history: Sequence[Mapping[str, float]]) -> Sheet:
         panel.plot(
             np.arange(len(history)) + 1, [row[name] for row in history], style, color=METHODS["npi"][0], label=name
         )
-    panel.set(xlabel="Epoch", ylabel="Negative log density (nats)")
+    panel.set(xlabel="Epoch", ylabel="Loss (nats)")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(figure)
     return figure

@@ -122,14 +122,14 @@ def pretrain(out: str | Path, *, preset: str | Schedule = "full", seed: int = 0,
 
 
 def _train(bank: dict[int, Glaciers], schedule: Schedule, seed: int, folder: Path, record: dict[str, Any]) -> None:
-    from icelib.neural.fitting import Fit, muon  # loads Keras
+    from icelib.neural.fitting import FUSED_STEPS, Fit, muon  # loads Keras
     from icelib.pretrained.network import Pretrained, build_model, loss
 
     unseen = {nodes: Glaciers(**simulate_chunk(seed, Stream.TUNING, (nodes, 0))) for nodes in bank}
     validation = list(_epoch(unseen, max(2, schedule.steps // 16), generator(seed, Stream.TUNING)))
     model = build_model(validation[0][0][0].shape[-1], seed)
     optimizer = muon(schedule.epochs * schedule.steps, peak=2e-3, decay=0.02)
-    fit = Fit(model, optimizer, loss, folder / "checkpoint.npz")
+    fit = Fit(model, optimizer, loss, folder / "checkpoint.npz", fuse=schedule.epochs * schedule.steps >= FUSED_STEPS)
     with progress(schedule.epochs - len(fit.history), "Training") as bar:
         while len(fit.history) < schedule.epochs:
             rng = generator(seed, Stream.TRAINING, len(fit.history))
