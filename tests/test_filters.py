@@ -57,6 +57,14 @@ def test_every_route_gives_the_kalman_update_of_the_sample(members, size, count,
         assert np.cov(updated.T) == pytest.approx(covariance, abs=1e-9)
 
 
+def test_with_more_observations_than_members_the_spread_is_still_kalmans():
+    rng = np.random.default_rng(0)
+    states, operator = rng.normal(size=(10, 5)), 0.3 * rng.normal(size=(40, 5))
+    _, covariance = kalman(states.mean(axis=0), np.cov(states.T), operator, np.zeros(40))
+    found = [np.cov(analyse(states, states @ operator.T, np.zeros(40), rng).T) for _ in range(3000)]
+    assert np.mean(found, axis=0) == pytest.approx(covariance, abs=0.01)
+
+
 def test_taper_has_its_known_values():
     assert gaspari_cohn(np.array([0, -1, 2, 5.0]), 1.0) == pytest.approx([1, 5 / 24, 0, 0])
 

@@ -61,14 +61,17 @@ def _global(anomalies: np.ndarray, responses: np.ndarray, miss: np.ndarray, rng:
     Only the perturbations' products with the responses matter. Their covariance is the responses' Gram matrix, so
     they are drawn from its root, and no large array is made or multiplied twice.
     """
+    # NumPy's routines alone: SciPy has a second pool of threads, and the two slow each other.
     members = len(responses)
-    gram, identity = responses @ responses.T, np.eye(members)
-    root = linalg.cholesky(gram + (1e-12 * np.trace(gram) + 1e-30) * identity, lower=True, check_finite=False)
-    white = rng.standard_normal((members, members))
-    perturbed = linalg.blas.dtrmm(1.0, root, (white - white.mean(axis=0)).T, lower=True)
-    system = linalg.cho_factor(gram + (members - 1) * identity, lower=True, check_finite=False)
-    weights = linalg.cho_solve(system, (responses @ miss)[:, None] - gram + perturbed, check_finite=False)
-    return weights.T.astype(anomalies.dtype) @ anomalies
+    gram, diagonal = responses @ responses.T, np.diag_indices(members)
+    system = gram.copy()
+    system[diagonal] += 1e-12 * np.trace(gram) + 1e-30  # the anomalies sum to zero, so the Gram matrix is singular
+    root = np.linalg.cholesky(system).astype(anomalies.dtype)
+    white = rng.standard_normal((members, members), dtype=np.float32)
+    perturbed = root @ (white - white.mean(axis=0)).T
+    system[diagonal] = gram[diagonal] + members - 1
+    weights = np.linalg.solve(system, (responses @ miss)[:, None] - gram + perturbed)
+    return weights.astype(anomalies.dtype).T @ anomalies
 
 
 def _square_root(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:

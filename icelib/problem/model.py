@@ -10,7 +10,7 @@ import xarray as xr
 
 from icelib.problem.basis import Basis, expand_all
 from icelib.problem.observations import SPEED, SURFACE, Observer
-from icelib.problem.priors import FrictionPrior, GaussianPrior, correlated_noise
+from icelib.problem.priors import FrictionPrior, GaussianPrior, correlated
 from icelib.ssa.glacier import Glacier
 from icelib.ssa.solver import History, Numerics, ThicknessNoise, integrate
 from icelib.variables import labelled
@@ -121,8 +121,10 @@ class Problem:
         """Standardised process noise by (member, year, node)."""
         if self.process_noise is None:
             return None
-        shape = (years, len(self.glacier.distance))
-        return np.array([correlated_noise(rng, shape, self.glacier.spacing, self.process_noise.length) for rng in rngs])
+        white = np.empty((len(rngs), years, len(self.glacier.distance)), np.float32)
+        for rng, pattern in zip(rngs, white, strict=True):
+            rng.standard_normal(dtype=np.float32, out=pattern)
+        return correlated(white, self.glacier.spacing, self.process_noise.length)
 
     def advance(self, glacier: Glacier, years: int, patterns: np.ndarray | None = None) -> History:
         noise = None
@@ -171,11 +173,10 @@ def visible(glacier: Glacier, history: History) -> np.ndarray:
 
 def continued(glacier: Glacier, history: History) -> Glacier:
     """The glacier at the end of a run. Failed members keep their start, so callers must track them."""
-    failed = history.failed[:, None]
-    return glacier.replace(
-        thickness=np.where(failed, glacier.thickness, history.thickness[:, -1]).astype(history.thickness.dtype),
-        velocity=np.where(failed, glacier.velocity, history.velocity[:, -1]).astype(history.thickness.dtype),
-    )
+    thickness, velocity, failed = history.thickness[:, -1].copy(), history.velocity[:, -1].copy(), history.failed
+    for end, start in ((thickness, glacier.thickness), (velocity, glacier.velocity)):
+        end[failed] = np.broadcast_to(start, end.shape)[failed]
+    return glacier.replace(thickness=thickness, velocity=velocity)
 
 
 def rebedded(problem: Problem, source: np.ndarray, thickness: np.ndarray, coefficients: np.ndarray) -> Glacier:

@@ -11,7 +11,11 @@ from icelib.problem.basis import Basis
 
 def correlated_noise(rng: np.random.Generator, shape: tuple[int, ...], spacing: float, length: float) -> np.ndarray:
     """Unit-variance noise with correlation exp(-d / length) along the last axis; independent if length is 0."""
-    white = rng.standard_normal(shape, dtype=np.float32)
+    return correlated(rng.standard_normal(shape, dtype=np.float32), spacing, length)
+
+
+def correlated(white: np.ndarray, spacing: float, length: float) -> np.ndarray:
+    """`correlated_noise` from standard normal values, which are overwritten."""
     if length == 0:
         return white
     memory = np.exp(-spacing / length)
