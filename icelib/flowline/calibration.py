@@ -25,7 +25,7 @@ from icelib.runs.folder import finished_by_another_release, read_posterior, run_
 from icelib.runs.presets import Preset, get_preset
 from icelib.storage import save_dataset
 
-REVISION = 2  # of the calibrations; pieces of a run from another revision are never resumed
+REVISION = 3  # of the calibrations; pieces of a run from another revision are never resumed
 
 
 def method() -> str:

@@ -7,11 +7,13 @@ from icelib.flowline.paper.priors import REGIONAL
 from icelib.flowline.series import filled, linear_trend, mean_of_known
 from icelib.flowline.survey import Survey
 from icelib.problem import Problem, Stream, generator
-from icelib.problem.observations import Noise, Observer
+from icelib.problem.observations import SPEED, SURFACE, Noise, Observer
 
 SPLINE_INTERVALS = 16
-LEFTOVER_LENGTHS = (1.0, 12.0)  # ice thicknesses: the detail that the spline cannot follow, and its own intervals
-LEFTOVER_SHARE = 0.55  # of the spread, at each of the two lengths
+# The errors that stand for what the spline leaves, as (correlation length in ice thicknesses, share of its spread).
+# Both were chosen by forecasting 2019 on the ITS_LIVE line.
+LASTING_ERRORS = {SURFACE: ((0.5, 0.78),), SPEED: ((1.0, 0.55), (12.0, 0.55))}
+TREND_ERRORS = ((1.0, 0.22), (12.0, 0.22))  # at its full size the network would ignore the trend, and not mend it
 
 
 def prior_mean(problem: Problem, runs: int, seed: int) -> np.ndarray:
@@ -48,7 +50,8 @@ def with_leftover(observer: Observer, survey: Survey, leftover: np.ndarray) -> O
     noises = list(observer.noises)
     for quantity, misfit in enumerate(leftover):
         slope = linear_trend(misfit, survey.years).slope
-        for values, profile in ((mean_of_known(misfit), np.ones_like(elapsed)), (slope, elapsed)):
-            spread = LEFTOVER_SHARE * np.sqrt(survey.smooth(values**2, REGIONAL, sloping=False))
-            noises += [Noise(quantity, spread, length * survey.scale, profile) for length in LEFTOVER_LENGTHS]
+        lasting = (mean_of_known(misfit), np.ones_like(elapsed), LASTING_ERRORS[quantity])
+        for values, profile, errors in (lasting, (slope, elapsed, TREND_ERRORS)):
+            spread = np.sqrt(survey.smooth(values**2, REGIONAL, sloping=False))
+            noises += [Noise(quantity, share * spread, length * survey.scale, profile) for length, share in errors]
     return Observer(observer.distance, observer.mask, tuple(noises))
