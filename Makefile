@@ -21,8 +21,8 @@ $(INSTALLED): pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable ".[$(if $(WITH_GPU),$(EXTRAS_WITH_GPU),$(EXTRAS))]"
 	touch $@
 
-test: $(INSTALLED)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+test: $(INSTALLED)  ## two workers fill two cores, so linear algebra gets one thread in each
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lab: $(INSTALLED)
 	$(BIN)/jupyter lab --ServerApp.root_dir=. --FileContentsManager.preferred_dir=notebooks

@@ -29,7 +29,7 @@ dependencies:
   - pyogrio
   - pyproj
   - pytest
-  - pytest-xdist
+  - pytest-xdist>=3.8
   - requests
   - rioxarray
   - ruff
