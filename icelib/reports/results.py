@@ -35,10 +35,12 @@ def _table(rows: Sequence[Mapping[str, Any]] | pd.DataFrame) -> str:
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
-def _by_method(run: Run, quantities: Sequence[str], methods: Sequence[str]) -> str:
+def _by_method(run: Run, quantities: Sequence[str], methods: Sequence[str], crps: bool = False) -> str:
+    cases = run.scores.cases.max()
     rows = [
         {"Method": METHOD_NAMES[method]}
         | {name.replace("_", " ").capitalize(): run.score(method, name) for name in quantities}
+        | {f"CRPS: {name}": run.cell(method, name, "grounded", "crps", cases) for name in quantities if crps}
         for method in methods
         if method in set(run.scores.method)
     ]
@@ -174,7 +176,8 @@ def _paper(runs: Sequence[Run]) -> Parts:
     for run in _of(runs, "flowline"):
         if (path := run.settings["path"]) != "balanced":
             yield f"`--path {path}` on {run.label}, withholding {run.settings['holdout']}; {run.failed} runs failed:"
-            yield _by_method(run, ["surface", "speed", "bed"], ["prior", "npi", "npi_filtered"])
+            quantities, methods = ["surface", "speed", "bed"], ["prior", "npi", "npi_filtered"]
+            yield _by_method(run, quantities, methods, crps=True)
 
 
 def _limits(runs: Sequence[Run]) -> Parts:
