@@ -29,6 +29,7 @@ STRAIN_FLOOR = 1e-6  # 1/yr; keeps the viscosity finite where the ice does not s
 SPEED_FLOOR = 1e-3  # m/yr; does the same for the drag at a divide
 HEIGHT_FLOOR = 1e-6  # m; keeps the weakening defined at flotation
 COURANT = 0.9
+TILE = 128  # nodes that are transposed at a time, so that they stay in the nearest cache
 
 UNCONVERGED, RUNAWAY = 1.0, 2.0
 STATUS, RESIDUAL, SUBSTEPS = 0, 1, 2
@@ -104,76 +105,72 @@ def _sliding(constants: Constants, speed: Any) -> Any:
     return power(speed / softening, constants.friction_exponent) / speed
 
 
+@inlined
+def _spring(fields: Fields, constants: Constants, velocity: np.ndarray, node: int, both_thicknesses: Any) -> Any:
+    """The viscous stress in the cell inland of a node, over its stretch."""
+    stretch = load(velocity, node) - load(velocity, node - 1)
+    thinning = inverse_cube_root(stretch * stretch + (STRAIN_FLOOR * constants.spacing) ** 2)
+    return _at(fields.spring, node - 1) * both_thicknesses * thinning
+
+
+@inlined
+def _basal_drag(fields: Fields, constants: Constants, node: int, speed: Any, contact: Any, excess: Any) -> Any:
+    """Basal stress over speed, where `contact` is the grounded share of the node."""
+    drag = contact
+    if any_positive(contact):
+        drag = contact * _at(fields.friction, node) * _sliding(constants, absolute(speed) + SPEED_FLOOR)
+        if constants.weakening:
+            height = maximum(excess, 0.0) + HEIGHT_FLOOR
+            drag = drag * height / (height + _at(fields.weakening, node))
+    return drag
+
+
+@inlined
+def _front_force(fields: Fields, constants: Constants, ice: Any, bed: Any) -> Any:
+    """The ice's pressure on the calving front, less the water's and less what is held back from beyond."""
+    draft = maximum(minimum(constants.density_ratio * ice, 0.0 - bed), 0.0)
+    force = 0.5 * constants.ice_weight * (ice * ice - draft * draft / constants.density_ratio)
+    return force * (1.0 - load(fields.buttressing, 0))
+
+
 @compiled
-def _linearise(
+def _eliminate(
     fields: Fields, constants: Constants, thickness: np.ndarray, velocity: np.ndarray, work: np.ndarray
-) -> None:
-    """Each cell's viscous spring, and each node's push and drag.
+) -> Any:
+    """Linearise and eliminate from the front, leaving the factor and offset of u[j] = factor u[j-1] + offset.
 
-    Short loops overlap better in the processor than one long one.
+    The stress inland of a node is `force - resistance * velocity`. Resistance is a sum of positive terms, so nothing
+    cancels and float32 is enough. It is one loop so that the processor can linearise while it waits for each division.
+    Returns the fastest rate at which a bump relaxes.
     """
-    springs, pushes, drags = work[0], work[1], work[2]
-    spacing, ratio = constants.spacing, constants.density_ratio
-    last = len(thickness) - 1
-    for node in range(1, last + 1):
-        stretch = load(velocity, node) - load(velocity, node - 1)
-        thinning = inverse_cube_root(stretch * stretch + (STRAIN_FLOOR * spacing) ** 2)
-        both = load(thickness, node) + load(thickness, node - 1)
-        store(springs, node, _at(fields.spring, node - 1) * both * thinning)
-
-    ice = load(thickness, last)
-    excess = load(fields.bed, last) + ratio * ice  # positive where grounded
+    factors, offsets = work[0], work[1]
+    ratio, last = constants.density_ratio, len(thickness) - 1
+    ice, bed = load(thickness, last), load(fields.bed, last)
+    force = _front_force(fields, constants, ice, bed)
+    excess = bed + ratio * ice  # positive where grounded
     seaward_surface = 2 * ((1 - ratio) * ice + maximum(excess, 0.0))  # surfaces are carried doubled
-    seaward_share = filled(ice, 0.0)
+    resistance = relaxation = seaward_share = filled(ice, 0.0)
     for node in range(last, 0, -1):
-        inland_ice = load(thickness, node - 1)
+        inland_ice, speed = load(thickness, node - 1), load(velocity, node)
         inland_excess = load(fields.bed, node - 1) + ratio * inland_ice
         share, inland_share, above = _grounding(constants, excess, inland_excess)
         surface = (1 - ratio) * (ice + inland_ice) + above
-        store(pushes, node, (0.5 * constants.ice_weight) * ice * (surface - seaward_surface))
-        store(drags, node, share + seaward_share)
-        ice, excess, seaward_surface, seaward_share = inland_ice, inland_excess, surface, inland_share
+        drag = _basal_drag(fields, constants, node, speed, share + seaward_share, excess)
+        if constants.walls:
+            wall = (0.5 if node == last else 1.0) * _at(fields.wall_drag, node) * ice
+            drag = drag + wall * inverse_cube_root(speed * speed + SPEED_FLOOR**2)
+        spring = _spring(fields, constants, velocity, node, ice + inland_ice)
 
-    for node in range(1, last + 1):
-        contact = load(drags, node)
-        if any_positive(contact):
-            sliding = _sliding(constants, absolute(load(velocity, node)) + SPEED_FLOOR)
-            store(drags, node, contact * _at(fields.friction, node) * sliding)
-    if constants.weakening:
-        for node in range(1, last + 1):
-            height = maximum(load(fields.bed, node) + ratio * load(thickness, node), 0.0) + HEIGHT_FLOOR
-            store(drags, node, load(drags, node) * height / (height + _at(fields.weakening, node)))
-    if constants.walls:
-        for node in range(1, last + 1):
-            speed = load(velocity, node)
-            wall = (0.5 if node == last else 1.0) * _at(fields.wall_drag, node) * load(thickness, node)
-            store(drags, node, load(drags, node) + wall * inverse_cube_root(speed * speed + SPEED_FLOOR**2))
-
-
-@compiled
-def _eliminate(fields: Fields, constants: Constants, thickness: np.ndarray, work: np.ndarray) -> Any:
-    """Eliminate from the front, leaving the factor and offset of u[j] = factor u[j-1] + offset.
-
-    The stress inland of a node is `force - resistance * velocity`. Resistance is a sum of positive
-    terms, so nothing cancels and float32 is enough. Returns the fastest rate at which a bump relaxes.
-    """
-    springs, pushes, drags = work[0], work[1], work[2]
-    last = len(thickness) - 1
-    ice = load(thickness, last)
-    draft = maximum(minimum(constants.density_ratio * ice, 0.0 - load(fields.bed, last)), 0.0)
-    force = 0.5 * constants.ice_weight * (ice * ice - draft * draft / constants.density_ratio)
-    force = force * (1.0 - load(fields.buttressing, 0))
-    resistance = relaxation = filled(ice, 0.0)
-    for node in range(last, 0, -1):
-        ice, spring = load(thickness, node), load(springs, node)
-        resistance = resistance + constants.spacing * load(drags, node)
-        force = force + load(pushes, node)
+        resistance = resistance + constants.spacing * drag
+        force = force + (0.5 * constants.ice_weight) * ice * (surface - seaward_surface)
         compliance = 1.0 / (spring + resistance)
         factor = spring * compliance
-        store(springs, node, factor)
-        store(pushes, node, force * compliance)
+        store(factors, node, factor)
+        store(offsets, node, force * compliance)
         relaxation = maximum(ice * ice * compliance, relaxation)
+
         resistance, force = resistance * factor, force * factor
+        ice, excess, seaward_surface, seaward_share = inland_ice, inland_excess, surface, inland_share
     return relaxation * (constants.ice_weight / constants.spacing)
 
 
@@ -191,8 +188,7 @@ def _iterate(
 
     Returns the inverse of the longest stable step and, if measured, the largest relative change.
     """
-    _linearise(fields, constants, thickness, velocity, work)
-    relaxation = _eliminate(fields, constants, thickness, work)
+    relaxation = _eliminate(fields, constants, thickness, velocity, work)
     factors, offsets = work[0], work[1]
     speed = load(fields.inflow_speed, 0)
     store(velocity, 0, speed)
@@ -282,6 +278,27 @@ def _force(fields: Fields, step: Any) -> None:
 
 
 @compiled
+def _disturb(constants: Constants, thickness: np.ndarray, noise: np.ndarray, output: int) -> None:
+    """Add one output's process noise to a (node, member) thickness."""
+    for start in range(0, len(thickness), TILE):
+        for member in range(len(noise)):
+            ice, pattern = thickness[start : start + TILE, member], noise[member, output, start : start + TILE]
+            for node in range(len(ice)):
+                spread = min(constants.noise_fraction * ice[node], constants.noise_limit)
+                ice[node] = max(ice[node] + spread * pattern[node], MINIMUM_THICKNESS)
+
+
+@compiled
+def _record(field: np.ndarray, history: np.ndarray, output: int) -> None:
+    """Copy a (node, member) field into a (member, output, node) history."""
+    for start in range(0, len(field), TILE):
+        for member in range(len(history)):
+            source, target = field[start : start + TILE, member], history[member, output, start : start + TILE]
+            for node in range(len(source)):
+                target[node] = source[node]
+
+
+@compiled
 def run_block(
     fields: Fields,
     constants: Constants,
@@ -295,7 +312,7 @@ def run_block(
     velocities: np.ndarray,
 ) -> None:
     """Advance a block, writing (member, output, node) histories and a report for each lane."""
-    members, outputs, nodes = thicknesses.shape
+    _, outputs, nodes = thicknesses.shape
     lane_thickness, lane_velocity = thickness.reshape(nodes, -1), velocity.reshape(nodes, -1)
     pace = _converge(fields, constants, thickness, velocity, work, report)
     for output in range(outputs):
@@ -315,15 +332,7 @@ def run_block(
                 status = _flag_runaway(constants, status, pace)
                 left = if_positive(status, 0.0, left - part)
             store(report, STATUS, status)
-            for node in range(nodes):
-                for member in range(len(noise)):
-                    ice = lane_thickness[node, member]
-                    spread = min(constants.noise_fraction * ice, constants.noise_limit)
-                    lane_thickness[node, member] = max(
-                        ice + spread * noise[member, output - 1, node], MINIMUM_THICKNESS
-                    )
+            _disturb(constants, lane_thickness, noise, output - 1)
             pace = _converge(fields, constants, thickness, velocity, work, report)
-        for node in range(nodes):
-            for member in range(members):
-                thicknesses[member, output, node] = lane_thickness[node, member]
-                velocities[member, output, node] = lane_velocity[node, member]
+        _record(lane_thickness, thicknesses, output)
+        _record(lane_velocity, velocities, output)

@@ -140,7 +140,7 @@ def integrate(
             constants,
             _pack(glacier.thickness, members, dtype, nodes),
             _pack(glacier.velocity, members, dtype, nodes),
-            _block((3, nodes), members, dtype),
+            _block((2, nodes), members, dtype),
             pattern[block],
             report,
             exchange,
