@@ -40,7 +40,7 @@ class Basis:
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """(member, node) fields from (member, function) coefficients."""
-        field = np.maximum(self.mean + (self.matrix @ coefficients.T).T, self.floor)
+        field = np.maximum(np.add(self.mean, (self.matrix @ coefficients.T).T, order="C"), self.floor)
         return np.exp(np.clip(field, -30, 30)) if self.logarithmic else field
 
     def project(self, field: np.ndarray) -> np.ndarray:

@@ -52,7 +52,11 @@ class Pooling:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """(..., quantity, year, node) to (..., pooled value)."""
-        pooled = np.array([self.matrix @ row for row in values.reshape(-1, self.mask.size)])
+        rows = values.reshape(-1, self.mask.size)
+        if self.matrix.nnz == self.matrix.shape[0] and rows.dtype.kind == "f":  # one entry in each cell
+            pooled = rows.take(self.matrix.indices, axis=1)
+        else:
+            pooled = np.array([self.matrix @ row for row in rows])
         return pooled.reshape(*values.shape[:-3], -1)
 
 
