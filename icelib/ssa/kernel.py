@@ -35,6 +35,8 @@ UNCONVERGED, RUNAWAY = 1.0, 2.0
 STATUS, RESIDUAL, SUBSTEPS = 0, 1, 2
 
 compiled = njit(nogil=True, cache=True, error_model="numpy")
+# Within a loop over nodes, give an inlined function that branches no arrays: numba would count references to them at
+# every node, which triples the run's time.
 inlined = njit(inline="always")
 
 
@@ -106,23 +108,9 @@ def _sliding(constants: Constants, speed: Any) -> Any:
 
 
 @inlined
-def _spring(fields: Fields, constants: Constants, velocity: np.ndarray, node: int, both_thicknesses: Any) -> Any:
-    """The viscous stress in the cell inland of a node, over its stretch."""
-    stretch = load(velocity, node) - load(velocity, node - 1)
-    thinning = inverse_cube_root(stretch * stretch + (STRAIN_FLOOR * constants.spacing) ** 2)
-    return _at(fields.spring, node - 1) * both_thicknesses * thinning
-
-
-@inlined
-def _basal_drag(fields: Fields, constants: Constants, node: int, speed: Any, contact: Any, excess: Any) -> Any:
-    """Basal stress over speed, where `contact` is the grounded share of the node."""
-    drag = contact
-    if any_positive(contact):
-        drag = contact * _at(fields.friction, node) * _sliding(constants, absolute(speed) + SPEED_FLOOR)
-        if constants.weakening:
-            height = maximum(excess, 0.0) + HEIGHT_FLOOR
-            drag = drag * height / (height + _at(fields.weakening, node))
-    return drag
+def _shear_thinning(constants: Constants, stretch: Any) -> Any:
+    """How the viscosity of a cell falls with the difference in speed across it."""
+    return inverse_cube_root(stretch * stretch + (STRAIN_FLOOR * constants.spacing) ** 2)
 
 
 @inlined
@@ -155,11 +143,17 @@ def _eliminate(
         inland_excess = load(fields.bed, node - 1) + ratio * inland_ice
         share, inland_share, above = _grounding(constants, excess, inland_excess)
         surface = (1 - ratio) * (ice + inland_ice) + above
-        drag = _basal_drag(fields, constants, node, speed, share + seaward_share, excess)
+        drag = contact = share + seaward_share
+        if any_positive(contact):
+            drag = contact * _at(fields.friction, node) * _sliding(constants, absolute(speed) + SPEED_FLOOR)
+            if constants.weakening:
+                height = maximum(excess, 0.0) + HEIGHT_FLOOR
+                drag = drag * height / (height + _at(fields.weakening, node))
         if constants.walls:
             wall = (0.5 if node == last else 1.0) * _at(fields.wall_drag, node) * ice
             drag = drag + wall * inverse_cube_root(speed * speed + SPEED_FLOOR**2)
-        spring = _spring(fields, constants, velocity, node, ice + inland_ice)
+        stretch = speed - load(velocity, node - 1)
+        spring = _at(fields.spring, node - 1) * (ice + inland_ice) * _shear_thinning(constants, stretch)
 
         resistance = resistance + constants.spacing * drag
         force = force + (0.5 * constants.ice_weight) * ice * (surface - seaward_surface)
