@@ -83,11 +83,13 @@ def measure() -> None:
     print(f"The two codes differ by {np.sqrt(np.mean((ours - baseline(glacier, 20)) ** 2)):.3f} m RMS")
     os.environ["ICELIB_THREADS"] = "1"
     many = ensemble(glacier, 256)
-    plain = best(lambda: baseline(glacier, 20), time.process_time)
-    fast = best(lambda: icelib.simulate(many, 20), time.process_time, 5) / 256
-    print(
-        f"Per member: baseline {plain * 1e3:.0f} ms, icelib {fast * 1e3:.2f} ms: {plain / fast:.0f} times (target 45)"
-    )
+    # A shared machine's pace drifts, so the two codes take turns.
+    turns = (lambda: baseline(glacier, 20), lambda: icelib.simulate(many, 20))
+    times = np.array([[best(work, time.process_time, 1) for work in turns] for _ in range(15)]) / [1, many.members]
+    plain, fast = np.median(times, axis=0)
+    lower, ratio, upper = np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
+    print(f"Per member: baseline {plain * 1e3:.0f} ms, icelib {fast * 1e3:.2f} ms")
+    print(f"Their ratio: {ratio:.0f}, with quartiles {lower:.0f} and {upper:.0f} (target 45)")
     print(f"A single member: {best(lambda: icelib.simulate(glacier, 20)):.3f} s (target 0.1)")
     usual = cost(ensemble(glacier, 32), 20)
     for name, larger in {"nodes": (32, 10, 20), "years": (32, 1, 200), "members": (320, 1, 20)}.items():
