@@ -20,7 +20,7 @@
 # the usual tool for this job. We build its update, watch it fail, mend it, and then read the paper's comparison beside
 # our own. All data are *synthetic*.
 #
-# Run time: about 7 minutes at `quick`, or one if `make demo` has already run the experiment.
+# Run time: about 5 minutes at `quick`, or one if `make demo` has already run the experiment.
 
 # %%
 import numpy as np

@@ -67,4 +67,4 @@ def describe(wrong: np.ndarray, distance: np.ndarray) -> str:
     """The first few stretches that are marked, in km."""
     stretches = [sorted(distance[[start, stop - 1]] / 1e3) for start, stop in runs(wrong)]
     texts = [f"{low:.1f}" if high - low < 0.1 else f"{low:.1f} to {high:.1f}" for low, high in sorted(stretches)[:3]]
-    return ", ".join(texts) + " km" + (f" and {len(stretches) - 3} more places" if len(stretches) > 3 else "")
+    return ", ".join(texts) + " km" + (f" and {len(stretches) - 3} more" if len(stretches) > 3 else "")
