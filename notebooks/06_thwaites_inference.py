@@ -133,10 +133,10 @@ plots.posterior(result, line)
 
 # %% [markdown]
 # Grey is what the picks and a wide prior say alone, and orange is the posterior. The friction, on a logarithmic scale,
-# varies tenfold along the line, and its band is much narrower than the prior's. The bed follows BedMachine between the
-# picks, though that is no independent proof, since BedMachine is itself built on mass conservation. The width shrinks
-# to about a quarter by the grounding line. It also absorbs the model's errors, so read it as a fitted quantity and not
-# as a measurement.
+# varies more than tenfold along the line. Its band is much narrower than the prior's near the sea, and stays wide where
+# the bed is very slippery. The bed follows BedMachine between the picks, though that is no independent proof, since
+# BedMachine is itself built on mass conservation. The width shrinks to about a quarter by the grounding line. It also
+# absorbs the model's errors, so read it as a fitted quantity and not as a measurement.
 
 # %%
 plots.forcing(result)
