@@ -40,6 +40,7 @@ class Basis:
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """(member, node) fields from (member, function) coefficients."""
+        # In C order, since later steps read one member at a time.
         field = np.maximum(np.add(self.mean, (self.matrix @ coefficients.T).T, order="C"), self.floor)
         return np.exp(np.clip(field, -30, 30)) if self.logarithmic else field
 
