@@ -22,6 +22,7 @@ dependencies:
   - mypy
   - netcdf4
   - numba>=0.61
+  - numcodecs
   - numpy>=2.2
   - openpyxl
   - pandas>=2.2
@@ -39,7 +40,7 @@ dependencies:
   - tensorflow>=2.19
   - threadpoolctl
   - tqdm
-  - xarray>=2025.1
+  - xarray>=2025.3
   - zarr
   - pip
   - pip:

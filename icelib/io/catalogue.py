@@ -1,6 +1,7 @@
-"""What Thwaites needs: each product's files, address, size and terms."""
+"""The public data, and what Thwaites needs: each product's files, address, size and terms."""
 
 import base64
+import logging
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
@@ -9,14 +10,24 @@ from urllib.parse import quote
 from icelib.io.downloads import data_folder, download
 from icelib.parallel import progress
 
+_GITHUB = "https://raw.githubusercontent.com/"
 PUBLIC_FOLDERS = {
-    "thwaites-grids": "https://raw.githubusercontent.com/dngoldberg/thwaites_trans_cal/77eb4ef2e3d4716e9a5fcf18d4b5543cb2d76d15/input_tc/",
-    "boundaries": "https://raw.githubusercontent.com/hockenden97/Inverting_ice_surface/518591aadcb9dc89f89f7bacc9840de59af1a04c/",
+    "thwaites-series": f"{_GITHUB}bao-anh-vu/npi_icesheet/1737ece54d7b000215850404a1d5f0b3a51ab44a/thwaites/data/",
+    "thwaites-grids": f"{_GITHUB}dngoldberg/thwaites_trans_cal/77eb4ef2e3d4716e9a5fcf18d4b5543cb2d76d15/input_tc/",
+    "boundaries": f"{_GITHUB}hockenden97/Inverting_ice_surface/518591aadcb9dc89f89f7bacc9840de59af1a04c/",
+    "thwaites-radar": f"{_GITHUB}thomasteisberg/radar-return-statistics/f255dcf391816fb70bc018263a1404fe80f32b66/"
+    "outputs/agasea_comparison/",
+    "aletsch": f"{_GITHUB}jouvetg/igm/29f1b125e5977a471d9c4563da44d352584200b8/examples/",
 }
 PUBLIC_TERMS = {
-    "thwaites-grids": "32 MB; no login; no licence stated: credit dngoldberg/thwaites_trans_cal "
-    "and its products, and do not redistribute",
-    "boundaries": "1.5 MB; no login; MEaSUREs Antarctic Boundaries v2, doi:10.5067/AXE4121732AD, free with citation",
+    "thwaites-series": "under 1 MB; no licence stated, so do not redistribute; credit Vu et al. "
+    "(bao-anh-vu/npi_icesheet), ITS_LIVE and RACMO",
+    "thwaites-grids": "32 MB; no licence stated, so do not redistribute; credit dngoldberg/thwaites_trans_cal, "
+    "MEaSUREs, CPOM, BedMachine and RACMO",
+    "boundaries": "1.5 MB; free with citation; credit MEaSUREs Antarctic Boundaries v2, doi:10.5067/AXE4121732AD",
+    "thwaites-radar": "0.3 MB; MIT licence; credit thomasteisberg/radar-return-statistics, AGASEA and IceBridge",
+    "aletsch": "2.5 MB; GPL-3 repository; credit IGM (jouvetg/igm), OGGM, GlaThiDa, Millan et al. 2022, "
+    "Hugonnet et al. 2021 and Farinotti et al. 2019",
 }
 YEARS = range(2010, 2021)
 _BUCKET = "https://its-live-data.s3.amazonaws.com/"
@@ -94,10 +105,15 @@ def has_public(folder: str) -> bool:
 
 def fetch_public(folder: str) -> Path:
     """One of `PUBLIC_FOLDERS`, with every file checked, and downloaded if need be."""
-    checksums = _checksums(folder)
-    with progress(len(checksums), None if has_public(folder) else f"Downloading {folder}") as bar:
+    checksums, missing = _checksums(folder), not has_public(folder)
+    if missing:
+        logging.getLogger("icelib").info("Fetching %s (%s).", folder, PUBLIC_TERMS[folder])
+    with progress(len(checksums), f"Downloading {folder}" if missing else None) as bar:
         for name, checksum in checksums.items():
-            download(PUBLIC_FOLDERS[folder] + name.split("/", 1)[1], data_folder() / name, checksum)
+            try:
+                download(PUBLIC_FOLDERS[folder] + name.split("/", 1)[1], data_folder() / name, checksum)
+            except OSError as error:
+                raise OSError(f"{error} To work offline, use --source synthetic, or make SOURCE=synthetic.") from error
             bar.update()
     return data_folder() / folder
 
@@ -124,7 +140,7 @@ def locate(name: str, folder: Path, *, online: bool = True) -> list[Path] | list
 def inventory() -> str:
     """What each source needs, and what is present."""
     root = data_folder()
-    lines = [f"Data folder: {root} (set ICELIB_DATA to change it)", "", "--source sample"]
+    lines = [f"Data folder: {root} (set ICELIB_DATA to change it)", "", "Public sets, with no login"]
     for folder, terms in PUBLIC_TERMS.items():
         lines += [f"  {'present' if has_public(folder) else 'will download':14}{folder}/", f"  {'':14}{terms}"]
     lines += ["", f"--source official, in {root / 'official'}"]
@@ -133,4 +149,5 @@ def inventory() -> str:
         lines += [f"  {'present' if present(name, root / 'official') else route:14}{product.patterns[0]}"]
         if not name.startswith("velocity_") or name == f"velocity_{YEARS[-1]}":
             lines += [f"  {'':14}{product.terms}"]
-    return "\n".join([*lines, "", "--source synthetic needs nothing."])
+    sources = "--source sample needs the grids, --source itslive the series too, and --source synthetic nothing."
+    return "\n".join([*lines, "", sources])

@@ -1,4 +1,4 @@
-"""The Thwaites flowline, from the sample grids or from the paper's own products."""
+"""The Thwaites flowline, from the authors' series, from the sample grids, or from the paper's own products."""
 
 import warnings
 from pathlib import Path
@@ -11,12 +11,18 @@ from icelib.io import catalogue, products
 from icelib.io.datums import above_geoid
 from icelib.io.lines import ANTARCTIC
 from icelib.io.sampling import place_picks, regrid
+from icelib.io.series import YEARS, read_series
 from icelib.io.tracing import flow_band_width, trace
 from icelib.io.vectors import grounding_position, read_outlines
 from icelib.variables import labelled
 
 START = (-1380734.0, -409698.0)  # the paper's, in EPSG:3031
 SAMPLE_PICKS = 30
+# The rows of the ITS_LIVE line at which BedMachine stands in for radar. They were drawn at random.
+SERIES_PICKS = [0, 80, 200, 220, 340, 460, 480, 520, 560, 640, 840, 860, 880, 900, 940]
+SERIES_PICKS += [1000, 1180, 1300, 1340, 1360, 1380, 1400, 1420, 1440, 1500, 1520, 1800, 1920, 1940, 2000]
+SERIES_FIRN = 20.0  # m; the median height of that line's surface over BedMachine's, which holds no air
+STAND_IN = "BedMachine samples, a stand-in for radar"
 PAPER_MELT = 33.0  # m/yr; the sample grids have no melt
 
 
@@ -79,9 +85,19 @@ def from_sample(folder: Path, nodes: int = 2001) -> xr.Dataset:
         "bed_reference": bed,
     }
     sources = "dngoldberg/thwaites_trans_cal: MEaSUREs velocity, Bamber and CPOM surface, BedMachine v3, RACMO"
-    return _finished(
-        line, variables, title="Thwaites", source=sources, bed_picks="BedMachine samples, a stand-in for radar"
-    )
+    return _finished(line, variables, title="Thwaites", source=sources, bed_picks=STAND_IN)
+
+
+def from_series(series: Path, grids: Path, first_year: int = 2010) -> xr.Dataset:
+    """The ITS_LIVE line from `first_year` to 2020. Its surface is of snow, and its `firn_air` attribute says so."""
+    if not YEARS[0] <= first_year < YEARS[-1]:
+        raise ValueError(f"The ITS_LIVE series may start from {YEARS[0]} to {YEARS[-2]}; {first_year} was asked for.")
+    line = read_series(series).sel(year=slice(first_year, None)).assign_attrs(crs=ANTARCTIC)
+    bed = regrid(sample_grid(grids, "topog", "m"), line).drop_attrs()
+    picked = np.isin(np.arange(len(bed)), SERIES_PICKS)
+    sources = "bao-anh-vu/npi_icesheet: ITS_LIVE height, speed and melt, RACMO; BedMachine v3"
+    line = line.assign(bed=bed.where(picked), bed_reference=bed)
+    return labelled(line).assign_attrs(title="Thwaites", source=sources, bed_picks=STAND_IN, firn_air=SERIES_FIRN)
 
 
 def from_products(
