@@ -17,9 +17,9 @@ from icelib import scores
 from icelib.flowline.change import filtering
 from icelib.flowline.change.calibration import prepare, stage_one
 from icelib.flowline.change.detail import RowDetail
-from icelib.flowline.preparation import QUANTITIES, training_data
+from icelib.flowline.cleaning import QUANTITIES, training_data
 from icelib.flowline.request import Request
-from icelib.flowline.rows import on_rows
+from icelib.flowline.result import on_rows
 from icelib.parallel import keep_freed_memory
 from icelib.runs.folder import run_folder, write_table
 from icelib.synthetic.twins import changing_truth, observed

@@ -10,11 +10,9 @@ from typing import TYPE_CHECKING, Any
 from icelib.moved import Forwarder
 
 if TYPE_CHECKING:
-    from icelib.flowline.building import build_flowline
-    from icelib.flowline.calibration import calibrate
-    from icelib.flowline.inference import infer
+    from icelib.flowline.inference import calibrate, infer
     from icelib.flowline.projection import project
-    from icelib.flowline.rows import as_glacier
+    from icelib.flowline.result import as_glacier
     from icelib.flowline.scoring import score
     from icelib.io.flowline import read_flowline, write_flowline
     from icelib.io.grids import open_grid
@@ -22,6 +20,7 @@ if TYPE_CHECKING:
     from icelib.io.tracing import trace
     from icelib.osse.problem import osse_problem
     from icelib.osse.run import run_osse
+    from icelib.region.flowline import build_flowline
     from icelib.runs.folder import read_posterior
     from icelib.ssa import Glacier, simulate, spin_up
 
@@ -29,9 +28,9 @@ __version__ = "0.2.0"
 
 _MODULES = {
     "Glacier": "ssa",
-    "as_glacier": "flowline.rows",
-    "build_flowline": "flowline.building",
-    "calibrate": "flowline.calibration",
+    "as_glacier": "flowline.result",
+    "build_flowline": "region.flowline",
+    "calibrate": "flowline.inference",
     "infer": "flowline.inference",
     "open_grid": "io.grids",
     "osse_problem": "osse.problem",

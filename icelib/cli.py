@@ -12,13 +12,15 @@ from typing import Any, NoReturn
 
 import icelib
 
+SOURCES = ("sample", "itslive", "official", "synthetic")  # of Thwaites
+
 
 class _Parser(argparse.ArgumentParser):
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:  # type: ignore[override]
         # argparse would take a start like -1591000,-188000 for a flag.
         words = [str(word) for word in (sys.argv[1:] if args is None else args)]
-        if "--start" in words[:-1]:
-            at = words.index("--start")
+        for flag in {"--start", "--bounds"} & set(words[:-1]):
+            at = words.index(flag)
             words[at : at + 2] = ["=".join(words[at : at + 2])]
         return super().parse_args(words, namespace)
 
@@ -56,19 +58,47 @@ def _study_flags(preset: str) -> _Parser:
     return study
 
 
+def _assignment(text: str) -> tuple[str, str]:
+    key, equals, value = text.rpartition("=")
+    if not (key and equals):
+        raise argparse.ArgumentTypeError("write it like velocity=m/day or dem.tif=2012")
+    return key, value
+
+
+def _dating(text: str) -> tuple[str, int | None]:
+    key, year = _assignment(text)
+    if not re.fullmatch(r"\d{4}|none", year):
+        raise argparse.ArgumentTypeError("write it like dem.tif=2012 or surface=none")
+    return key, None if year == "none" else int(year)
+
+
+def _layer_flags(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "A grid is FILE or FILE:VARIABLE. A layer that is not given is sought in the surface's file."
+    for name in ("vx", "vy", "surface", "picks", "accumulation", "dhdt", "grounded"):
+        parser.add_argument(f"--{name}", nargs="+", action="extend", metavar="FILE")
+    parser.add_argument("--outline", metavar="FILE", help="of the ice: a mask, or polygons")
+    parser.add_argument("--geoid", type=_number_or_file, metavar="M_OR_FILE", help="its height above the ellipsoid")
+    parser.add_argument("--firn", type=_number_or_file, metavar="M_OR_FILE", help="air to take out of the ice")
+    guesses = parser.add_argument_group("in place of what the files say")
+    guesses.add_argument("--surface-datum", choices=("geoid", "ellipsoid"))
+    guesses.add_argument("--picks-datum", choices=("geoid", "ellipsoid"))
+    guesses.add_argument("--crs", help="the projection of grids that record none")
+    guesses.add_argument("--picks-crs", help="of the picks' x and y (default: the velocity's)")
+    guesses.add_argument(
+        "--units", type=_assignment, action="append", metavar="LAYER=UNIT", help="as in velocity=m/day"
+    )
+    guesses.add_argument(
+        "--year", dest="years", type=_dating, action="append", metavar="LAYER=YEAR", help="as in dem.tif=2012"
+    )
+
+
 def _add_flowline(build: argparse.ArgumentParser) -> None:
-    build.epilog = "A grid is FILE or FILE:VARIABLE. Years come from a time axis or from each file's name."
     where = build.add_mutually_exclusive_group(required=True)
     where.add_argument("--start", type=_point, metavar="X,Y", help="trace from here, in the velocity's projection")
     where.add_argument("--line", dest="start", type=Path, metavar="FILE", help="follow this drawn line instead")
     build.add_argument("--lonlat", action="store_true", help="the start is LON,LAT")
-    for name in ("vx", "vy", "surface", "picks"):
-        build.add_argument(f"--{name}", nargs="+", action="extend", required=name in ("vx", "vy"), metavar="FILE")
-    for name in ("accumulation", "dhdt", "grounded"):
-        build.add_argument(f"--{name}", metavar="FILE", help="by default from the surface's file, if it has one")
-    build.add_argument("--geoid", type=_number_or_file, metavar="M_OR_FILE", help="its height above the ellipsoid")
-    build.add_argument("--surface-datum", choices=("geoid", "ellipsoid"), default="geoid")
-    build.add_argument("--crs", help="the projection of grids that record none")
+    build.add_argument("--speed", nargs="+", action="extend", metavar="FILE", help="for --line, in place of vx and vy")
+    _layer_flags(build)
     build.add_argument("--spacing", type=float, default=250.0, metavar="M", help="between rows (default: 250)")
     build.add_argument("--length", type=float, metavar="M", help="stop this far downstream")
     build.add_argument("--upstream", type=float, default=0.0, metavar="M", help="also trace this far upstream")
@@ -92,7 +122,7 @@ def _parser() -> argparse.ArgumentParser:
 
     table = _Parser(add_help=False)
     table.add_argument("table", type=Path)
-    table.add_argument("--firn", type=float, default=0.0, metavar="M", help="firn air to subtract from the surface")
+    table.add_argument("--firn", type=float, metavar="M", help="firn air to subtract from the surface")
     table.add_argument("--crs", help="the projection of the table's x and y, such as EPSG:3413")
 
     flowline = _Parser(add_help=False, parents=[screening])
@@ -135,7 +165,9 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     thwaites = commands.add_parser("thwaites", parents=[study, flowline], help="trace and calibrate Thwaites Glacier")
-    thwaites.add_argument("--source", choices=("sample", "official", "synthetic"), default="sample")
+    thwaites.add_argument("--source", choices=SOURCES, default="sample", help="itslive is the paper's own series")
+    thwaites.add_argument("--first-year", type=int, metavar="YEAR", help="of itslive, from 2000 (default: 2010)")
+    thwaites.add_argument("--holdout", type=int, metavar="YEAR", help="the first to withhold (default: the last)")
     thwaites.add_argument("--surface-datum", choices=("geoid", "ellipsoid"), help="of the official surface product")
 
     project = commands.add_parser("project", help="run a calibrated glacier into the future")
@@ -145,7 +177,7 @@ def _parser() -> argparse.ArgumentParser:
     project.add_argument("--band-width", type=float, metavar="M", help="at the grounding line, to give the sea level")
 
     data = commands.add_parser("data", help="list the data products and which are present")
-    data.add_argument("--download", action="store_true", help="fetch the sample grids and outlines")
+    data.add_argument("--download", action="store_true", help="fetch every public set")
 
     results = commands.add_parser("results", help="write a results page from run folders")
     results.add_argument("runs", type=Path, nargs="+", metavar="DIR")
@@ -153,7 +185,7 @@ def _parser() -> argparse.ArgumentParser:
 
     figures = commands.add_parser("figures", help="redraw the paper's figures and tables")
     figures.add_argument("--preset", choices=("smoke", "quick", "full"), default="quick")
-    figures.add_argument("--source", choices=("sample", "official", "synthetic"), default="sample")
+    figures.add_argument("--source", choices=SOURCES, default="itslive")
     figures.add_argument("--runs", type=Path, default=Path("runs"), metavar="DIR", help="where the runs are kept")
     figures.add_argument("--out", type=Path, required=True, metavar="DIR")
     return parser

@@ -9,6 +9,8 @@ from typing import Any
 import icelib
 from icelib.parallel import keep_freed_memory
 
+RUN_FILES = ("summary.csv", "scores.csv", "scores_by_lead.csv", "posterior.nc")  # those that a table could be named
+
 # Heavy modules are imported where they are used, so that errors come at once.
 
 
@@ -35,15 +37,15 @@ def _study(options: argparse.Namespace, client: Any) -> None:
         from icelib.pretrained.training import pretrain
 
         print(f"The weights are in {pretrain(**shared)}")
-        return
-    if options.command == "osse":
-        table, synthetic = icelib.run_osse(options.protocol, paper_cnn=options.paper_cnn, **shared), True
+    elif options.command == "osse":
+        _conclude(icelib.run_osse(options.protocol, paper_cnn=options.paper_cnn, **shared), True, options.out)
     else:
         left_out = {
             name: [y for series, years in options.leave_out if series == name for y in years]
             for name, _ in options.leave_out
         }
         shared |= {
+            "holdout": options.holdout,
             "path": options.path,
             "stiffness": options.stiffness,
             "channel_width": options.channel_width,
@@ -52,13 +54,14 @@ def _study(options: argparse.Namespace, client: Any) -> None:
         }
         if options.command == "calibrate":
             line = icelib.read_flowline(options.table, crs=options.crs)
-            result = icelib.calibrate(line, holdout=options.holdout, firn=options.firn, **shared)
+            result = icelib.calibrate(line, firn=options.firn, **shared)
         else:
-            from icelib.flowline.thwaites import run_thwaites
+            from icelib.thwaites import run_thwaites
 
-            line, result = run_thwaites(options.source, surface_datum=options.surface_datum, **shared)
-        table, synthetic = icelib.score(result, line), bool(result.attrs["synthetic"])
-    _conclude(table, synthetic, options.out)
+            line, result = run_thwaites(
+                options.source, surface_datum=options.surface_datum, first_year=options.first_year, **shared
+            )
+        _conclude_flowline(result, line, options.out)
 
 
 def _conclude(table: Any, synthetic: bool, folder: Path) -> None:
@@ -69,11 +72,18 @@ def _conclude(table: Any, synthetic: bool, folder: Path) -> None:
     print(f"Results are in {folder}" + "; open report.html there" * (folder / "report.html").exists())
 
 
+def _conclude_flowline(result: Any, line: Any, folder: Path) -> None:
+    from icelib.flowline.checks import headline
+
+    print(*headline(result), sep="\n")
+    _conclude(icelib.score(result, line), bool(result.attrs["synthetic"]), folder)
+
+
 def _infer(options: argparse.Namespace) -> None:
     line = icelib.read_flowline(options.table, crs=options.crs)
     names = ("firn", "draws", "seed", "screen", "weights", "out")
     result = icelib.infer(line, **{name: getattr(options, name) for name in names})
-    _conclude(icelib.score(result, line), bool(result.attrs["synthetic"]), options.out)
+    _conclude_flowline(result, line, options.out)
 
 
 def _example(options: argparse.Namespace) -> None:
@@ -82,11 +92,23 @@ def _example(options: argparse.Namespace) -> None:
     line = example_flowline()
     result = icelib.infer(line, out=options.out)
     icelib.write_flowline(line, options.out / "synthetic_glacier.csv")
-    _conclude(icelib.score(result, line), True, options.out)
+    _conclude_flowline(result, line, options.out)
+
+
+def _layer_options(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: value for name, value in vars(options).items() if name != "command"}
+    return given | {name: dict(given[name] or []) for name in ("units", "years")}
+
+
+def _print_layers(data: Any) -> None:
+    from icelib.region.inputs import layer_table
+
+    print(layer_table(data).to_string(index=False))
 
 
 def _flowline(options: argparse.Namespace) -> None:
-    line = icelib.build_flowline(**{name: value for name, value in vars(options).items() if name != "command"})
+    line = icelib.build_flowline(**_layer_options(options))
+    _print_layers(line)
     length, picks = line.distance[-1].item() / 1e3, line.bed.count().item()
     print(f"{options.out} has {len(line.distance)} rows over {length:.1f} km, and {picks} picks.")
     if "surface" not in line:
@@ -99,17 +121,32 @@ def _project(options: argparse.Namespace) -> None:
 
     result = icelib.read_posterior(options.run)
     projection = icelib.project(result, options.years, melt=options.melt, band_width=options.band_width)
+    folder = options.run if options.run.is_dir() else options.run.parent
     name = f"projection_{options.years}yr" + ("" if options.melt is None else f"_melt{options.melt:g}")
-    save_dataset(options.run / f"{name}.nc", projection)
+    save_dataset(folder / f"{name}.nc", projection)
     label = "melt as calibrated" if options.melt is None else f"melt {options.melt:g} m/yr"
-    save(projections({label: projection}), options.run / "figures" / f"{name}.png")
+    save(projections({label: projection}), folder / "figures" / f"{name}.png")
     if projection.attrs["unconstrained"]:
         print("The grounding line is not constrained.", projection.attrs["unconstrained"])
-    print(f"{projection.failed.sum().item()} members failed. The projection is in {options.run / name}.nc")
+    print(f"{projection.failed.sum().item()} members failed. The projection is in {folder / name}.nc")
+
+
+def _keep_inputs(options: argparse.Namespace) -> None:
+    """Refuse to write over a table, or over a run's own files. The commands that read layers see to theirs."""
+    from icelib.storage import refuse_overwriting
+
+    if options.command in ("infer", "calibrate"):
+        refuse_overwriting([options.out / name for name in RUN_FILES], [options.table])
+    elif options.command == "results":
+        stored = [
+            path for run in options.runs for path in run.glob("*") if path.suffix in (".csv", ".json", ".nc", ".npz")
+        ]
+        refuse_overwriting([options.out], stored)
 
 
 def run(options: argparse.Namespace) -> None:
     keep_freed_memory()
+    _keep_inputs(options)
     simple = {"project": _project, "infer": _infer, "flowline": _flowline, "example": _example}
     if options.command in simple:
         simple[options.command](options)

@@ -9,12 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from icelib.filters import Tuning
-from icelib.flowline.paper import discrepancy
-from icelib.flowline.paper.problem import PATHS, flowline_problem
-from icelib.flowline.report import plain_checks
+from icelib.flowline.checks import checks_of
+from icelib.flowline.observations import QUANTITIES
+from icelib.flowline.paper.problem import papers_problem, prior_mean, spline_discrepancy
 from icelib.flowline.scoring import scores_by_lead
-from icelib.flowline.survey import QUANTITIES, Survey, training_data
-from icelib.flowline.thwaites import HOLDOUTS, Site, available_source, load_site
 from icelib.io import catalogue
 from icelib.io.thwaites import START
 from icelib.osse import tunings
@@ -35,6 +33,7 @@ from icelib.storage import load_dataset
 from icelib.synthetic.products import write_products
 from icelib.synthetic.twins import changing_truth, observed
 from icelib.synthetic.world import world_flowlines
+from icelib.thwaites import HOLDOUTS, Site, available_source, load_site
 
 if TYPE_CHECKING:
     from icelib.neural import Network
@@ -87,9 +86,9 @@ def example_files() -> dict[str, Path]:
     return {name: catalogue.present(name, products)[0] for name in catalogue.OFFICIAL}
 
 
-def thwaites() -> tuple[str, Site, int]:
-    """The source ("sample" if its grids are present, or else "synthetic"), its flowline and map, and its last year."""
-    source = available_source()
+def thwaites(wanted: str = "sample") -> tuple[str, Site, int]:
+    """The source (`wanted` if its files are present, or else "synthetic"), its flowline and map, and its last year."""
+    source = available_source(wanted)
     return source, load_site(source), HOLDOUTS[source]
 
 
@@ -135,7 +134,7 @@ def kriged(
 
 def checks(result: xr.Dataset) -> pd.DataFrame:
     """A result's checks, as its report words them."""
-    rows = [(check.question, "Yes" if check.passed else "No", check.answer) for check in plain_checks(result)]
+    rows = [(check.question, "Yes" if check.passed else "No", check.sentence) for check in checks_of(result)]
     return pd.DataFrame(rows, columns=["Check", "Passed", "Why"]).set_index("Check")
 
 
@@ -146,9 +145,8 @@ def tuning(method: str) -> Tuning:
 
 def papers_misfit(line: xr.Dataset, holdout: int) -> tuple[xr.Dataset, xr.Dataset]:
     """A flowline's observations less three of the paper's prior simulations, and the paper's discrepancy."""
-    survey = Survey.of(training_data(line, holdout, 0.0, None), preset().nodes)
-    problem = flowline_problem(survey, PATHS["paper"], preset().centres)
-    offset = discrepancy.spline_discrepancy(survey, discrepancy.prior_mean(problem, 256, seed=0))
+    survey, problem = papers_problem(line, holdout, preset())
+    offset = spline_discrepancy(survey, prior_mean(problem, 256, seed=0))
     splines = {name: ("distance", row) for name, row in zip(QUANTITIES, offset, strict=True)}
     simulated = problem.dataset(problem.simulate(0, Stream.BANK, range(3)))
     return survey.dataset() - simulated, xr.Dataset(splines, {"distance": survey.distance})

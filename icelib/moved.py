@@ -9,10 +9,10 @@ from typing import Any
 PACKAGE = "icelib.studies"
 MOVED = {
     "assessment": "flowline.scoring",
-    "calibration": "flowline.calibration",
+    "calibration": "flowline.inference",
     "comparison": "osse.comparison",
     "diagnostics": "osse.tally",
-    "discrepancy": "flowline.paper.discrepancy",
+    "discrepancy": "flowline.paper.problem",
     "experiment": "osse.problem",
     "flowline_problem": "flowline.paper.problem",
     "folder": "runs.folder",
@@ -21,11 +21,11 @@ MOVED = {
     "osse": "osse.run",
     "presets": "runs.presets",
     "results": "reports.results",
-    "series": "flowline.series",
+    "series": "profiles",
     "stages": "runs.steps",
-    "survey": "flowline.survey",
+    "survey": "flowline.observations",
     "synthetic_products": "synthetic.products",
-    "thwaites": "flowline.thwaites",
+    "thwaites": "thwaites",
     "tunings": "osse.tunings",
     "twins": "synthetic.twins",
 }

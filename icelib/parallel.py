@@ -38,9 +38,10 @@ def keep_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         library = ctypes.CDLL(None)
         trim_threshold, mapping_threshold, arenas = -1, -3, -8  # mallopt's names for its settings
-        library.mallopt(trim_threshold, 1 << 29)
-        library.mallopt(mapping_threshold, 1 << 28)
-        library.mallopt(arenas, 1)
+        # Before 2.35 it refuses over 32 MiB. A trim threshold alone would then have it map every large array afresh.
+        if library.mallopt(mapping_threshold, 1 << 28) or library.mallopt(mapping_threshold, 1 << 25):
+            library.mallopt(trim_threshold, 1 << 29)
+            library.mallopt(arenas, 1)
 
 
 def progress(total: int, label: str | None) -> tqdm:

@@ -131,7 +131,8 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e6 else f"{value:.{digits}g}"
 
 
-def _height_above_flotation(thickness: Any, bed: Any, density_ratio: float) -> Any:
+def height_above_flotation(thickness: Any, bed: Any, density_ratio: float) -> Any:
+    """Ice (m) beyond what would float on this bed; negative where it floats."""
     return thickness + np.minimum(bed, 0) / density_ratio
 
 
@@ -139,12 +140,12 @@ def area_above_flotation(
     thickness: np.ndarray, bed: np.ndarray, distance: np.ndarray, density_ratio: float
 ) -> np.ndarray:
     """Area (m²) of the ice along the line that would raise the sea; nodes lie on the last axis."""
-    return np.maximum(_height_above_flotation(thickness, bed, density_ratio), 0) @ np.gradient(distance)
+    return np.maximum(height_above_flotation(thickness, bed, density_ratio), 0) @ np.gradient(distance)
 
 
 def grounding_line(thickness: np.ndarray, bed: np.ndarray, distance: np.ndarray, density_ratio: float) -> np.ndarray:
     """Where the ice first comes afloat (m), between nodes; the end of the line if it never does."""
-    height = _height_above_flotation(thickness, bed, density_ratio)
+    height = height_above_flotation(thickness, bed, density_ratio)
     afloat = np.argmax(height <= 0, axis=-1)[..., None]
     before, after = (np.take_along_axis(height, np.maximum(node, 0), -1) for node in (afloat - 1, afloat))
     position = distance[afloat] + np.gradient(distance)[afloat] * after / np.where(afloat > 0, before - after, np.inf)

@@ -7,7 +7,7 @@ import uuid
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ import xarray as xr
 
 from icelib.parallel import run_tasks
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Item = TypeVar("Item")
 Arrays = dict[str, np.ndarray]
@@ -124,3 +124,12 @@ def load_dataset(path: Path) -> xr.Dataset:
     with open_dataset(path) as data:
         data.attrs.pop("format_version", None)
         return data.load()
+
+
+def refuse_overwriting(outputs: Iterable[str | Path], inputs: Iterable[Any]) -> None:
+    """Stop before any output replaces an input. Inputs that are not files, or FILE:VARIABLE, are passed over."""
+    named = [str(source) for source in inputs if isinstance(source, str | Path)]
+    paths = [Path(name).expanduser() for text in named for name in (text, text.rpartition(":")[0]) if name]
+    for output in (Path(output).expanduser() for output in outputs):
+        if output.is_file() and any(os.path.isfile(path) and output.samefile(path) for path in paths):
+            raise ValueError(f"{output} is one of the inputs, and would be lost; give another out= or --out.")

@@ -59,6 +59,7 @@ PREFIXES = {
     "true_": "true {}",
     "observed_": "observed {}",
     "set_aside_": "{} set aside as a fill value or an outlier",
+    "suspect_": "{} of a pick that most draws ignore",
     "forecast_": "forecast {}",
     "npi_free_run_forecast_": "forecast {} from a free run",
     "model_": "{}, on the model's grid",

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import icelib
-from icelib.flowline.survey import Survey, training_data
+from icelib.flowline.observations import Survey, training_data
 from icelib.runs.presets import PRESETS
 from icelib.synthetic.products import write_products
 from icelib.synthetic.twins import twin_flowline

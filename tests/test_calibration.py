@@ -9,8 +9,8 @@ from conftest import TINY, grounded_scores, real_file, rms
 
 import icelib
 from icelib.cli import main
+from icelib.flowline.observations import Survey, training_data
 from icelib.flowline.scoring import baselines, scores_by_lead
-from icelib.flowline.survey import Survey, training_data
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,7 @@ def run(twin, tmp_path_factory):
 
 def test_run_folder_holds_draws_that_beat_the_prior(run, twin):
     result, folder = run
-    for name in ("settings.json", "network.npz", "figures/posterior.png", "figures/forecast.png"):
+    for name in ("settings.json", "figures/posterior.png", "figures/forecast.png"):
         assert (folder / name).stat().st_size
     stored = icelib.read_posterior(folder)
     xr.testing.assert_equal(stored, result)

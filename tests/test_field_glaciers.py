@@ -9,7 +9,7 @@ from conftest import TINY, field_table, rms
 
 import icelib
 from icelib import plots
-from icelib.flowline.preparation import announce, training_data
+from icelib.flowline.cleaning import announce, training_data
 
 
 def prepared(line, **options):

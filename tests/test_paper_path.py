@@ -7,15 +7,13 @@ import pytest
 from conftest import TINY, grounded_scores, rms
 
 import icelib
-from icelib.flowline.checks import resemblance
-from icelib.flowline.paper import discrepancy
-from icelib.flowline.paper.bed_prior import bed_prior, thinness
-from icelib.flowline.paper.calibration import stage_two
-from icelib.flowline.paper.problem import PATHS, flowline_problem
-from icelib.flowline.survey import Survey, training_data
+from icelib.flowline.observations import Survey, training_data
+from icelib.flowline.paper import stage_two
+from icelib.flowline.paper.priors import bed_prior, thinness
+from icelib.flowline.paper.problem import PATHS, flowline_problem, spline_discrepancy
 from icelib.problem import Stream, build_bank
 from icelib.problem.model import ProcessNoise
-from icelib.problem.priors import Picks
+from icelib.problem.resemblance import resemblance
 from icelib.synthetic.twins import twin_truth
 
 
@@ -40,12 +38,9 @@ def test_the_surface_and_a_given_width_each_sharpen_the_bed(twin):
 
 def test_the_surface_says_the_same_of_a_small_steep_glacier(survey):
     def shrunk(length, height):
-        picks = Picks(survey.picks.distance / length, survey.picks.bed / height, survey.picks.error)
-        small = replace(
-            survey, distance=survey.distance / length, observations=survey.observations / height, picks=picks
-        )
-        vars(small)["scale"] = survey.scale / length
-        return small
+        line = survey.line.assign(surface=survey.line.surface / height, bed=survey.line.bed / height)
+        line = line.assign_coords(distance=line.distance / length)
+        return replace(survey, line=line, distance=survey.distance / length, scale=survey.scale / length)
 
     np.testing.assert_allclose(thinness(shrunk(40, 8)) * 8, thinness(survey), atol=1e-6)
 
@@ -67,7 +62,7 @@ def test_check_passes_simulations_and_catches_a_shifted_datum(problem, tmp_path)
 
 def test_spline_discrepancy_keeps_the_broad_misfit_and_drops_the_fine(survey):
     broad, fine = 30 * np.sin(survey.distance / 30e3), 5 * (-1) ** np.arange(201)
-    found = discrepancy.spline_discrepancy(survey, survey.observations - broad - fine)
+    found = spline_discrepancy(survey, survey.observations - broad - fine)
     assert rms((found - broad)[:, survey.grounded]) < 1
 
 

@@ -9,7 +9,6 @@ import xarray as xr
 from conftest import real_file, rms
 
 from icelib import open_grid, read_flowline, regrid, trace, write_flowline
-from icelib.flowline.thwaites import load_site
 from icelib.io import catalogue, products, thwaites, vectors
 from icelib.io.datums import above_geoid
 from icelib.io.lines import resample, transform
@@ -17,6 +16,7 @@ from icelib.io.tracing import flow_band_width
 from icelib.plots import flowline_map, save
 from icelib.synthetic.products import FIRN, GEOID
 from icelib.synthetic.twins import twin_truth
+from icelib.thwaites import load_site
 
 
 @pytest.fixture(scope="module")

@@ -108,7 +108,8 @@ LAYERS = {
     "pretrained": {"ssa", "problem", "neural", "io", "runs"},
     "osse": {"ssa", "problem", "neural", "filters", "runs", "plots"},
     "flowline": {"ssa", "problem", "neural", "filters", "io", "runs", "synthetic", "pretrained", "plots"},
-    "reports": {"ssa", "problem", "runs", "osse", "flowline", "plots"},
+    "reports": {"ssa", "problem", "runs", "osse", "flowline", "plots", "thwaites"},
+    "region": {"io", "flowline"},
 }
 
 
@@ -120,7 +121,7 @@ def test_imports_run_one_way_and_each_package_says_what_it_holds(package):
         names = [(node.module, node.names) for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         used = {module.split(".")[1] for module, _ in names if module.startswith("icelib.")}
         used |= {alias.name for module, aliases in names if module == "icelib" for alias in aliases}
-        assert used <= LAYERS[package] | {package, "parallel", "storage", "variables", "scores"}, path
+        assert used <= LAYERS[package] | {package, "parallel", "storage", "variables", "scores", "profiles"}, path
 
 
 def test_users_text_stays_text_in_figures(twin: xr.Dataset, tmp_path):

@@ -1,1 +1,14 @@
-"""What is inferred of one real flowline: its survey, its calibrations, their forecasts and their scores."""
+"""From a flowline's table to draws of its bed, friction and change. The data meet the modules in this order:
+
+cleaning      orders the table and sets bad values aside, with `screening` and `ends`
+observations  puts it on a model's grid
+picks         has the shipped network foretell the table's own picks
+state         draws the bed and the friction, with `shelf` and `balance`
+change/       learns the forcing from the yearly change, or else
+paper/        calibrates as Vu et al. do
+result        returns the draws to the table's rows
+checks        says whether to trust them, and `scoring` how good they were
+report        writes the run folder
+
+`inference` calls them all, and `projection` runs a result on.
+"""

@@ -1,79 +1,158 @@
-"""Do the observations look like the simulations that the network learned from?"""
+"""Whether to trust a result. One list of checks gives its warnings, its attributes, checks.json and its report."""
 
-from itertools import islice
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+import xarray as xr
 
-from icelib.problem.bank import CELLS_PER_CENTRE, Bank
+from icelib.io.fills import describe
+from icelib.io.units import DENSITY_RATIO
+from icelib.problem.resemblance import THRESHOLD
 
-THRESHOLD = 0.01
 FAR = 2.0  # times a typical simulation's distance; in hundreds of dimensions even a small excess is significant
 POOR_FIT = 2.0  # mean squared misfit, in units of the assumed errors
 POOR_SPEED = 0.25  # median relative error of the draws' speeds
+FEWEST_COMPARED = 4  # picks; with fewer, chance decides whether joining them does better
+FEWEST_SURFACES = 4  # years; fewer cannot part a lasting discrepancy from a trend and from noise
+MOST_FAILED = 0.02  # share of the draws
 
 
-class Resemblance(NamedTuple):
-    """Mahalanobis distances from the training simulations, divided by their median."""
-
-    observed: float
-    simulated: np.ndarray  # of simulations that were not used to fit the distance
-
-    @property
-    def p_value(self) -> float:
-        """The share of simulations at least as unusual as the observations."""
-        return float((1 + np.sum(self.simulated >= self.observed)) / (1 + len(self.simulated)))
-
-    @property
-    def alike(self) -> bool:
-        return self.p_value > max(THRESHOLD, 1 / (1 + len(self.simulated)))
+class Check(NamedTuple):
+    name: str
+    question: str
+    value: float
+    passed: bool
+    sentence: str
 
 
-def resemblance(bank: Bank, observations: np.ndarray) -> Resemblance:
-    """Compare (quantity, year, node) observations with a bank, by each stretch's mean and trend over the years."""
-    quantity, year, cell = bank.pooling.index
-    _, group, counts = np.unique(
-        2 * (cell // (2 * CELLS_PER_CENTRE)) + quantity, return_inverse=True, return_counts=True
+def _check(name: str, question: str, value: float, passed: bool, finding: str, advice: str) -> Check:
+    return Check(name, question, float(value), bool(passed), finding if passed else f"{finding} {advice}")
+
+
+def _of_picks(result: xr.Dataset) -> Iterator[Check]:
+    facts = result.attrs
+    if "grounded_picks" not in facts or facts.get("bed_map"):
+        return
+    count = facts["grounded_picks"]
+    finding = f"The grounded ice has {count} pick{'s' * (count != 1)}."
+    advice = "So the depth rests on the prior, which is the simulated glaciers. Add picks to test and to narrow it."
+    yield _check("grounded_picks", "Do picks set the depth?", count, count >= 2, finding, advice)
+    if "picks_rmse" not in facts:
+        return
+    ours, plain = facts["picks_rmse"], facts["joined_rmse"]
+    finding = f"Left out in turn, the picks are foretold to {ours:.0f} m, and by joining the others to {plain:.0f} m."
+    finding += f" The draws were widened {facts['widening']:.1f} times." * (facts["widening"] >= 1.05)
+    advice = "Joining the picks does better here, so the surface and the speed add little to them."
+    passed = ours <= plain or count < FEWEST_COMPARED
+    yield _check("picks_rmse", "Does it foretell the picks better than joining them?", ours, passed, finding, advice)
+    suspect = result.suspect_bed.notnull().values
+    finding = "None is far from what the others and the surface suggest."
+    if suspect.any():
+        finding = f"The pick at {describe(suspect, result.distance.values)} is far from what the rest suggest."
+    advice = "It may be wrong, so most draws ignore it. If it is a real trough or ridge, add a pick beside it."
+    yield _check("suspect_picks", "Do the picks agree?", suspect.sum(), not suspect.any(), finding, advice)
+
+
+def _of_state(result: xr.Dataset) -> Iterator[Check]:
+    facts = result.attrs
+    if "outside" in facts:
+        outside = facts["outside"]
+        finding = f"Here {outside} on which the network was trained." if outside else "By size, speed, slope and width."
+        question = "Is the line like the glaciers that the network learned from?"
+        yield _check("outside", question, bool(outside), not outside, finding, "Its intervals may be wrong.")
+    if "speed_misfit" not in facts:
+        return
+    low, high = np.quantile(result.bed, [0.25, 0.75], axis=0)
+    near_flotation = (result.bed[0] + DENSITY_RATIO * result.thickness[0] < 50).values
+    held = (high - low < 1) & result.grounded.values & near_flotation
+    share = held.sum() / result.grounded.values.sum()
+    passed = share < 0.02 or result.sizes["member"] < 20
+    finding = "Few draws had to be raised to keep it so."
+    if not passed:
+        finding = f"At {describe(held, result.distance.values)} the bed is held at flotation."
+    question = "Does the ice that is given as grounded rest on the bed that the data suggest?"
+    yield _check("at_flotation", question, share, passed, finding, "Its interval there is too narrow.")
+    misfit = facts["speed_misfit"]
+    finding = f"The draws miss the observed speed by {misfit:.1%}."
+    advice = (
+        "So the friction is unreliable. Either the surface's slope cannot drive this speed, as when the line cuts "
+        "across the flow, or the stiffness is wrong."
     )
-    offsets = year - (np.bincount(group, year) / counts)[group]
-    summary = sparse.vstack(
-        [sparse.csr_array((w, (group, np.arange(len(group))))) for w in (np.ones(len(group)), offsets)]
+    yield _check(
+        "speed_misfit", "Do the draws flow at the observed speed?", misfit, misfit <= POOR_SPEED, finding, advice
     )
-    simulated = np.concatenate([features @ summary.T for _, features in islice(bank.chunks(), 16)])
-    return distances(simulated, summary @ bank.pooling(observations))
+    if "friction_gap" in facts:
+        gap, spread = facts["friction_gap"], facts["friction_spread"]
+        finding = f"The smoother's log friction differs by {gap:.2f}, and the draws spread by {spread:.2f}."
+        question, advice = "Does a method with no network find the same friction?", "Its intervals may be too narrow."
+        yield _check("friction_gap", question, gap, gap <= spread, finding, advice)
 
 
-def distances(simulated: np.ndarray, observed: np.ndarray) -> Resemblance:
-    """Compare observed summaries with (member, summary) simulated ones."""
-    values, split = np.vstack([simulated, observed]), 3 * len(simulated) // 4
-    values = (values - values[:split].mean(axis=0)) / np.maximum(values[:split].std(axis=0), 1e-9)
-    factor = np.linalg.cholesky(np.atleast_2d(np.cov(values[:split], rowvar=False)) + 1e-5 * np.eye(values.shape[1]))
-    lengths = np.linalg.norm(linalg.solve_triangular(factor, values[split:].T, lower=True), axis=0)
-    lengths /= np.median(lengths[:-1])
-    return Resemblance(float(lengths[-1]), lengths[:-1])
+def _of_change(result: xr.Dataset) -> Iterator[Check]:
+    facts = result.attrs
+    if facts.get("snapshot"):
+        advice = "The bed and the friction are those of infer, and the forcing keeps its prior."
+        finding = "The table holds a single snapshot, so there is no change to learn from."
+        yield _check("snapshot", "Does the table show a change?", 1, False, finding, advice)
+        return
+    default = facts["path"] == "balanced"
+    if "misfit" in facts:
+        misfit = facts["misfit"]
+        finding = f"The model misses the observed change by {np.sqrt(misfit):.1f} times its errors; 1 is right."
+        advice = "So the forecasts' intervals are too narrow. The glacier may change abruptly, as in a surge."
+        yield _check(
+            "misfit", "Does the model follow the observed change?", misfit, misfit <= POOR_FIT, finding, advice
+        )
+    if "unlikeness" in facts:
+        distance = facts["unlikeness"]
+        finding = f"The observations are {distance:.1f} times as far from the simulations as a typical one is."
+        advice = "They are unlike the training simulations, so " + (
+            "the forcing may be wrong. A year from a sensor with its own bias can do this."
+            if default
+            else "the network may be confidently wrong. This path's prior starts far from balance."
+        )
+        passed = facts["p_value"] > THRESHOLD or (default and distance <= FAR)
+        yield _check(
+            "unlikeness", "Do the data look like this glacier's simulations?", distance, passed, finding, advice
+        )
+    if "last_year" in facts and not default:
+        count = result.observed_surface.notnull().any("distance").sum().item()
+        finding = f"The table has {count} surface{'s' * (count != 1)} to learn from."
+        advice = (
+            f"That is too few surfaces for the paper's method, which needs {FEWEST_SURFACES}; use the default path."
+        )
+        yield _check("surfaces", "Are there enough surfaces?", count, count >= FEWEST_SURFACES, finding, advice)
 
 
-def speed_caution(misfit: float) -> list[str]:
-    """A warning, if draws whose speeds have this median relative error should not be trusted."""
-    if misfit <= POOR_SPEED:
-        return []
-    return [
-        f"The draws miss the observed speed by {misfit:.0%}, so the friction is unreliable. Either the surface's "
-        "slope cannot drive this speed, as when the line cuts across the flow, or the stiffness is wrong."
-    ]
+def failures(result: xr.Dataset) -> dict[str, int]:
+    """How many simulations failed in each step."""
+    counts = {name: int(value) for name, value in result.attrs.items() if name.startswith("failed_")}
+    return {name.removeprefix("failed_"): count for name, count in counts.items()}
 
 
-def change_caution(likeness: Resemblance | None, misfit: float) -> list[str]:
-    """A warning, if the forced model does not reproduce the observed change."""
-    if misfit > POOR_FIT:
-        return [
-            f"The model misses the observed change by {np.sqrt(misfit):.1f} times its errors, so the forecasts' "
-            "intervals are too narrow. The glacier changes more abruptly than a smooth forcing allows, as in a surge."
-        ]
-    if likeness and not likeness.alike and likeness.observed > FAR:
-        return [
-            f"The observed change is unlike the training simulations ({likeness.observed:.1f} times as far from them "
-            "as a typical one), so the forcing may be wrong. A year from a sensor with its own bias can do this."
-        ]
-    return []
+def checks_of(result: xr.Dataset) -> list[Check]:
+    """Every check that a result holds the numbers for."""
+    failed = {step: count for step, count in failures(result).items() if count}
+    finding = ", ".join(f"{count} failed in the {step}" for step, count in failed.items()) or "None failed"
+    advice = "They are left out. Runs fail where a draw fits the speed so badly that its ice becomes a cliff."
+    few = max(failed.values(), default=0) <= MOST_FAILED * result.sizes["member"]
+    ran = _check("failed", "Did nearly every simulation run?", sum(failed.values()), few, f"{finding}.", advice)
+    return [*_of_picks(result), *_of_state(result), *_of_change(result), ran]
+
+
+def checked(result: xr.Dataset) -> xr.Dataset:
+    """The result with each verdict as an attribute `passed_<name>`, and the failed checks' sentences as `warning`."""
+    checks = checks_of(result)
+    verdicts = {f"passed_{check.name}": int(check.passed) for check in checks}
+    return result.assign_attrs(verdicts, warning="\n".join(check.sentence for check in checks if not check.passed))
+
+
+def headline(result: xr.Dataset) -> list[str]:
+    """The answer in a sentence, and how well the picks were foretold unless that is a warning."""
+    grounded = result.bed.isel(distance=result.grounded.values)
+    answer = (
+        f"The bed under {np.ptp(grounded.distance.values) / 1e3:.0f} km of grounded ice is typically known to "
+        f"±{1.96 * grounded.std('member').mean().item():.0f} m, at 95 %."
+    )
+    return [answer, *(check.sentence for check in _of_picks(result) if check.name == "picks_rmse" and check.passed)]

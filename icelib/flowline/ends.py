@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icelib.flowline.series import filled, smoothed
 from icelib.io.fills import runs
-from icelib.io.units import ICE_DENSITY, WATER_DENSITY
+from icelib.io.units import DENSITY_RATIO
 from icelib.problem.priors import Picks, condition_bed, fit_covariance
+from icelib.profiles import filled, smoothed
 
 SEA = 4.0  # m; tides, sea ice and the geoid's error stay under this
 MELANGE = 40.0  # m; broken ice before a front, or a sea that was left on the ellipsoid
@@ -15,6 +15,8 @@ CLIFF = (25.0, 300.0)  # m; a lower drop is a slope, and a higher one is the edg
 CLIFF_LENGTH = 600.0  # m over which a gridded surface smears a cliff
 NO_ICE = 3.0  # m of thickness, about a pick's least error
 STAGNANT = 0.5  # m/yr
+SLOW_ICE = 20.0  # m/yr; a mosaic's noise on rock stays under this
+GROUNDING_MARGIN = 1.0  # m of surface above flotation, for ice that is seen to be grounded
 SHELF = (130.0, 2e-3, 5e3)  # with no picks: under so many m high, under this slope, and over so many m long
 
 
@@ -59,9 +61,18 @@ def _terminus(surface: np.ndarray, speed: np.ndarray, bed: np.ndarray) -> int | 
     return stop if stop < len(surface) else None
 
 
+def _up_to_the_far_shore(surface: np.ndarray, speed: np.ndarray) -> np.ndarray:
+    """The surface without any land that lies across the water, where no ice moves."""
+    for start, stop in runs(surface < SEA):
+        if stop - start >= 3 and (speed[:start] > STAGNANT).any() and not np.mean(speed[stop - 1 :] > SLOW_ICE) > 0.2:
+            still_seen = np.isfinite(speed[: start + 1])[-max(3, start // 10) :].any()  # or the zeros are a void
+            return np.where((np.arange(len(surface)) < stop) | ~still_seen, surface, np.nan)
+    return surface
+
+
 def find_end(distance: np.ndarray, surface: np.ndarray, speed: np.ndarray, bed: np.ndarray) -> End:
     """The end of the ice in one year's profiles."""
-    if (front := _front(distance, surface)) is not None:
+    if (front := _front(distance, _up_to_the_far_shore(surface, speed))) is not None:
         return End(front, "water")
     if (terminus := _terminus(surface, speed, bed)) is not None:
         return End(terminus, "ground")
@@ -80,9 +91,14 @@ def last_grounded(distance: np.ndarray, surface: np.ndarray, picks: Picks, flags
         seen = seen[seen <= np.flatnonzero(~low).max(initial=0)]
     elif len(picks.bed) >= 2:
         bed, _ = condition_bed(distance, picks, fit_covariance(picks, distance[-1] - distance[0]))
-        above = surface + bed * (WATER_DENSITY / ICE_DENSITY - 1)
+        above = surface + bed * (1 / DENSITY_RATIO - 1)
         # Radar over a shelf sees its base, which puts the ice just at flotation.
         low, run = (above < 0) | (flat & (above < SEA)), max(3, len(seen) // 15)
     # Only a long stretch counts; past it, a high surface is a pinning point.
     starts = np.array([seen[start] for start, stop in runs(low[seen]) if stop - start >= run], int)
     return int(seen[seen < starts.min(initial=len(distance))].max(initial=0))
+
+
+def deepest_bed(surface: np.ndarray) -> np.ndarray:
+    """The bed (m) below which ice with this surface would float."""
+    return -np.maximum(surface - GROUNDING_MARGIN, 0) * DENSITY_RATIO / (1 - DENSITY_RATIO)

@@ -1,24 +1,71 @@
-"""Infer a flowline's bed and friction with the shipped network: no training, and no run through time."""
+"""`infer` and `calibrate`: check the request, claim a run folder, and take the table through the other modules."""
 
+import dataclasses
+import hashlib
+import logging
 import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from icelib.flowline import rows
-from icelib.flowline.checks import speed_caution
-from icelib.flowline.preparation import announce, fingerprint, training_data
-from icelib.flowline.state import SURVEY_NODES, Section, draw_state
-from icelib.flowline.survey import Survey
-from icelib.runs.folder import run_folder
+from icelib.flowline.change import calibrate_change
+from icelib.flowline.checks import checked
+from icelib.flowline.cleaning import QUANTITIES, announce, fingerprint, set_aside, training_data
+from icelib.flowline.observations import FEWEST_NODES, Survey
+from icelib.flowline.paper import calibrate_as_published
+from icelib.flowline.paper.problem import PAPER_STIFFNESS, PATHS
+from icelib.flowline.result import Request, affordable, as_given, state_on_rows
+from icelib.flowline.scoring import unscored
+from icelib.flowline.state import draw_state
+from icelib.pretrained import weights_file
+from icelib.problem.observations import SURFACE
+from icelib.profiles import joined
+from icelib.runs.folder import finished_by_another_release, read_posterior, run_folder
+from icelib.runs.presets import Preset, get_preset
 from icelib.storage import save_dataset
+
+REVISION = 4  # of the methods; pieces of a run from another revision are never resumed
+MOST_NODES = 1200  # on grounded ice, for `infer`
+LONGEST_LEAD = 30  # years; later withheld ones are not forecast
+
+
+def _digest(weights: str | Path | None) -> str:
+    return hashlib.sha256(weights_file(weights).read_bytes()).hexdigest()[:8]
+
+
+def method() -> str:
+    """Names the code and the shipped weights that made a run's pieces."""
+    return f"revision {REVISION}, weights {_digest(None)}"
+
+
+def _firn(flowline: xr.Dataset, firn: float | None) -> float:
+    return float(flowline.attrs.get("firn_air", 0.0)) if firn is None else firn
+
+
+def _described(result: xr.Dataset, line: xr.Dataset, flowline: xr.Dataset, **attributes: Any) -> xr.Dataset:
+    """A result in the user's own order, with its settings and its checks."""
+    result = as_given(result, line, flowline, attributes["firn"])
+    result.attrs |= {name: value for name, value in attributes.items() if value is not None}
+    result.attrs["set_aside"] = set_aside(line, flowline)
+    return checked(result.assign_attrs(synthetic=int(bool(flowline.attrs.get("synthetic"))), revision=REVISION))
+
+
+def _conclude(result: xr.Dataset, flowline: xr.Dataset, folder: Path | None) -> None:
+    for caution in result.attrs["warning"].splitlines() + unscored(result, flowline):
+        warnings.warn(caution, stacklevel=3)
+    if folder is not None:
+        from icelib.flowline.report import write_run  # loads matplotlib
+
+        write_run(folder, result, flowline)
 
 
 def infer(
     flowline: xr.Dataset,
     *,
-    firn: float = 0.0,
+    firn: float | None = None,
     draws: int = 1000,
     seed: int = 0,
     screen: bool = True,
@@ -33,7 +80,7 @@ def infer(
         From `read_flowline` or `build_flowline`. Heights are above the geoid. One surface and one speed are enough;
         picks, a traced `width`, `accumulation` and `dhdt` each sharpen the answer.
     firn
-        Firn air content to subtract from the surface, m.
+        Firn air content to subtract from the surface, m. By default the flowline's `firn_air` attribute, or none.
     draws
         How many to return. A table of over 8,000 rows gets fewer in proportion.
     screen
@@ -53,44 +100,147 @@ def infer(
     Warns
     -----
     UserWarning
-        Of data that were set aside, of a line outside the network's training, and of draws that miss the speed.
+        Of data that were set aside, and of each check that fails.
     """
     if draws < 1 or seed < 0:
         raise ValueError(f"Give at least 1 draw and a seed from 0 up; found {draws} and {seed}.")
+    firn = _firn(flowline, firn)
     line = training_data(flowline, None, firn, None, screen)
-    section = Section(line, Survey.of(line, SURVEY_NODES))
-    synthetic = bool(flowline.attrs.get("synthetic"))
+    survey = Survey.for_network(line, MOST_NODES)
     choices = {"path": "infer", "firn": firn, "seed": seed}
-    settings = {"study": "infer", "synthetic": synthetic, "data": fingerprint(line), "draws": draws} | choices
-    with run_folder(out, settings) as folder:
-        notes = announce(line, flowline)
-        result = rows.as_given(_infer(section, draws, seed, weights), line, flowline, firn)
-        result.attrs |= choices | {"screen": int(screen), "synthetic": int(synthetic), "notes": "\n".join(notes)}
-        for caution in str(result.attrs["warning"]).splitlines():
-            warnings.warn(caution, stacklevel=2)
-        if out is not None:
-            from icelib.flowline.report import write_run
+    settings = {"study": "infer", "synthetic": bool(flowline.attrs.get("synthetic")), "data": fingerprint(line)}
+    settings |= choices | {"draws": draws, "weights": None if weights is None else _digest(weights)}
+    if out is not None and finished_by_another_release(Path(out, "posterior.nc"), method(), settings):
+        return read_posterior(out)
+    with run_folder(out, settings | {"method": method()}) as folder:
+        notes = "\n".join(announce(line, flowline))
+        from icelib.pretrained.network import Pretrained, shipped  # loads Keras, once the input is known to be sound
 
+        network = shipped() if weights is None else Pretrained.load(weights)
+        state = draw_state(survey, network, affordable(draws, len(survey.rows)), seed)
+        detail = survey.row_means[SURFACE] - joined(survey.surface, survey.distance, survey.rows)
+        result = state_on_rows(survey, state, np.nan_to_num(detail), int(line.ice_rows.max()))
+        result = _described(
+            result, line, flowline, **choices, screen=int(screen), notes=notes, weights=_digest(weights)
+        )
+        if out is not None:
             save_dataset(folder / "posterior.nc", result)
-            write_run(folder, result, flowline)
+        _conclude(result, flowline, None if out is None else folder)
     return result
 
 
-def _infer(section: Section, draws: int, seed: int, weights: str | Path | None) -> xr.Dataset:
-    from icelib.pretrained.network import (  # loads Keras, so only once the input is known to be sound
-        Pretrained,
-        shipped,
-    )
+def _refuse_unsound(line: xr.Dataset, path: str, seed: int, **lengths: float | None) -> None:
+    if path not in PATHS:
+        raise ValueError(f"Unknown path {path!r}; choose one of {', '.join(PATHS)}.")
+    if seed < 0:
+        raise ValueError(f"The seed is {seed}; give a whole number from 0 up.")
+    for name, value in lengths.items():
+        if value is not None and not value > 0:
+            raise ValueError(f"{name} must be positive; found {value}.")
+    if line.bed.count() < 2:
+        raise ValueError(f"The bed column has {line.bed.count().item()} picks; give at least 2, or use infer.")
+    Survey.of(line, FEWEST_NODES)  # refuses a line with no grounded ice
 
-    line = section.line
-    network = shipped() if weights is None else Pretrained.load(weights)
-    state = draw_state(section, network, rows.affordable(draws, len(line.distance)), seed)
-    smooth = rows.on_rows(section.smooth_surface, section.distance, line.distance.values)
-    detail = np.nan_to_num(section.row_surface - smooth)
-    result = rows.glacier_on_rows(section, state.glacier, state.bed, detail, int(line.ice_rows.max()))
-    return result.assign_attrs(
-        stiffness=float(np.median(state.glacier.stiffness)),
-        speed_misfit=state.speed_misfit,
-        failed_balance=int(state.failed.sum()),
-        warning="\n".join(section.outside(network) + speed_caution(state.speed_misfit)),
-    )
+
+def _withheld(flowline: xr.Dataset, holdout: int | None, line: xr.Dataset) -> np.ndarray:
+    if holdout is None:
+        return np.array([], int)
+    years, last = np.unique(flowline.year.values).astype(int), int(line.year[-1])
+    return years[(years == holdout) | ((years > holdout) & (years <= last + LONGEST_LEAD))]
+
+
+def calibrate(
+    flowline: xr.Dataset,
+    *,
+    holdout: int | None = None,
+    firn: float | None = None,
+    preset: str | Preset = "quick",
+    seed: int = 0,
+    path: str = "balanced",
+    leave_out: Mapping[str, Iterable[int]] | None = None,
+    stiffness: float | None = None,
+    channel_width: float | None = None,
+    screen: bool = True,
+    out: str | Path | None = None,
+    client: Any = None,
+) -> xr.Dataset:
+    """Learn a flowline's forcing and its latest thickness from its yearly surface and speed, and forecast them.
+
+    The default path leaves the bed as `infer` finds it.
+
+    Parameters
+    ----------
+    flowline
+        From `read_flowline`. Heights are above the geoid.
+    holdout
+        The first year to withhold. It and all later years are forecast.
+    firn
+        As for `infer`. Forecasts get it back.
+    preset
+        ``"smoke"``, ``"quick"`` or ``"full"``.
+    path
+        ``"balanced"`` starts from the draws of `infer` and learns the forcing from the change.
+        ``"paper"`` is the method of Vu et al. ``"flow_band"``, ``"force_balance"`` and ``"surface_relief"`` each add
+        one setting to the paper's.
+    leave_out
+        Years to ignore, such as ``{"speed": [2010, 2011]}``. Very sparse years are always left out.
+    stiffness
+        B, MPa yr^(1/3). By default it is inferred, or 0.6 on the paper's path. Temperate ice has about 0.25.
+    channel_width
+        Distance between the margins, m, to take their drag on grounded ice out of the friction.
+    screen
+        Set aside fill values and outliers, with a warning that says where.
+    out
+        A run folder, in which an interrupted run resumes and the scores and figures are left.
+    client
+        A `dask.distributed.Client` for the simulations and the filters.
+
+    Returns
+    -------
+    xarray.Dataset
+        Draws by (member, distance) on the flowline's own nodes: `bed` (m), `friction`, `width`, `thickness`
+        (m) in the last observed year, and `surface` (m) and `speed` (m/yr) in the first withheld one.
+        Other methods' draws have names like `prior_bed`. docs/api.md lists the rest.
+
+    Warns
+    -----
+    UserWarning
+        Of data that were set aside, and of each check that fails.
+    """
+    sizes, firn = get_preset(preset), _firn(flowline, firn)
+    leave_out = {name: list(years) for name, years in (leave_out or {}).items()}
+    line = training_data(flowline, holdout, firn, leave_out, screen)
+    _refuse_unsound(line, path, seed, stiffness=stiffness, channel_width=channel_width)
+    walls = np.inf if channel_width is None else channel_width
+    request = Request(line, _withheld(flowline, holdout, line), sizes, seed, stiffness, walls, client)
+    synthetic = bool(flowline.attrs.get("synthetic"))
+    choices = {"path": path, "holdout": holdout, "firn": firn, "seed": seed}
+    settings: dict[str, Any] = {"study": "flowline", "synthetic": synthetic, "data": fingerprint(line)} | choices
+    settings |= {"stiffness": stiffness, "channel_width": channel_width, "preset": dataclasses.asdict(sizes)}
+
+    def as_first_release() -> dict[str, Any]:  # which screened nothing, and always fixed the stiffness
+        unscreened = training_data(flowline, holdout, firn, leave_out, screen=False)
+        return settings | {"data": fingerprint(unscreened), "stiffness": stiffness or PAPER_STIFFNESS}
+
+    if out is not None and finished_by_another_release(Path(out, "posterior.nc"), method(), settings, as_first_release):
+        return read_posterior(out)
+    with run_folder(out, settings | {"method": method(), "withheld": request.withheld.tolist()}) as folder:
+        notes = "\n".join(announce(line, flowline))
+        if line.attrs["too_sparse"]:
+            logging.getLogger("icelib").info("Leaving out %s: too sparse.", line.attrs["too_sparse"])
+        if (folder / "posterior.nc").exists():
+            result = read_posterior(folder)
+        else:
+            if path == "balanced":
+                result = calibrate_change(request, folder)
+            else:
+                result = calibrate_as_published(request, PATHS[path], folder)
+            for name in map(str, result.data_vars):
+                if name.endswith(QUANTITIES) and "distance" in result[name].dims:
+                    result[name] = result[name].where(result.grounded)
+            choices |= {"channel_width": walls, "preset": sizes.name, "last_year": int(line.year[-1])}
+            result = _described(result, line, flowline, **choices, screen=int(screen), notes=notes)
+            if out is not None:
+                save_dataset(folder / "posterior.nc", result)
+        _conclude(result, flowline, None if out is None else folder)
+    return result

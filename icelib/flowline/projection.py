@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 
 from icelib import scores
-from icelib.flowline.change import stored
-from icelib.flowline.change.model import NUMERICS, Ensemble, height_above_flotation
-from icelib.flowline.rows import as_glacier, downhill
-from icelib.flowline.series import filled
+from icelib.flowline.change.model import NUMERICS, Ensemble, above_flotation, restored
+from icelib.flowline.result import as_glacier, downhill
 from icelib.io.units import ICE_DENSITY
 from icelib.problem import Stream, generator
+from icelib.profiles import filled
 from icelib.ssa.solver import Numerics
 from icelib.variables import labelled
 
@@ -27,7 +26,7 @@ def _years(result: xr.Dataset, years: int, melt: float | None, seed: int) -> Ite
     """The ensemble in the last observed year and in each one after it."""
     forced = "model_bed" in result
     if forced:
-        ensemble, forcing, future = stored.restored(result)
+        ensemble, forcing, future = restored(result)
     else:  # the paper's path, and the first release, infer no forcing
         glacier = as_glacier(result)
         ensemble = Ensemble(glacier, len(glacier.distance), np.zeros(result.sizes["member"], bool))
@@ -120,7 +119,7 @@ def project(
             "grounding_line": scores.grounding_line(*geometry),
         }
         if band is not None:
-            above = np.minimum(height_above_flotation(glacier), glacier.thickness).astype(float)
+            above = above_flotation(glacier).astype(float)
             measures["sea_level"] = -1e3 * ICE_DENSITY / OCEAN * above @ (band * glacier.spacing)
         for name, values in measures.items():
             series.setdefault(name, []).append(np.where(ensemble.failed, np.nan, values))

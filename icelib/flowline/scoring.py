@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.flowline.preparation import QUANTITIES, cleaned, set_aside
-from icelib.flowline.series import filled, linear_trend, mean_of_known
-from icelib.flowline.survey import picks_of
+from icelib.flowline.cleaning import QUANTITIES, cleaned, set_aside
+from icelib.flowline.observations import picks_of
 from icelib.problem.priors import condition_bed, fit_covariance
+from icelib.profiles import filled, linear_trend, mean_of_known
 from icelib.scores import score_draws, summarise
 
 METHODS = ("prior", "npi", "npi_free_run", "npi_filtered", "smoother")

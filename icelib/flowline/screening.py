@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
-from icelib.flowline.series import filled, median_of_known
 from icelib.io.fills import is_fill
+from icelib.profiles import filled, median_of_known
 
 SIGNIFICANCE = 8.0  # times the local scatter; normal noise never reaches it, and heavy-tailed noise seldom
 MEDIAN_TO_SPREAD = 1.48  # a normal's standard deviation over its median absolute deviation

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from icelib.flowline.series import filled
 from icelib.io.units import DENSITY_RATIO
 from icelib.problem.priors import Picks
+from icelib.profiles import filled
 
 LAG = 10e3  # m over which the grounded bed's wander is measured
 LEAST_WANDER = 110.0  # m over that lag: the median of the development lines, since a smooth trunk may end at a ridge

@@ -24,6 +24,7 @@ STANDARD_NAMES = {
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "spatial_epsg", "epsg_code", "epsg", "crs", "srs", "esri_pe_string")
 _PROJ_KEYS = (
     "proj4",
+    "pyproj_srs",
     "proj4text",
     "spatial_proj4",
     "proj4_params",
@@ -122,6 +123,8 @@ def decimal_years(data: xr.Dataset, time: xr.DataArray, source: str) -> np.ndarr
                 f"The times of {source} are in {units!r}; give them units such as 'days since 2000-01-01'."
             )
         return values.astype(float)
+    if units.startswith("nanoseconds"):  # as xarray writes them; cftime stops at microseconds
+        values, units = values / 1e3, re.sub(r"(\.\d{6})\d+", r"\1", units.replace("nano", "micro"))
     try:
         with warnings.catch_warnings(action="ignore"):
             dates = cftime.num2date(values, units, str(time.attrs.get("calendar", "standard")).lower())

@@ -20,6 +20,7 @@ from icelib.io.tables import DATE, Table
 from icelib.io.units import convert
 from icelib.storage import FORMAT_VERSION, check_version, open_dataset, save_dataset, write_text
 
+OTHER_FORMATS = (".gpkg", ".shp", ".dbf", ".shx", ".prj", ".geojson", ".kml", ".xlsx", ".tif", ".tiff", ".zarr")
 MAXIMUM_BYTES = 200_000_000
 MAXIMUM_VALUES = 45_000_000  # 100,000 rows of both series for 200 years, and the profiles
 
@@ -51,9 +52,8 @@ def _attributes(table: Table) -> dict[str, object]:
             attributes[match[1]] = json.loads(match[2])
         except ValueError:
             attributes[match[1]] = match[2]
-    codes = set(re.findall(r"EPSG: ?(\d+)", " ".join(table.preamble), re.IGNORECASE)) - {"4326"}
-    if len(codes) == 1 and "x" in table.columns:
-        attributes.setdefault("crs", f"EPSG:{codes.pop()}")
+    if table.stated_crs:
+        attributes.setdefault("crs", table.stated_crs)
     check_version(attributes.pop("format_version", FORMAT_VERSION), table.path)
     return attributes
 
@@ -172,6 +172,8 @@ def write_flowline(flowline: xr.Dataset, path: str | Path) -> None:
     if path.suffix.lower() == ".nc":
         save_dataset(path, layout.in_our_units(flowline, path).drop_encoding())
         return
+    if path.suffix.lower() in OTHER_FORMATS:
+        raise ValueError(f"A flowline is written as CSV or NetCDF, so {path} would be misnamed; end it in .csv or .nc.")
     flowline = layout.in_our_units(flowline, path)
     if "thickness" in flowline and "bed" in flowline:  # there the bed was worked out, and will be again
         flowline = flowline.assign(bed=flowline.bed.where(flowline.thickness.isnull()))

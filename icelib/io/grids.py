@@ -15,6 +15,7 @@ from icelib.io.downloads import TIMEOUT, is_remote, open_remote, reading
 from icelib.io.lines import parse_crs
 from icelib.io.units import factor_to
 
+RASTER_ENDINGS = (".tif", ".tiff", ".vrt", ".img", ".asc", ".jp2")  # read through GDAL
 _TIME_NAMES = ("time", "t", "year", "years", "date", "month")
 _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
@@ -78,7 +79,7 @@ def open_file(source: str | Path, names: tuple[str, ...] = ()) -> xr.Dataset:
     source = str(source) if is_remote(source) else str(Path(source).expanduser())
     if not is_remote(source) and not Path(source).exists():
         raise FileNotFoundError(f"There is no file {source}; check the path.")
-    raster = source.lower().endswith((".tif", ".tiff"))
+    raster = source.lower().endswith(RASTER_ENDINGS)
     with reading(source), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*(multiple fill values|consolidated metadata)")
         if source.rstrip("/").endswith(".zarr") or Path(source).is_dir():
@@ -166,8 +167,7 @@ def standard_grid(
             )
     if projection is None:
         warnings.warn(
-            f"{source} records no projection, so it is taken to share the flowline's; pass crs= to set it.",
-            stacklevel=3,
+            f"{source} records no projection, so it is taken to share the others'; give crs= or --crs.", stacklevel=3
         )
     else:
         coordinates["spatial_ref"] = ((), 0, {"crs_wkt": projection.to_wkt()})

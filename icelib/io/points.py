@@ -1,6 +1,7 @@
-"""Radar points from Bedmap, from CReSIS, and from plain tables and vector files."""
+"""Radar points from Bedmap, CReSIS and GlaThiDa, and from plain tables and vector files."""
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,75 +19,125 @@ from icelib.io.sampling import map_position
 from icelib.io.tables import Table
 from icelib.io.units import factor_to
 from icelib.io.vectors import read_features
+from icelib.profiles import filled
 
 Source = str | Path
 VECTOR_ENDINGS = (".shp", ".gpkg", ".geojson", ".kml")
 _ALIASES = {
-    "lon": ("longitude", "long"),
-    "lat": ("latitude",),
+    "lon": ("longitude", "long", "point_lon"),
+    "lat": ("latitude", "point_lat"),
     "x": ("easting",),
     "y": ("northing",),
     "bed": ("bedrock_altitude", "mean_bed", "bed_elevation"),
-    "surface": ("surface_altitude", "mean_surf", "mean_surface"),
+    "surface": ("surface_altitude", "mean_surf", "mean_surface", "surface_elevation"),
     "thickness": ("land_ice_thickness", "mean_thick", "mean_thickness", "thick", "ice_thickness"),
-    "error": ("bed_error",),  # never Bedmap's SD_bed, which is the scatter within a cell
-    "elevation": (),  # of CReSIS's aircraft
-    "bottom": (),  # and its range to the bed
+    "error": ("bed_error", "bed_uncertainty"),  # never Bedmap's SD_bed, which is the scatter within a cell
+    "thickness_error": ("thickness_uncertainty", "thickness_err", "thickness_unc"),
+    "uncertainty": (),
+    "elevation": (),  # of GlaThiDa's surface, or of CReSIS's aircraft
+    "bottom": (),  # CReSIS's range to the bed
 }
 _NAMES = {alias: name for name, aliases in _ALIASES.items() for alias in (name, *aliases)}
-_ON_THE_ELLIPSOID = re.compile("altitude|mean_bed|bottom", re.IGNORECASE)
+_ON_THE_ELLIPSOID = re.compile("altitude|mean_bed|mean_surf|ellipsoid|wgs ?84", re.IGNORECASE)
+CODED_BEDS = {-999: 50.0, -1: 200.0, 0: 200.0, 9999: 0.0}  # fills, unless their neighbours lie within so many m
+
+Columns = dict[str, np.ndarray]
 
 
-def _points(x: np.ndarray, y: np.ndarray, heights: dict[str, np.ndarray], names: Iterable[str]) -> pd.DataFrame:
-    missing = np.full(len(x), np.nan)
-    bed, surface, thickness = (heights.get(name, missing) for name in ("bed", "surface", "thickness"))
-    if {"elevation", "bottom"} <= heights.keys():  # CReSIS measures down from the aircraft
-        bed, surface = heights["elevation"] - heights["bottom"], heights["elevation"] - surface
+def _uncoded(heights: np.ndarray) -> np.ndarray:
+    """Heights without the fills that could also be true. A true one is like the soundings before and after it."""
+    coded = np.isin(heights, list(CODED_BEDS))
+    if not coded.any():
+        return heights
+    gap = np.abs(filled(np.where(coded, np.nan, heights), np.nan) - heights)
+    for code, near in CODED_BEDS.items():
+        repeated = np.sum(heights == code) > 2
+        heights = np.where((heights == code) & (gap > (min(near, 50.0) if repeated else near)), np.nan, heights)
+    return heights
+
+
+def _points(
+    columns: Columns, labels: dict[str, str], units: dict[str, str], crs: Any, own_crs: Any, source: str
+) -> pd.DataFrame:
+    """Soundings in `crs`, from columns with their `labels` and `units`. Plain x and y are in `own_crs`."""
+    geographic = {"lon", "lat"} <= columns.keys()
+    if not geographic and not {"x", "y"} <= columns.keys():
+        raise ValueError(f"{source} has no longitude and latitude columns, nor x and y; add them.")
+    if not {"bed", "thickness", "bottom"} & columns.keys():
+        raise ValueError(f"{source} has no bed, bedrock_altitude or thickness column; add one.")
+    if geographic and (beyond := np.abs(columns["lat"]) > 90).any():
+        raise ValueError(f"Line {columns['line'][beyond][0]} of {source} has a latitude beyond 90 degrees.")
+
+    def metres(name: str) -> np.ndarray:
+        values = columns.get(name, np.full(len(columns["line"]), np.nan))
+        values = _uncoded(values) if name in ("bed", "surface", "elevation") else values
+        values = values if name in ("x", "y", "bed") else np.where(np.isin(values, (-999, -1, 9999)), np.nan, values)
+        return values * factor_to(units.get(name, ""), "m", f"{name} in {source}")
+
+    if geographic and crs is None:
+        raise ValueError(f"{source} gives longitudes, but the grids record no projection; give crs= or --crs.")
+    x, y = transform(columns["lon"], columns["lat"], "EPSG:4326", crs) if geographic else (metres("x"), metres("y"))
+    x, y = (x, y) if geographic or crs is None else transform(x, y, own_crs, crs)
+    bed, surface, thickness, elevation = map(metres, ("bed", "surface", "thickness", "elevation"))
+    on_ellipsoid = {name: bool(_ON_THE_ELLIPSOID.search(labels.get(name, ""))) for name in ("bed", "surface")}
+    if {"elevation", "bottom"} <= columns.keys():  # CReSIS measures down from the aircraft
+        bed, surface, elevation = elevation - metres("bottom"), elevation - surface, np.nan * elevation
+        on_ellipsoid = {"bed": True, "surface": True}
+    if np.sum(thickness < 0) > np.sum(thickness > 0):
+        warnings.warn(f"The thickness in {source} is negative, so it is taken as a depth.", stacklevel=2)
+        thickness = -thickness
+    thickness = np.where(thickness >= 0, thickness, np.nan)
+    error = np.fmax(np.fmax(metres("error"), metres("thickness_error")), metres("uncertainty"))
     points = {"x": x, "y": y, "bed": np.where(np.isnan(bed), surface - thickness, bed)}
-    points |= {"error": heights.get("error", missing), "thickness": np.where(thickness >= 0, thickness, np.nan)}
-    return pd.DataFrame(points).assign(ellipsoid=any(map(_ON_THE_ELLIPSOID.search, names)))
+    points |= {"error": np.where(error > 0, error, np.nan), "thickness": thickness, "elevation": elevation}
+    return pd.DataFrame(points).assign(ellipsoid=np.where(np.isnan(bed), on_ellipsoid["surface"], on_ellipsoid["bed"]))
 
 
-def _from_table(path: Path, crs: Any) -> Iterator[pd.DataFrame]:
+def _from_table(path: Path, crs: Any, own_crs: Any) -> Iterator[pd.DataFrame]:
     table = Table.open(path, _NAMES.get, "longitude, latitude and bedrock_altitude, or x, y and bed")
-    geographic = {"lon", "lat"} <= table.columns.keys()
-    if not geographic and not {"x", "y"} <= table.columns.keys():
-        raise ValueError(f"{path} has no longitude and latitude columns, nor x and y; add them.")
-    if not {"bed", "thickness", "bottom"} & table.columns.keys():
-        raise ValueError(f"{path} has no bed, bedrock_altitude or thickness column; add one.")
-    for chunk in table.chunks():
-        lengths = {
-            name: chunk[name] * factor_to(unit, "m", f"{name} in {path}")
-            for name, unit in table.units.items()
-            if name not in ("lon", "lat")
-        }
-        if geographic and (beyond := np.abs(chunk["lat"]) > 90).any():
-            raise ValueError(f"Line {chunk['line'][beyond][0]} of {path} has a latitude beyond 90 degrees.")
-        x, y = transform(chunk["lon"], chunk["lat"], "EPSG:4326", crs) if geographic else (lengths["x"], lengths["y"])
-        yield _points(x, y, lengths, table.header)
+    labels = {name: table.header[index] for name, index in table.columns.items()}
+    for chunk in table.quick_chunks():
+        yield _points(chunk, labels, table.units, crs, table.stated_crs or own_crs, str(path))
 
 
-def _from_vectors(path: Path, crs: Any) -> Iterator[pd.DataFrame]:
-    layers = (
-        [name for name, kind in pyogrio.list_layers(path) if "Point" in str(kind)]
-        if path.suffix == ".gpkg" and path.exists()
-        else []
-    )
+def from_frame(frame: pd.DataFrame, crs: Any, own_crs: Any, source: str) -> pd.DataFrame:
+    """Soundings from a data frame, whose columns are named as a file's would be."""
+    columns, labels, units = {"line": np.arange(len(frame)) + 1}, {}, {}
+    for label in frame.columns:
+        name, unit = name_and_unit(str(label), _NAMES.get)
+        if name and name not in columns:
+            values = pd.to_numeric(frame[label], errors="coerce").to_numpy(float)
+            columns[name], labels[name], units[name] = np.where(is_missing(values), np.nan, values), str(label), unit
+    points = _points(columns, labels, units, crs, own_crs, source)
+    stated = frame.get("ellipsoid", frame.attrs.get("datum") == "ellipsoid")
+    return points.assign(ellipsoid=points.ellipsoid | np.asarray(stated, bool))
+
+
+def _from_vectors(path: Path, crs: Any, _: Any) -> Iterator[pd.DataFrame]:
+    several = path.suffix == ".gpkg" and path.exists()
+    layers = [name for name, kind in pyogrio.list_layers(path) if "Point" in str(kind)] if several else []
     for layer in layers or [None]:
         features = read_features(path, crs, layer)
-        fields = {name_and_unit(name, _NAMES.get)[0]: name for name in features.columns[:-1]}
-        if not {"bed", "thickness"} & fields.keys():
-            raise ValueError(
-                f"{path} has no Mean_bed, bed or thickness field; it has {', '.join(features.columns[:-1])}."
-            )
-        heights = {
-            name: pd.to_numeric(features[field], errors="coerce").to_numpy(float)
-            for name, field in fields.items()
-            if name
-        }
-        heights = {name: np.where(is_missing(values), np.nan, values) for name, values in heights.items()}
-        centres = shapely.centroid(features.geometry.to_numpy())
-        yield _points(shapely.get_x(centres), shapely.get_y(centres), heights, features.columns)
+        centres = shapely.centroid(features.pop("geometry").to_numpy())
+        heights = [label for label in features if name_and_unit(label, _NAMES.get)[0] not in ("lon", "lat", "x", "y")]
+        placed = features[heights].assign(x=shapely.get_x(centres), y=shapely.get_y(centres))
+        yield from_frame(placed, crs, crs, str(path))
+
+
+def read_points(path: Path, crs: Any, own_crs: Any, bounds: tuple[float, ...]) -> pd.DataFrame:
+    """One file's soundings within (left, bottom, right, top) of `crs`. Plain x and y are in `own_crs`."""
+    left, bottom, right, top = bounds
+    parts = [
+        points[
+            points.x.between(left, right)
+            & points.y.between(bottom, top)
+            & (points.bed.notna() | points.thickness.notna())
+        ]
+        for points in (_from_vectors if path.suffix.lower() in VECTOR_ENDINGS else _from_table)(path, crs, own_crs)
+    ]
+    if not parts:
+        raise ValueError(f"{path} has a header but no rows; add the data.")
+    return pd.concat(parts, ignore_index=True)
 
 
 def radar_points(sources: Source | Iterable[Source], flowline: xr.Dataset, margin: float = 5e3) -> pd.DataFrame:
@@ -96,15 +147,11 @@ def radar_points(sources: Source | Iterable[Source], flowline: xr.Dataset, margi
     in the flowline's projection.
     """
     paths = [Path(source).expanduser() for source in ([sources] if isinstance(sources, str | Path) else sources)]
-    (x, y), crs, parts = map_position(flowline), crs_of(flowline), []
-    for path in paths:
-        for points in (_from_vectors if path.suffix.lower() in VECTOR_ENDINGS else _from_table)(path, crs):
-            near = points.x.between(x.min() - margin, x.max() + margin)
-            near &= points.y.between(y.min() - margin, y.max() + margin)
-            parts.append(points[near & (points.bed.notna() | points.thickness.notna())])
+    (x, y), crs = map_position(flowline), crs_of(flowline)
+    bounds = (x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin)
+    points = pd.concat([read_points(path, crs, crs, bounds) for path in paths], ignore_index=True)
     names = ", ".join(path.name for path in paths)
-    if not sum(map(len, parts)):
+    if points.empty:
         raise ValueError(f"No bed point of {names} lies near the flowline; add a survey that crosses it.")
-    points = pd.concat(parts, ignore_index=True).drop_duplicates(ignore_index=True)
-    points.attrs = {"datum": "ellipsoid" if points.ellipsoid.all() else "unknown", "source": names}
+    points.attrs = {"datum": "ellipsoid" if points.ellipsoid[points.bed.notna()].all() else "unknown", "source": names}
     return points

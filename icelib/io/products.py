@@ -12,11 +12,11 @@ import xarray as xr
 from icelib.io.downloads import is_remote
 from icelib.io.grids import component, has_variable, open_file, pick_variable, standard_grid
 from icelib.io.points import radar_points
-from icelib.io.sampling import annual, as_velocity, regrid
-from icelib.io.units import ICE_DENSITY
+from icelib.io.sampling import annual, as_velocity, calendar_years, regrid
 from icelib.variables import labelled
 
 Source = str | Path
+HEIGHT, HEIGHT_CHANGE = ("h", "height"), ("dh", "height_change")  # in the two copies of ITS_LIVE's product
 GROUNDED_CODES = (1, 2, 4)  # their meanings differ between BedMachine and Bedmap3, but all three rest on land
 
 
@@ -30,7 +30,7 @@ def _sole(source: Source, *names: str) -> xr.DataArray:
     return _grid(data, source, *(() if list(data.data_vars) == ["band_1"] else names))
 
 
-def _velocity_files(source: Source | Sequence[Source]) -> tuple[Source, Source]:
+def velocity_files(source: Source | Sequence[Source]) -> tuple[Source, Source]:
     """The files of vx and vy: a pair, one that holds both, or one of a pair whose names differ only in that."""
     if not isinstance(source, str | Path):
         east, north = source
@@ -54,7 +54,7 @@ def velocity_grids(source: Source | Sequence[Source]) -> tuple[xr.DataArray, xr.
 
     If each has its own file, give the pair, or either one if their names differ only in vx and vy.
     """
-    files = _velocity_files(source)
+    files = velocity_files(source)
     opened = {file: open_file(file, ("vx", "vy")) for file in set(files)}
     if len(opened) == 1 and list(opened[files[0]].data_vars) == ["band_1"]:
         raise ValueError(f"{files[0]} has one band, which cannot be both vx and vy; give their two files, as a pair.")
@@ -74,13 +74,13 @@ def velocity(source: Source | Sequence[Source], flowline: xr.Dataset, method: st
 
     `source` is as for `velocity_grids`, or one GeoTIFF of the speed itself.
     """
-    file = _velocity_files(source)[0]
+    file = velocity_files(source)[0]
     data = open_file(file, ("vx", "vy"))
 
     def along(*names: str) -> xr.DataArray:
         return regrid(_grid(data, file, *names), flowline, method=method)
 
-    if len(set(_velocity_files(source))) == 1 and str(file).lower().endswith((".tif", ".tiff")) and len(data) == 1:
+    if len(set(velocity_files(source))) == 1 and str(file).lower().endswith((".tif", ".tiff")) and len(data) == 1:
         speed = regrid(as_velocity(_grid(data, file)), flowline, method=method)
         if (speed < 0).any():
             raise ValueError(f"{file} has one band with negative values, so it is one component; give both, as a pair.")
@@ -116,10 +116,8 @@ def grounded_height(source: Source, flowline: xr.Dataset, years: Iterable[int], 
             year=years
         )
 
-    reference = regrid(_grid(data, source, "h", "height"), flowline, method=method)
-    surface = (yearly("dh", "height_change") + reference).assign_attrs(
-        source=reference.attrs["source"], datum="unknown"
-    )
+    reference = regrid(_grid(data, source, *HEIGHT), flowline, method=method)
+    surface = (yearly(*HEIGHT_CHANGE) + reference).assign_attrs(source=reference.attrs["source"], datum="unknown")
     return labelled(xr.Dataset({"surface": surface, "surface_error": yearly("rmse", "height_change_rmse")}))
 
 
@@ -130,18 +128,23 @@ def shelf_melt(source: Source, flowline: xr.Dataset) -> xr.DataArray:
     return labelled(xr.Dataset({"basal_melt": (-melt).assign_attrs(melt.attrs)})).basal_melt
 
 
+def yearly_total(series: xr.DataArray) -> xr.DataArray:
+    """The mean over whole years of totals for each step, such as a month."""
+    years = calendar_years(series.time.values)
+    steps = round(1 / np.median(np.diff(series.time))) if len(years) > 1 else 1
+    whole = np.isin(years, [year for year in np.unique(years) if 0 <= np.sum(years == year) - steps <= steps // 360])
+    if not whole.any():
+        raise ValueError(f"{series.attrs['source']} must hold at least one whole year of yearly or monthly totals.")
+    return series.isel(time=whole).mean("time") * steps
+
+
 def racmo(source: Source, flowline: xr.Dataset, method: str = "bilinear") -> xr.DataArray:
     """Mean surface mass balance (m of ice a year) over the whole years of a yearly or monthly RACMO file.
 
     Values are kg/m² for each step, whatever their label: the yearly file's says per second.
     """
-    series = regrid(_grid(open_file(source), source, "smb", "smbgl", units="1"), flowline, method=method)
-    years = np.floor(series.time.values + 1e-6)
-    steps = round(1 / np.median(np.diff(series.time))) if len(years) > 1 else 1
-    whole = np.isin(years, [year for year in np.unique(years) if np.sum(years == year) == steps])
-    if steps not in (1, 12) or not whole.any():
-        raise ValueError(f"{source} must hold at least one whole year of yearly or monthly totals.")
-    balance = series.isel(time=whole).mean("time") * steps / ICE_DENSITY
+    series = regrid(_grid(open_file(source), source, "smb", "smbgl", units="kg m-2"), flowline, method=method)
+    balance = yearly_total(series)
     if abs(balance).max() < 1e-4:
         raise ValueError(
             f"The values of {source} are too small to be totals for each step; multiply them by its seconds."
@@ -152,7 +155,7 @@ def racmo(source: Source, flowline: xr.Dataset, method: str = "bilinear") -> xr.
 def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
     """`bed`, `surface`, `thickness` (m) and `grounded` from BedMachine or Bedmap3, and any `geoid` and `firn`.
 
-    Both are on a geoid. BedMachine's surface and thickness are ice-equivalent, while Bedmap3's include the firn.
+    Both are on a geoid. BedMachine Antarctica's surface and thickness are ice-equivalent; the others include the firn.
     A crop that has lost its title may have been shifted, so its datum counts as unknown.
     """
     data = open_file(source)
@@ -173,9 +176,12 @@ def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
     mask = regrid(_grid(data, source, "mask", units="1"), flowline, method="nearest")
     result["grounded"] = mask.isin(GROUNDED_CODES).where(result.bed.notnull(), False)
     titled = re.search("bedmachine|bedmap", str(data.attrs.get("Title", data.attrs.get("title"))), re.IGNORECASE)
+    greenland = "greenland" in str(data.attrs).lower()
     for name in ("bed", "surface"):
         result[name].attrs["datum"] = "geoid" if titled else "unknown"
-    return labelled(result).assign_attrs(firn="included" if bedmap else "removed")
+    return labelled(result).assign_attrs(
+        firn="removed" if "firn" in result or (not bedmap and not greenland) else "included"
+    )
 
 
 def bedmap_points(sources: Source | Iterable[Source], flowline: xr.Dataset, margin: float = 5e3) -> pd.DataFrame:

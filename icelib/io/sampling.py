@@ -20,6 +20,8 @@ from icelib.variables import labelled
 
 METHODS = ("bilinear", "four_nearest", "nearest")
 TILE = 256  # cells on a side of the largest window read at once
+WINDOW_VALUES = 2e6  # in that window; a stack of many dates gets a smaller one
+GATHERED_VALUES = 1e7  # of all dates around all points at once
 SURROUND = 4  # more cells that are read on each side, to judge those that are used
 VELOCITY_NAMES = ("vx", "vy", "v", "vv", "speed", "velocity")
 METRES_PER_DEGREE = 111_195.0
@@ -61,6 +63,10 @@ def decoded(values: np.ndarray, attributes: Mapping[Any, Any]) -> np.ndarray:
     return values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
 
 
+def _layers(grid: xr.DataArray) -> int:
+    return grid.size // (grid.sizes["x"] * grid.sizes["y"])
+
+
 def _gather(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray, screen: bool) -> tuple[np.ndarray, np.ndarray]:
     """Decoded (..., point, neighbour) values at (point, neighbour) cells, and which of them the screening took."""
     others = [dimension for dimension in grid.dims if dimension not in ("x", "y")]
@@ -68,7 +74,8 @@ def _gather(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray, screen: b
     wrong = np.zeros(values.shape, bool)
     factor, units = convert(str(grid.attrs.get("units", ""))) or (1.0, "")
     velocity = grid.attrs.get("velocity") or units == "m yr-1" or str(grid.name).lower() in VELOCITY_NAMES
-    tiles = rows[:, 0] // TILE * grid.sizes["x"] + columns[:, 0] // TILE
+    side = int(np.clip(np.sqrt(WINDOW_VALUES / _layers(grid)), 10, TILE))
+    tiles = rows[:, 0] // side * grid.sizes["x"] + columns[:, 0] // side
     for tile in np.unique(tiles):
         row, column = rows[tiles == tile], columns[tiles == tile]
         top, left = (max(cells.min() - SURROUND * screen, 0) for cells in (row, column))
@@ -80,10 +87,15 @@ def _gather(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray, screen: b
         if screen:
             blocks = neighbourhoods(window)[..., row - top, column - left, :, :]
             taken = spikes(factor * blocks.reshape(*blocks.shape[:-2], 9))
-            for layer in np.ndindex(window.shape[:-2]) if velocity else ():
+            coded = np.isin(values[..., tiles == tile, :], (0, -1)).any(axis=(-2, -1))
+            for layer in map(tuple, np.argwhere(coded)) if velocity else ():
                 taken[layer] |= still_patches(window[layer], factor)[row - top, column - left]
             wrong[..., tiles == tile, :] = taken
     return np.where(wrong, np.nan, values), wrong
+
+
+class NoOverlapError(ValueError):
+    """A grid lies wholly elsewhere."""
 
 
 class Samples(NamedTuple):
@@ -102,6 +114,10 @@ def sample(
     screen: bool = True,
 ) -> Samples:
     """A grid's values at points given in `crs`."""
+    if len(x) > 1 and 4 * len(x) * _layers(grid) > GATHERED_VALUES:
+        halves = zip(np.array_split(x, 2), np.array_split(y, 2), strict=True)
+        parts = [sample(grid, *half, crs, method, radius, screen) for half in halves]
+        return Samples(*(np.concatenate(pair, axis=-1) for pair in zip(*parts, strict=True)))
     projection = grid_crs(grid, crs)
     grid_x, grid_y = transform(x, y, crs, projection)
     curved = "cell_x" in grid.coords
@@ -189,7 +205,7 @@ def regrid(
     values, inside, screened = sample(grid, x, y, crs_of(flowline, grid), method, radius, screen)
     source = grid.attrs.get("source", "the grid")
     if not inside.any():
-        raise ValueError(
+        raise NoOverlapError(
             f"The flowline does not overlap {source}, which spans x {grid.x.min().item():g} to "
             f"{grid.x.max().item():g} and y {grid.y.min().item():g} to {grid.y.max().item():g}; "
             "check the projection and units of both."
@@ -214,7 +230,7 @@ def regrid(
         )
     others = [dimension for dimension in grid.dims if dimension not in ("x", "y")]
     coordinates = {dimension: grid[dimension].values for dimension in others} | {"distance": flowline.distance.values}
-    attributes = {key: grid.attrs[key] for key in ("long_name", "source", "datum") if key in grid.attrs}
+    attributes = {key: grid.attrs[key] for key in ("long_name", "source", "datum", "velocity") if key in grid.attrs}
     result = xr.DataArray(
         values * factor, coordinates, (*others, "distance"), grid.name, attributes | {"units": units or "1"}
     )
@@ -232,9 +248,18 @@ def surroundings(grid: xr.DataArray, flowline: xr.Dataset, margin: float = 50e3)
         return grid.isel(window).compute()
 
 
+def calendar_years(times: np.ndarray) -> np.ndarray:
+    """The year of each decimal time. Steps counted in years of 365.25 days may start a year up to 18 hours early."""
+    several_a_year = len(times) > np.ptp(times) + 2
+    return np.floor(times + (0.0021 if several_a_year else 1e-6)).astype(int)
+
+
 def annual(series: xr.DataArray) -> xr.DataArray:
     """Means of a regridded series over each calendar year, by (year, distance)."""
-    return series.assign_coords(year=np.floor(series.time + 1e-6).astype(int)).groupby("year").mean(keep_attrs=True)
+    by_year = series.assign_coords(year=("time", calendar_years(series.time.values))).groupby("year")
+    # More steps than months are image pairs, of which some are false matches.
+    pairs = np.bincount(calendar_years(series.time.values)).max() > 12 and bool(series.attrs.get("velocity"))
+    return by_year.median(keep_attrs=True) if pairs else by_year.mean(keep_attrs=True)
 
 
 def place_picks(
@@ -251,7 +276,8 @@ def place_picks(
     near = points.assign(gap=gap, node=node)[np.isfinite(gap)]
     if near.empty:
         raise ValueError(
-            f"None of the {len(points):,} bed points is within {radius:g} m of the flowline; widen the radius."
+            f"None of the {len(points):,} bed points is within {radius:g} m of the flowline; "
+            "widen the radius, with pick_radius= or --pick-radius."
         )
     means = (
         near.sort_values("gap")
@@ -267,3 +293,9 @@ def place_picks(
     picks = picks.assign({name: ("distance", means[name]) for name in also})
     picks.bed.attrs.update(points.attrs)
     return labelled(picks)
+
+
+def despiked(window: np.ndarray, factor: float, *, velocity: bool) -> np.ndarray:
+    """A (y, x) window without its spikes and a velocity's patches of fills. `factor` turns its unit into ours."""
+    window = np.where(still_patches(window, factor) & velocity, np.nan, window)
+    return np.where(spikes(factor * neighbourhoods(window).reshape(*window.shape, 9)), np.nan, window)

@@ -75,6 +75,7 @@ class Sheet:
         with _open(self.path) as file:
             if self.name is not None:
                 sheet = _workbook(self.path, file)[self.name]
+                sheet.reset_dimensions()  # some programs misstate a sheet's extent
                 for row in sheet.iter_rows(values_only=True):
                     text = io.StringIO()
                     csv.writer(text).writerow(" ".join(str(cell).split()) if cell is not None else "" for cell in row)

@@ -4,11 +4,13 @@ import csv
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from icelib.io import cells as parse
 from icelib.io.cells import Recognise, name_and_unit
@@ -23,7 +25,13 @@ STATED_UNIT = re.compile(
     r"([A-Za-z_]+?)s?(?: is| are)?(?: in |: *| *= *| *[(\[])([^,;()\[\]]+?)(?=[,;)\]]| and |\.? *$|\. )"
 )
 CHUNK_CELLS = 400_000
+LARGE = 10_000_000  # bytes; a larger file is worth trying with a compiled parser
 DATE = "date"  # the column that holds dates, which are read as their years
+
+
+def _is_attribute(line: str) -> bool:
+    """Whether `write_flowline` put this line above the header."""
+    return line.lstrip('" ').startswith("# @")
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -62,7 +70,9 @@ class Table:
         for sheet in Sheet.all_of(Path(path).expanduser()):
             lines = [line.rstrip("\n") for line in islice(sheet.lines(), 200)]
             for number, line in enumerate(lines):
-                for delimiter in DELIMITERS if re.search(r"[A-Za-z]{3}|[xXyY]", line) else ():
+                for delimiter in (
+                    DELIMITERS if re.search(r"[A-Za-z]{3}|[xXyY]", line) and not _is_attribute(line) else ()
+                ):
                     header = next(_split([line.lstrip("# ").replace("\0", "")], delimiter), [])
                     known = len({name_and_unit(cell, recognise)[0] for cell in header} - {None})
                     # A comment that lists the columns loses to the header itself.
@@ -71,6 +81,12 @@ class Table:
         if best is None:
             raise ValueError(f"{path} has no header row that names {expected}; add one.")
         return cls(*best, recognise)
+
+    @property
+    def stated_crs(self) -> str | None:
+        """The one projection that the comments above the header name, if they do."""
+        codes = set(re.findall(r"EPSG: ?(\d+)", " ".join(self.preamble), re.IGNORECASE)) - {"4326"}
+        return f"EPSG:{codes.pop()}" if len(codes) == 1 and "x" in self.columns else None
 
     def _take_units(self, cells: list[str], *, overrule: bool = True) -> bool:
         """If these cells are a row of units, take them."""
@@ -85,7 +101,7 @@ class Table:
     def _take_comment(self, line: str) -> None:
         """Take units from a line above the data: one for each column, or in words, as in "speed in m/d"."""
         text = re.sub(r"^[#\s\"]*(units?\s*[:=]\s*)?", "", line.replace('"', ""), flags=re.IGNORECASE)
-        if line.lstrip('" ').startswith("# @"):
+        if _is_attribute(line):
             return
         for delimiter in dict.fromkeys((self.delimiter, ",", " ")):
             cells = next(_split([line.lstrip("# ") if line.startswith(delimiter) else text], delimiter), [])
@@ -173,3 +189,23 @@ class Table:
                 yield numbers | {"line": np.array(lines)}
         except csv.Error as error:
             raise ValueError(f"{self.path} is not sound CSV ({error}); look for an unclosed quotation mark.") from error
+
+    def _plain_chunks(self) -> Iterator[dict[str, np.ndarray]]:
+        """The same by pandas, many times faster. Anything but plain rows of numbers raises a ValueError."""
+        first, _ = next(self._rows())
+        types = dict.fromkeys(self.columns.values(), float)
+        layout = {"sep": self.delimiter, "encoding": self.sheet.encoding, "header": None, "skip_blank_lines": False}
+        with pd.read_csv(self.path, skiprows=first - 1, dtype=types, chunksize=CHUNK_CELLS, **layout) as reader:
+            for block in reader:
+                commented = block[0].dtype.kind not in "fi" and block[0].str.startswith("#", na=False).any()
+                if commented or block.shape[1] != len(self.header):
+                    raise ValueError("The rows are not plain.")
+                numbers = {name: block[index].mask(is_missing).to_numpy() for name, index in self.columns.items()}
+                yield numbers | {"line": block.index.to_numpy() + first}
+
+    def quick_chunks(self) -> Iterable[dict[str, np.ndarray]]:
+        """`chunks`, for tables that may have millions of rows."""
+        if self.sheet.name is None and self.delimiter != " " and self.path.stat().st_size > LARGE:
+            with suppress(ValueError, AttributeError, RuntimeError, EOFError), warnings.catch_warnings(action="ignore"):
+                return list(self._plain_chunks())
+        return self.chunks()

@@ -9,18 +9,20 @@ import xarray as xr
 from scipy import ndimage
 
 from icelib.io.downloads import reading
-from icelib.io.fills import neighbourhoods, spikes, still_patches
 from icelib.io.lines import ANTARCTIC, crs_of, project_lonlat, resample, transform
-from icelib.io.sampling import METRES_PER_DEGREE, as_velocity, decoded, grid_crs, map_position, sample
+from icelib.io.sampling import METRES_PER_DEGREE, as_velocity, decoded, despiked, grid_crs, map_position, sample
 from icelib.io.units import convert
 from icelib.variables import labelled
 
 MAXIMUM_LENGTH = 3000e3
 BRIDGE = 4  # cells; a wider gap could hide a bend in the flow
+WIDEST_SMOOTHING = 1500.0  # m, of the flow's direction: one or two thicknesses of an ice stream
+MARGIN_SPEED = 0.2  # share of the line's speed at which its margin lies
+MARGIN_SHARE = 0.7  # of the distance to the margin; the smoothing weighs most the flow at 1.4 times its length
 WINDOW = 64  # cells on each side of the point that are kept in memory while tracing
 
 
-def _heading(velocity: Any, x: Any, y: Any, projection: pyproj.CRS, crs: Any) -> Any:
+def heading_in(velocity: Any, x: Any, y: Any, projection: pyproj.CRS, crs: Any) -> Any:
     """The unit direction in `crs` of a complex velocity whose components follow the axes of `projection`."""
     with np.errstate(invalid="ignore"):
         if projection is not crs and projection != crs:
@@ -33,9 +35,10 @@ def _heading(velocity: Any, x: Any, y: Any, projection: pyproj.CRS, crs: Any) ->
         return velocity / np.abs(velocity)
 
 
-def _direction(vx: xr.DataArray, vy: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any) -> np.ndarray:
+def flow_direction(vx: xr.DataArray, vy: xr.DataArray, x: np.ndarray, y: np.ndarray, crs: Any) -> np.ndarray:
+    """Unit complex numbers along the flow, at points given in `crs`."""
     east, north = (sample(as_velocity(grid), x, y, crs).values for grid in (vx, vy))
-    return _heading(east + 1j * north, x, y, grid_crs(vx, crs), crs)
+    return heading_in(east + 1j * north, x, y, grid_crs(vx, crs), crs)
 
 
 def _bridged(values: np.ndarray) -> np.ndarray:
@@ -67,11 +70,8 @@ class Window:
         for grid in (vx, vy):
             with reading(grid.attrs.get("source", "the grid")):
                 values = decoded(grid.variable.isel(parts).compute().transpose("y", "x").values, grid.attrs)
-            if screen:
-                factor, _ = convert(str(grid.attrs.get("units", ""))) or (1.0, "")
-                values[still_patches(values, factor)] = np.nan
-                values[spikes(factor * neighbourhoods(values).reshape(*values.shape, 9))] = np.nan
-            components.append(values)
+            factor, _ = convert(str(grid.attrs.get("units", ""))) or (1.0, "")
+            components.append(despiked(values, factor, velocity=True) if screen else values)
         east, north = components
         self.given, self.mended = east + 1j * north, _bridged(east) + 1j * _bridged(north)
 
@@ -93,7 +93,7 @@ class Window:
         row, column = first = np.minimum(cell.astype(int), np.array(velocity.shape) - 2)
         down, across = ([1 - share, share] for share in cell - first)
         value = down @ velocity[row : row + 2, column : column + 2] @ across
-        return complex(_heading(value, point.real, point.imag, self.projection, self.crs))
+        return complex(heading_in(value, point.real, point.imag, self.projection, self.crs))
 
 
 class Walk(NamedTuple):
@@ -171,7 +171,7 @@ def trace(
     if crs.is_geographic:
         if not lonlat:
             raise ValueError(
-                "The velocity grid is in degrees; give the start as longitude and latitude, with lonlat=True."
+                "The velocity grid is in degrees; give the start as longitude and latitude, with lonlat=True or --lonlat."
             )
         crs = pyproj.CRS(project_lonlat(*np.array(start)[:, None])[2])
     origin = complex(*map(float, transform(*start, "EPSG:4326", crs) if lonlat else start))
@@ -183,7 +183,7 @@ def trace(
     back, on = walk(-min(upstream, MAXIMUM_LENGTH)), walk(min(length or MAXIMUM_LENGTH, MAXIMUM_LENGTH))
     path = np.array(back.path[:0:-1] + on.path)
     if len(path) < 3:
-        raise ValueError(f"There is no flow at the start point {start}; check it, and pass lonlat=True for degrees.")
+        raise ValueError(f"There is no flow at the start point {start}; check it, and for degrees give --lonlat.")
     for way, part in (("upstream", back), ("downstream", on)):
         reached = np.abs(np.diff(part.path)).sum() / 1e3
         if part.stop and (way == "upstream" or length or "grid" not in part.stop):
@@ -200,21 +200,36 @@ def trace(
     return line
 
 
+def _fitting_smoothing(vx: xr.DataArray, vy: xr.DataArray, line: np.ndarray, tangent: np.ndarray, crs: Any) -> float:
+    """The smoothing (m) that suits the usual distance from a line to its nearer margin."""
+    every = slice(None, None, len(line) // 50 + 1)
+    offsets = np.append(0, np.geomspace(25, WIDEST_SMOOTHING / MARGIN_SHARE, 30))
+    points = line[every] + 1j * tangent[every] * offsets[:, None, None] * np.array([1, -1])[:, None]
+    east, north = (
+        sample(grid, points.real.ravel(), points.imag.ravel(), crs, screen=False).values for grid in (vx, vy)
+    )
+    speeds = np.hypot(east, north).reshape(points.shape)
+    moving = np.cumprod((speeds > MARGIN_SPEED * speeds[0]).all(axis=1), axis=0).sum(axis=0)
+    return MARGIN_SHARE * float(np.median(offsets[moving[moving > 1] - 1])) if (moving > 1).any() else WIDEST_SMOOTHING
+
+
 def flow_band_width(
-    vx: xr.DataArray, vy: xr.DataArray, flowline: xr.Dataset, smoothing: float = 1500.0
+    vx: xr.DataArray, vy: xr.DataArray, flowline: xr.Dataset, smoothing: float | None = None
 ) -> xr.DataArray:
     """Width of the flow band, relative to its start: d(ln W)/ds is the divergence of the unit flow direction.
 
     The divergence is the turn of the flow across the line, under a Gaussian of standard deviation `smoothing` (m).
+    By default that is 1.5 km, or less on a glacier that is too narrow for it.
     """
     x, y = map_position(flowline)
     distance = flowline.distance.values
     tangent = np.gradient(x + 1j * y)
     tangent /= np.abs(tangent)
+    smoothing = smoothing or _fitting_smoothing(vx, vy, x + 1j * y, tangent, crs_of(flowline, vx))
     offsets = np.linspace(0.5, 3, 6)[:, None, None] * np.array([1, -1])[:, None] * smoothing
     points = x + 1j * y + 1j * tangent * offsets
     across = (
-        _direction(vx, vy, points.real.ravel(), points.imag.ravel(), crs_of(flowline, vx)).reshape(points.shape)
+        flow_direction(vx, vy, points.real.ravel(), points.imag.ravel(), crs_of(flowline, vx)).reshape(points.shape)
         / tangent
     ).imag
     turns = (across[:, 0] - across[:, 1]) / (2 * offsets[:, 0])

@@ -14,6 +14,7 @@ _LENGTHS = {
     **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 1e-2),
     **dict.fromkeys(("mm", "millimeter", "millimeters", "millimetre", "millimetres"), 1e-3),
     **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+    "ftus": 1200 / 3937,
 }
 _PER_YEAR = {
     **dict.fromkeys(("a", "y", "yr", "yrs", "year", "years", "annum"), 1.0),
@@ -29,15 +30,17 @@ def convert(label: str) -> tuple[float, str] | None:
     text = unicodedata.normalize("NFKC", label).lower().replace("\N{MINUS SIGN}", "-")
     text = re.sub(r"[\^*{}()·_.]", " ", text)
     text, water = re.subn(r"\bw ?e\b|\bw ?eq\b|water equivalent", " ", text)
-    text = re.sub(r"(of )?ice( eq\w*)?|\bi ?e\b|\ba ?s ?l\b", " ", text)
+    text = re.sub(r"(of )?ice( eq\w*)?|\bi ?e\b|\ba ?s ?l\b|\b(above|wgs ?84)\b.*", " ", text)
+    text = re.sub(r"us[ -]?(survey)? ?(foot|feet|ft)|(foot|feet|ft) us\b", "ftus", text)
     text, mass = re.subn(r"kg ?(m *-2|/ ?m *2)", "mm ", text)
-    match = re.fullmatch(r"\s*([a-z]+)\s*(?:(?:/|\bper\b)\s*([a-z]+)|\s([a-z]+)\s*-\s*1)?\s*", text)
+    match = re.fullmatch(r"\s*([a-z]+)\s*(?:(?:/|\bper\b)\s*(\d*\s*[a-z]+)|\s([a-z]+)\s*-\s*1)?\s*", text)
     if not match or match[1] not in _LENGTHS:
         return None
     factor, time = _LENGTHS[match[1]] * (1000 / ICE_DENSITY if water or mass else 1), match[2] or match[3]
     if time is None:
         return factor, "m"
-    return (factor * _PER_YEAR[time], "m yr-1") if time in _PER_YEAR else None
+    count, time = re.sub(r"\D", "", time), re.sub(r"[\d\s]", "", time)  # as in m/12d
+    return (factor * _PER_YEAR[time] / max(int(count or 1), 1), "m yr-1") if time in _PER_YEAR else None
 
 
 def factor_to(label: str, wanted: str, subject: str) -> float:

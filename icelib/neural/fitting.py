@@ -12,7 +12,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from icelib.storage import load_if_sound, save_arrays
+from icelib.parallel import progress
+from icelib.storage import Arrays, load_if_sound, save_arrays
+
+Batches = Iterable[Any]  # of (inputs, targets)
 
 FUSED_STEPS = 500  # a shorter training ends before it repays the 10 s that compiling its step takes
 
@@ -57,6 +60,15 @@ def muon(steps: int, peak: float, decay: float) -> keras.optimizers.Optimizer:
     )
 
 
+def weights_of(model: keras.Model) -> Arrays:
+    """A model's weights, named as every network's file holds them."""
+    return {f"weight_{index}": value for index, value in enumerate(model.get_weights())}
+
+
+def restore_weights(model: keras.Model, arrays: Arrays) -> None:
+    model.set_weights([arrays[f"weight_{index}"] for index in range(len(model.weights))])
+
+
 class Fit:
     """A model in training. It resumes from `checkpoint`, which it writes after every epoch."""
 
@@ -79,14 +91,14 @@ class Fit:
             self.best = [arrays[f"best_{index}"] for index in range(len(self.best))]
             self.history = description["history"]
 
-    def _mean_loss(self, step: Any, batches: Iterable[Any]) -> float:
+    def _mean_loss(self, step: Any, batches: Batches) -> float:
         self.model.reset_metrics()
         for batch in batches:
             running = step(batch)
         return float(running["loss"])
 
-    def epoch(self, training: Iterable[Any], validation: Iterable[Any]) -> None:
-        """Take a step on each (inputs, targets) batch of `training`, then measure the loss on `validation`."""
+    def _epoch(self, training: Batches, validation: Batches) -> None:
+        """Take a step on each batch of `training`, then measure the loss on `validation`."""
         started = time.process_time()
         losses = {"training": self._mean_loss(self.train_step, training)}
         if not np.isfinite(losses["training"]):
@@ -100,5 +112,15 @@ class Fit:
             arrays |= {f"best_{index}": value for index, value in enumerate(self.best)}
             save_arrays(self.checkpoint, arrays, history=self.history)
 
-    def keep_best(self) -> None:
+    @property
+    def cpu_seconds(self) -> float:
+        return sum(row["cpu_seconds"] for row in self.history)
+
+    def run(self, epochs: int, batches: Callable[[int], tuple[Batches, Batches]], cpu_seconds: float = np.inf) -> None:
+        """Train on, given each epoch's training and validation `batches`, and keep the best weights."""
+        with progress(epochs - len(self.history), "Training") as bar:
+            while len(self.history) < epochs and self.cpu_seconds < cpu_seconds:
+                self._epoch(*batches(len(self.history)))
+                bar.set_postfix(validation=f"{self.history[-1]['validation']:.3f}", refresh=False)
+                bar.update()
         self.model.set_weights(self.best)

@@ -9,6 +9,7 @@ import keras
 import numpy as np
 
 from icelib.neural.architectures import build_model, input_layout, with_hints
+from icelib.neural.fitting import restore_weights, weights_of
 from icelib.neural.head import gaussian_draws
 from icelib.neural.hints import Calibration, Hints
 from icelib.neural.scalers import Scalers
@@ -80,7 +81,7 @@ class Network:
 
     def save(self, path: str | Path) -> None:
         """Write weights, scalers, bases and mask to one file."""
-        arrays: dict[str, Any] = {f"weight_{index}": value for index, value in enumerate(self.model.get_weights())}
+        arrays: dict[str, Any] = weights_of(self.model)
         arrays |= self.scalers._asdict() | (self.calibration._asdict() if self.calibration else {})
         arrays |= {"mask": self.pooling.mask, "cell": self.pooling.cell, "distance": self.bases[0].distance}
         arrays["means"] = np.array([basis.mean for basis in self.bases])
@@ -115,7 +116,7 @@ class Network:
                 if "supply" in arrays
                 else None,
             )
-            network.model.set_weights([arrays[f"weight_{index}"] for index in range(len(network.model.weights))])
+            restore_weights(network.model, arrays)
         except KeyError as error:
             raise DamagedFileError(f"{path} is not a saved network: it lacks {error}.") from error
         return network

@@ -12,7 +12,7 @@ from icelib.neural.fitting import FUSED_STEPS, Fit, cosine, devices, muon
 from icelib.neural.head import gaussian_loss
 from icelib.neural.network import Network
 from icelib.neural.scalers import Scalers
-from icelib.parallel import progress, run_tasks
+from icelib.parallel import run_tasks
 from icelib.problem.bank import CELLS_PER_CENTRE, Bank
 from icelib.problem.model import Stream, generator
 
@@ -110,7 +110,7 @@ def train(
     optimizer = _optimizer(architecture, epochs * steps, rate)
     fuse = architecture != "paper" and epochs * steps >= FUSED_STEPS
     fit = Fit(model, optimizer, _loss(network), checkpoint, fuse=fuse)
-    history = network.history = fit.history
+    network.history = fit.history
 
     def batches(rows: np.ndarray, deadline: float = np.inf) -> Any:
         for start in range(0, len(rows), size):
@@ -118,12 +118,10 @@ def train(
             if time.process_time() > deadline:
                 return
 
-    with progress(epochs - len(history), "Training") as bar:
-        while len(history) < epochs and (spent := sum(row["cpu_seconds"] for row in history)) < cpu_seconds:
-            order = generator(seed, Stream.TRAINING, len(history)).permutation(split)[: steps * size]
-            deadline = time.process_time() + cpu_seconds - spent
-            fit.epoch(batches(order, deadline), batches(np.arange(split, len(inputs))))
-            bar.set_postfix(validation=f"{history[-1]['validation']:.1f}", refresh=False)
-            bar.update()
-    fit.keep_best()
+    def epoch(index: int) -> tuple[Any, Any]:
+        order = generator(seed, Stream.TRAINING, index).permutation(split)[: steps * size]
+        deadline = time.process_time() + cpu_seconds - fit.cpu_seconds
+        return batches(order, deadline), batches(np.arange(split, len(inputs)))
+
+    fit.run(epochs, epoch, cpu_seconds)
     return network

@@ -36,7 +36,8 @@ class Tally:
                 true = truth[name].values
                 rows += scores.score_draws(values, true, grounded, method=task[0], quantity=name)
                 if name in DIAGNOSED:
-                    ranks = np.where(grounded, scores.ranks(values, true), np.nan)
+                    ranked = values[: (len(values) + 1) // BINS * BINS - 1]  # so that each bin holds as many ranks
+                    ranks = np.where(grounded, scores.ranks(ranked, true), np.nan)
                     by_node.append([(values.mean(axis=0) - true) ** 2, values.var(axis=0, ddof=1), ranks])
             return rows, np.array(by_node, np.float32)
 

@@ -139,12 +139,13 @@ def world(lines: Sequence[xr.Dataset]) -> Sheet:
 
 
 def posterior(result: xr.Dataset, line: xr.Dataset, title: str = "Posterior means and 95 % intervals") -> Sheet:
-    """Bed, friction, thickness and flow-band width from `calibrate`, with the prior's bed and friction."""
-    figure, axes = sheet(2, 2, title, result, sharex=True, height=2.9)
-    for panel, name in zip(axes, ("bed", "friction", "thickness", "width"), strict=True):
+    """Bed and friction from `calibrate` beside their priors, and the thickness and width if the width was inferred."""
+    quantities = ("bed", "friction", "thickness", "width")[: 4 if "width" in result and result.width.std() > 0 else 2]
+    figure, axes = sheet(len(quantities) // 2, 2, title, result, sharex=True, height=3.2)
+    for panel, name in zip(axes, quantities, strict=True):
         names = [key for key in (f"prior_{name}", name) if key in result and key != "prior_thickness"]
         shown = result[names].where(result.grounded) if name in ("friction", "width") else result
-        if f"prior_{name}" in names:
+        if f"prior_{name}" in names and not result[f"prior_{name}"].equals(result[name]):
             band(panel, shown[f"prior_{name}"], "prior")
         if name == "bed":
             _bed(panel, result, line)

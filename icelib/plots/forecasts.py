@@ -4,18 +4,22 @@ import textwrap
 from collections.abc import Mapping
 from itertools import cycle
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.flowlines import end_label
 from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, legend, sheet
+from icelib.profiles import filled
+from icelib.scores import describe, rounded
 
+PRIOR_COLOUR = "#0072B2"
 SCENARIO_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7")
 
 
 def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> Sheet:
-    """Forecasts of a withheld year, by default the first; below, the posterior's less what was observed."""
+    """Forecasts of a withheld year, by default the first; below, each less what was observed."""
     year = year or result.attrs["holdout"]
     figure, axes = sheet(2, 2, f"Forecasts of {year}, which was withheld", result, sharex=True)
     for column, name in enumerate(("surface", "speed")):
@@ -24,13 +28,16 @@ def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> S
         draws = result[name] if first else result[f"forecast_{name}"].sel(forecast_year=year)
         seen = line[name].sel(year=year) if "year" in line[name].dims else line[name] * float("nan")
         observed = seen.where(result.grounded.values).values
-        band(top, draws, "npi")
+        bands = {"posterior": (draws, METHODS["npi"][0])}
+        bands = {"prior": (result[f"prior_{name}"], PRIOR_COLOUR), **bands} if first else bands
+        widths = []
+        for label, (values, colour) in bands.items():
+            band(top, values, "npi", label=f"{label}: mean and 95 %", colour=colour)
+            band(bottom, values - observed, "npi", label=f"{label}: mean and 95 %", colour=colour)
+            low, _, high = describe(values)
+            widths.append(f"{label} {rounded((high - low).mean().item())}")
+        top.set_title(f"Mean width of the interval: {', '.join(widths)} {AXES[name].split()[-1][1:-1]}", fontsize=10)
         top.plot(kilometres(result), observed, color="black", linewidth=0.7, label="observed")
-        if first:
-            limits = top.get_ylim()  # the prior can be too wide to share a scale with
-            band(top, result[f"prior_{name}"], "prior")
-            top.set_ylim(limits)
-        band(bottom, draws - observed, "npi")
         bottom.axhline(0, color="black", linewidth=0.7)
         finish(top, name, result.attrs["grounding_line"], end_label(result))
         finish(bottom, AXES[name].replace(" (", " less observed ("), result.attrs["grounding_line"], end_label(result))
@@ -71,8 +78,19 @@ def forcing(result: xr.Dataset) -> Sheet:
     return figure
 
 
-def area(result: xr.Dataset) -> Sheet:
-    """Area above flotation by year from a free run of each posterior draw, and its change since the first surface."""
+def _withheld_area(result: xr.Dataset, line: xr.Dataset) -> float:
+    """The observed area (m²) in the first withheld year: the last known one, and the surface's change since."""
+    known = result.observed_area_above_flotation.dropna("year")[-1]
+    change = line.surface.sel(year=result.attrs["holdout"]).values - result.observed_surface.sel(year=known.year).values
+    lengths = np.abs(np.gradient(result.distance.values))[result.grounded.values]
+    return known.item() + filled(change[result.grounded.values], np.nan) @ lengths
+
+
+def area(result: xr.Dataset, line: xr.Dataset | None = None) -> Sheet:
+    """Area above flotation by year from a free run of each posterior draw, and its change since the first surface.
+
+    Given the flowline, it also shows what was observed in the first withheld year.
+    """
     figure, axes = sheet(1, 2, "Area above flotation", result, height=3.3)
     modelled, observed = result.area_above_flotation.dropna("member") / 1e6, result.observed_area_above_flotation / 1e6
     first = observed.dropna("year").year[0]
@@ -96,6 +114,9 @@ def area(result: xr.Dataset) -> Sheet:
             markersize=4,
             label="observed surface over the mean bed",
         )
+        if line is not None and "holdout" in result.attrs and "year" in line.surface.dims:
+            withheld = _withheld_area(result, line) / 1e6 - offset * observed.sel(year=first)
+            panel.plot(result.attrs["holdout"], withheld, "o", color="black", fillstyle="none", label="withheld year")
         panel.set(xlabel="Year", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     legend(figure)

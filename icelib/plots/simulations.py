@@ -42,8 +42,10 @@ def evolution(
     return figure
 
 
-def examples(cases: xr.Dataset, title: str = "Simulated glaciers and observations (synthetic)") -> Sheet:
-    """For two cases: the observed surface and speed through time, and the friction and bed behind them."""
+def examples(
+    cases: xr.Dataset, title: str = "Simulated glaciers and observations (synthetic)", picks: xr.DataArray | None = None
+) -> Sheet:
+    """For two cases: the observed surface and speed through time, and the friction, bed and any picks behind them."""
     figure, axes = sheet(4, 2, title, height=2.1, sharex=True)
     for column in range(2):
         case, panels = cases.isel(member=column), axes[column::2]
@@ -63,6 +65,8 @@ def examples(cases: xr.Dataset, title: str = "Simulated glaciers and observation
             )
             finish(panel, name, line)
             panel.yaxis.label.set_size(8 if name == "friction" else 10)
+        if picks is not None:
+            panels[-1].plot(kilometres(picks), picks, "o", color=METHODS["npi"][0], markersize=3, label="bed picks")
     legend(figure)
     return figure
 
@@ -114,15 +118,16 @@ def curves(lines: Mapping[str, xr.DataArray], label: str, title: str, grounding_
 
 
 def against_simulations(observed: xr.Dataset, simulated: xr.Dataset, title: str) -> Sheet:
-    """Observed surface and speed by year, over three simulations in grey."""
+    """Observed surface and speed in red, over three simulations in grey."""
     figure, axes = sheet(3, 2, title, height=2.2, sharex=True)
     for index, panel in enumerate(axes):
         name = ("surface", "speed")[index % 2]
-        lines = panel.plot(
-            kilometres(simulated), simulated[name].isel(member=index // 2).T, color=METHODS["prior"][0], linewidth=0.5
-        )
-        lines[0].set_label("one prior simulation, by year")
-        by_year(panel, observed[name], bar=name == "speed")
+        for series, shades, label in (
+            (simulated[name].isel(member=index // 2), "Greys", "one prior simulation, lighter with time"),
+            (observed[name], "Reds", "observed, lighter with time"),
+        ):
+            panel.set_prop_cycle(color=colormaps[shades](np.linspace(0.9, 0.35, len(series))))
+            panel.plot(kilometres(series), series.T, linewidth=0.6)[0].set_label(label)
         finish(panel, name, last_grounded(observed))
     legend(figure)
     return figure

@@ -76,9 +76,11 @@ def last_grounded(observed: xr.Dataset) -> float:
     return float(observed.distance.where(seen).max())
 
 
-def band(panel: Axes, values: xr.DataArray, method: str, *, label: str | None = None) -> None:
+def band(
+    panel: Axes, values: xr.DataArray, method: str, *, label: str | None = None, colour: str | None = None
+) -> None:
     """A method's mean and 95 % interval, from draws or from `scores.describe`."""
-    colour, name = METHODS[method]
+    colour, name = colour or METHODS[method][0], METHODS[method][1]
     low, mean, high = (describe(values) if "member" in values.dims else values).transpose("statistic", ...).values
     panel.fill_between(kilometres(values), low, high, color=colour, alpha=0.25, linewidth=0)
     panel.plot(kilometres(values), mean, color=colour, linewidth=1.1, label=label or name)
@@ -86,7 +88,9 @@ def band(panel: Axes, values: xr.DataArray, method: str, *, label: str | None = 
 
 def finish(panel: Axes, quantity: str, grounding_line: float | None = None, label: str = "grounding line") -> None:
     """Label both axes, and mark the grounding line (m)."""
-    panel.set(xlabel=DISTANCE, ylabel=AXES.get(quantity, quantity))
+    panel.set(ylabel=AXES.get(quantity, quantity))
+    if panel.xaxis.get_tick_params().get("labelbottom", True):  # stacked panels share the lowest one's label
+        panel.set_xlabel(DISTANCE)
     if grounding_line is not None:
         panel.axvline(grounding_line / 1e3, color="black", linestyle=":", linewidth=1, label=label)
 

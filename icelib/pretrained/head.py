@@ -26,6 +26,12 @@ class Posterior(NamedTuple):
     stiffness: np.ndarray  # (..., 2) mean and log spread of its logarithm
 
 
+def margin(posterior: Posterior, scores: np.ndarray | float) -> np.ndarray:
+    """(..., node, field) logarithms at these scores. A score of zero gives the median."""
+    centre, log_spread, tail, skew = posterior[:4]
+    return centre + np.exp(log_spread) * (np.sinh(tail * scores + skew) - np.sinh(skew)) / tail
+
+
 def _chain(posterior: Posterior, white: np.ndarray) -> np.ndarray:
     """Correlated (field, node, member) scores from independent ones."""
     _, nodes, members = white.shape
@@ -50,5 +56,4 @@ def draw_logarithms(posterior: Posterior, white: np.ndarray) -> np.ndarray:
     # The chain sets the correlation alone. A fixed pilot measures its spread, which is divided out.
     pilot = np.random.default_rng(0).standard_normal((2, white.shape[2], PILOT_DRAWS), np.float32)
     scores = _chain(posterior, white.swapaxes(1, 2)) / _chain(posterior, pilot).std(axis=2, keepdims=True)
-    centre, log_spread, tail, skew = (values.T[..., None] for values in posterior[:4])
-    return (centre + np.exp(log_spread) * (np.sinh(tail * scores + skew) - np.sinh(skew)) / tail).swapaxes(1, 2)
+    return np.moveaxis(margin(posterior, scores.T), -1, 0)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cache
-from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,8 @@ import keras
 from keras import layers, ops
 
 from icelib.neural.architectures import Dense, Neighbours
+from icelib.neural.fitting import restore_weights, weights_of
+from icelib.pretrained import weights_file
 from icelib.pretrained.head import MEMORIES, REACH, Posterior
 from icelib.pretrained.inputs import Inputs
 from icelib.storage import DamagedFileError, load_arrays, save_arrays
@@ -109,24 +110,26 @@ class Pretrained:
     ranges: dict[str, list[float]]
     record: dict[str, Any]
 
+    def posteriors(self, inputs: Inputs) -> Posterior:
+        """Of each line."""
+        parts = posterior_of(self.model([inputs.features, inputs.joining]))
+        posterior = Posterior(*map(ops.convert_to_numpy, parts))
+        return posterior._replace(centre=posterior.centre + inputs.guess)
+
     def posterior(self, inputs: Inputs) -> Posterior:
-        """For the first line of `inputs`."""
-        parts = posterior_of(self.model([inputs.features[:1], inputs.joining[:1]]))
-        posterior = Posterior(*(ops.convert_to_numpy(part)[0] for part in parts))
-        return posterior._replace(centre=posterior.centre + inputs.guess[0])
+        """Of the first line."""
+        return Posterior(*(part[0] for part in self.posteriors(inputs)))
 
     def save(self, path: Path) -> None:
-        weights = {f"weight_{index}": value for index, value in enumerate(self.model.get_weights())}
-        save_arrays(path, weights, compress=True, ranges=self.ranges, record=self.record)
+        save_arrays(path, weights_of(self.model), compress=True, ranges=self.ranges, record=self.record)
 
     @classmethod
     def load(cls, path: str | Path) -> "Pretrained":
         """Read weights that `pretrain` wrote, given the file or its folder. No code from the file is run."""
-        path = Path(path).expanduser()
-        arrays, description = load_arrays(path / "weights.npz" if path.is_dir() else path)
+        arrays, description = load_arrays(weights_file(path))
         try:
             model = build_model(len(arrays["weight_0"]))
-            model.set_weights([arrays[f"weight_{index}"] for index in range(len(arrays))])
+            restore_weights(model, arrays)
             return cls(model, description["ranges"], description["record"])
         except (KeyError, ValueError) as error:
             raise DamagedFileError(f"{path} does not hold weights from icelib pretrain.") from error
@@ -135,5 +138,4 @@ class Pretrained:
 @cache
 def shipped() -> Pretrained:
     """The network that comes with icelib."""
-    with as_file(files("icelib.pretrained") / "weights.npz") as path:
-        return Pretrained.load(path)
+    return Pretrained.load(weights_file())

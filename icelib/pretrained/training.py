@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from icelib.parallel import progress
 from icelib.pretrained.inputs import encode, statistics
 from icelib.pretrained.sensing import SENSING, Examples, observe
 from icelib.pretrained.world import SPARE_NODES, WORLD, Glaciers, simulate_glaciers
 from icelib.problem import Stream, generator
-from icelib.runs.folder import run_folder, write_failures
+from icelib.runs.folder import finished_by_another_release, run_folder, write_failures
 from icelib.storage import Arrays, compute_missing, load_arrays
 
+METHOD = "world 2"  # names the simulated world; a run in another is never resumed
 LENGTHS = {24: 0.08, 64: 0.27, 128: 0.43, 400: 0.22}  # nodes in a line, and their share of the batches
 BATCH_NODES = 2560
 BLOCK = 32  # glaciers that share a size and a sliding law
@@ -114,7 +114,9 @@ def pretrain(out: str | Path, *, preset: str | Schedule = "full", seed: int = 0,
         raise ValueError(f"Unknown preset {preset!r}; choose one of {', '.join(SCHEDULES)}.")
     schedule = SCHEDULES[preset] if isinstance(preset, str) else preset
     record = {"study": "pretrain", "synthetic": True, "preset": asdict(schedule), "seed": seed}
-    with run_folder(out, record | {"world": asdict(WORLD), "sensing": asdict(SENSING)}) as folder:
+    if finished_by_another_release(Path(out, "weights.npz"), METHOD, record):
+        return Path(out, "weights.npz").expanduser()
+    with run_folder(out, record | {"method": METHOD, "world": asdict(WORLD), "sensing": asdict(SENSING)}) as folder:
         if not (folder / "weights.npz").exists():
             lengths = {64: 1.0} if schedule.name == "smoke" else LENGTHS  # each length is compiled apart
             _train(_bank(lengths, schedule.chunks, seed, folder, client), schedule, seed, folder, record)
@@ -130,13 +132,11 @@ def _train(bank: dict[int, Glaciers], schedule: Schedule, seed: int, folder: Pat
     model = build_model(validation[0][0][0].shape[-1], seed)
     optimizer = muon(schedule.epochs * schedule.steps, peak=2e-3, decay=0.02)
     fit = Fit(model, optimizer, loss, folder / "checkpoint.npz", fuse=schedule.epochs * schedule.steps >= FUSED_STEPS)
-    with progress(schedule.epochs - len(fit.history), "Training") as bar:
-        while len(fit.history) < schedule.epochs:
-            rng = generator(seed, Stream.TRAINING, len(fit.history))
-            fit.epoch(_ahead(_epoch(bank, schedule.steps, rng)), validation)
-            bar.set_postfix(validation=f"{fit.history[-1]['validation']:.3f}", refresh=False)
-            bar.update()
-    fit.keep_best()
+
+    def epoch(index: int) -> tuple[Any, Any]:
+        return _ahead(_epoch(bank, schedule.steps, generator(seed, Stream.TRAINING, index))), validation
+
+    fit.run(schedule.epochs, epoch)
     glaciers = sum(len(glaciers.surface) for glaciers in bank.values())
     ranges = _ranges(bank, generator(seed, Stream.PRIOR))
     Pretrained(model, ranges, record | {"glaciers": glaciers, "history": fit.history}).save(folder / "weights.npz")

@@ -8,10 +8,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from icelib import plots
-from icelib.flowline.calibration import calibrate
-from icelib.flowline.paper.problem import PATHS, flowline_problem
-from icelib.flowline.survey import QUANTITIES, Survey, training_data
-from icelib.flowline.thwaites import HOLDOUTS, Site, load_site
+from icelib.flowline.inference import calibrate
+from icelib.flowline.observations import QUANTITIES
+from icelib.flowline.paper.problem import papers_problem
 from icelib.osse.problem import osse_problem
 from icelib.osse.run import run_osse
 from icelib.parallel import progress
@@ -21,6 +20,7 @@ from icelib.runs.folder import check_writable
 from icelib.runs.presets import get_preset
 from icelib.ssa import simulate
 from icelib.storage import load_dataset
+from icelib.thwaites import HOLDOUTS, Site, load_site
 
 Figures = Iterator[tuple[str, Figure]]
 COUNT = 20
@@ -70,11 +70,12 @@ def _thwaites(site: Site, runs: Path, preset: str, source: str) -> Figures:
     result = calibrate(
         line, holdout=holdout, preset=preset, path="paper", out=runs / f"thwaites-{source}-paper-{preset}"
     )
-    survey = Survey.of(training_data(line, holdout, 0.0, None), sizes.nodes)
-    problem = flowline_problem(survey, PATHS["paper"], sizes.centres)
+    survey, problem = papers_problem(line, holdout, sizes)
     simulated, observed = problem.dataset(problem.simulate(0, Stream.BANK, range(3))), survey.dataset()
     offset = xr.Dataset({name: result[f"{name}_discrepancy"] for name in QUANTITIES}).reset_coords(drop=True)
     offset = offset.interp(distance=survey.distance)
+    shown = {"distance": slice(1, None)}  # the inflow node is no part of the line
+    simulated, observed, offset = simulated.isel(shown), observed.isel(shown), offset.isel(shown)
     note = " (synthetic)" * (source == "synthetic")
     yield "figure_11", plots.flowline_map(*site)
     yield (
@@ -83,8 +84,8 @@ def _thwaites(site: Site, runs: Path, preset: str, source: str) -> Figures:
     )
     yield "figure_13", plots.posterior(result, line, "Posterior by the paper's path")
     yield "figure_14", plots.forecast(result, line)
-    yield "figure_15", plots.area(result)
-    yield "figure_S1", plots.examples(simulated, "Training simulations for the flowline (synthetic)")
+    yield "figure_15", plots.area(result, line)
+    yield "figure_S1", plots.examples(simulated, "Training simulations for the flowline (synthetic)", line.bed)
     yield "figure_S2", plots.against_simulations(observed, simulated, f"Observations and prior simulations{note}")
     yield "figure_S3", plots.misfits(observed - simulated, offset, f"Observed less simulated{note}")
 

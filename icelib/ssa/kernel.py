@@ -147,7 +147,8 @@ def _eliminate(
         if any_positive(contact):
             drag = contact * _at(fields.friction, node) * _sliding(constants, absolute(speed) + SPEED_FLOOR)
             if constants.weakening:
-                height = maximum(excess, 0.0) + HEIGHT_FLOOR
+                dry = maximum(load(fields.bed, node), 0.0)  # a bed above the sea adds nothing to the ice's weight
+                height = maximum(excess - dry, 0.0) + HEIGHT_FLOOR
                 drag = drag * height / (height + _at(fields.weakening, node))
         if constants.walls:
             wall = (0.5 if node == last else 1.0) * _at(fields.wall_drag, node) * ice

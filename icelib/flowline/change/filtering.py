@@ -8,7 +8,6 @@ from icelib.filters import Localisation, analyse
 from icelib.flowline.change import model
 from icelib.flowline.change.forcing import Scenario, Unknowns
 from icelib.flowline.change.model import Ensemble
-from icelib.flowline.change.record import Record
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.ssa import Glacier
 
@@ -24,68 +23,68 @@ class Track(NamedTuple):
     offsets: np.ndarray  # (member, quantity, node)
 
 
-class Hindcast(NamedTuple):
-    track: Track
-    visible: np.ndarray  # (member, quantity, year, node), without the offsets
+def hindcast(mean: Glacier, unknowns: Unknowns, weights: np.ndarray) -> tuple[np.ndarray, Track]:
+    """A free run, with no filter: its (member, quantity, year, node) values, and its last year.
 
-
-def free_run(state: Glacier, unknowns: Unknowns, weights: np.ndarray) -> Hindcast:
-    """From the first year to the last, under these weights and with no filter."""
-    scenario, record = unknowns.scenario(weights), unknowns.record
-    run = model.run(model.first_year(state, scenario, record), scenario, record)
-    return Hindcast(Track(run.last, scenario, record.offsets(run.visible)), run.visible)
+    Each node's offset is its mean misfit over the years, which is mostly detail finer than the model.
+    """
+    scenario, observed = unknowns.scenario(weights), unknowns.survey.observations
+    visible, last = model.run(mean, scenario, unknowns.survey)
+    trust = np.array([errors.by_year**-2 for errors in unknowns.errors])[..., None] * np.isfinite(observed)
+    sums, total = np.einsum("qyn,mqyn->mqn", trust, np.nan_to_num(observed - visible)), trust.sum(axis=1)
+    return visible, Track(last, scenario, (sums / np.where(total > 0, total, np.inf)).astype(np.float32))
 
 
 def _analysed(
     values: np.ndarray,
     predicted: np.ndarray,
-    record: Record,
+    unknowns: Unknowns,
     quantity: int,
     year: int,
     twins: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """(member, node) values, given one year's observations of a quantity."""
-    observed, sound = record.values[quantity, year], np.isfinite(predicted).all(axis=1)
+    survey, errors = unknowns.survey, unknowns.errors[quantity]
+    observed, sound = survey.observations[quantity, year], np.isfinite(predicted).all(axis=1)
     if not np.isfinite(observed).any():
         return values
-    misfits = np.nan_to_num(predicted + record.fresh_error(quantity, year, len(values), rng) - observed)
-    misfits /= WHITE_SHARE * record.errors[quantity].fine
+    misfits = np.nan_to_num(predicted + errors.fresh(year, len(values), rng) - observed)
+    misfits /= WHITE_SHARE * errors.fine
     pairs = np.column_stack([np.arange(twins), len(values) - twins + np.arange(twins)])
-    nodes = np.arange(len(observed), dtype=float)
     return analyse(
         values,
         misfits,
         np.where(np.isfinite(observed), 0.0, np.nan),
         rng,
-        localisation=Localisation(nodes, nodes, HALF_WIDTH * record.thickness_nodes),
+        localisation=Localisation(survey.distance, survey.distance, HALF_WIDTH * survey.scale),
         pairs=pairs[sound[pairs].all(axis=1)],
     )
 
 
 def filtered(
-    state: Glacier, unknowns: Unknowns, weights: np.ndarray, offsets: np.ndarray, twins: int, rng: np.random.Generator
+    mean: Glacier, unknowns: Unknowns, weights: np.ndarray, offsets: np.ndarray, twins: int, rng: np.random.Generator
 ) -> Track:
     """Follow the observations through the years, starting from the `offsets` of the same members' free run.
 
     The forcing has already learned from these data, so the filter may not move it. Some members therefore have a
     twin with the same state and forcing but other weather, and the gain comes from the differences within the pairs.
     """
-    record, count = unknowns.record, len(weights)
+    survey, count = unknowns.survey, len(weights)
     members = np.concatenate([np.arange(count), np.arange(twins)])
     scenario, offsets = unknowns.scenario(weights[members]), offsets[members]
-    ensemble = model.first_year(state.subset(members), scenario, record)
-    for year, front in enumerate(record.fronts):
+    ensemble = model.first_year(mean.subset(members), scenario, survey)
+    for year, front in enumerate(survey.fronts):
         if year:
             ensemble = ensemble.next_year(scenario.at(year - 0.5), front)
         # The first year is as far from the record's mean as a random walk's start is from its own.
-        steps = 1.0 if year else np.sqrt(len(record.years) / 3)
-        snow = steps * record.wander(SURFACE, len(members), rng)
+        steps = 1.0 if year else np.sqrt(len(survey.years) / 3)
+        snow = steps * unknowns.errors[SURFACE].wander(len(members), rng)
         predicted = ensemble.visible()[:, SURFACE] + offsets[:, SURFACE] + snow
-        ensemble = ensemble.thickened(_analysed(snow, predicted, record, SURFACE, year, twins, rng)).solved()
-        offsets[:, SPEED] += steps * record.wander(SPEED, len(members), rng)
+        ensemble = ensemble.thickened(_analysed(snow, predicted, unknowns, SURFACE, year, twins, rng)).solved()
+        offsets[:, SPEED] += steps * unknowns.errors[SPEED].wander(len(members), rng)
         predicted = ensemble.visible()[:, SPEED] + offsets[:, SPEED]
-        offsets[:, SPEED] = _analysed(offsets[:, SPEED], predicted, record, SPEED, year, twins, rng)
+        offsets[:, SPEED] = _analysed(offsets[:, SPEED], predicted, unknowns, SPEED, year, twins, rng)
     own = Ensemble(ensemble.glacier.subset(slice(count)), ensemble.front, ensemble.failed[:count])
     return Track(own, unknowns.scenario(weights), offsets[:count])
 
@@ -98,16 +97,16 @@ class Forecast(NamedTuple):
 
 
 def forecast(track: Track, unknowns: Unknowns, years: int, rng: np.random.Generator) -> Forecast:
-    record, count = unknowns.record, len(track.offsets)
+    survey, count = unknowns.survey, len(track.offsets)
     ensemble, forcing, offsets = track.ensemble, track.scenario.forcings[-1], track.offsets.copy()
-    modelled = np.empty((count, 2, years, len(record.distance)), np.float32)
+    modelled = np.empty((count, 2, years, len(survey.distance)), np.float32)
     observed = np.empty_like(modelled)
     for year in range(years):
         forcing = unknowns.future.step(forcing, rng)
         ensemble = ensemble.next_year(forcing)
         modelled[:, :, year] = ensemble.visible()
-        for quantity in (SURFACE, SPEED):
-            offsets[:, quantity] += record.wander(quantity, count, rng, ahead=True)
-            error = record.fresh_error(quantity, len(record.years) + year, count, rng)
+        for quantity, errors in enumerate(unknowns.errors):
+            offsets[:, quantity] += errors.wander(count, rng, ahead=True)
+            error = errors.fresh(len(survey.years) + year, count, rng)
             observed[:, quantity, year] = modelled[:, quantity, year] + offsets[:, quantity] + error
     return Forecast(modelled, observed)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icelib.flowline.change.record import Record
-from icelib.flowline.series import filled, linear_trend, mean_of_known
-from icelib.flowline.survey import profile
+from icelib.flowline.change.errors import SPLIT, Errors, errors_of, usual_speed, usual_thinning
+from icelib.flowline.observations import Survey
+from icelib.io.units import DENSITY_RATIO
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.problem.priors import matern
+from icelib.profiles import linear_trend, mean_of_known
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class ForcingPrior:
 
 
 PRIOR = ForcingPrior()
+SHELF_YEARS = 5  # fewer surfaces cannot tell a shelf's thinning from its weather
 
 
 class Forcing(NamedTuple):
@@ -65,63 +67,80 @@ def _modes(covariance: np.ndarray, spread: np.ndarray, count: int) -> np.ndarray
     return (modes * np.sign(modes[:, :1]) * spread).astype(np.float32)
 
 
+def _shelf_rate(survey: Survey) -> np.ndarray:
+    """The shelf's broad rate of thickening (m/yr), as far as it stands out from the tides and the firn."""
+    departures = survey.series(SURFACE) - survey.row_means[SURFACE]
+    heights = np.array([survey.on_grid(row)[survey.afloat] for row in departures])
+    seen, rate = np.isfinite(heights).sum(axis=1) > heights.shape[1] / 2, np.zeros(len(survey.distance))
+    if seen.sum() >= SHELF_YEARS:
+        broad = np.array([survey.smooth_all(row, SPLIT) for row in heights[seen]]) / (1 - DENSITY_RATIO)
+        (slope, _), covariance = np.polyfit(survey.years[seen] - survey.years[0], broad, 1, cov=True)
+        rate[survey.afloat] = slope * slope**2 / (slope**2 + 4 * covariance[0, 0] + 1e-12)  # halved at two errors
+    return rate
+
+
 @dataclass(frozen=True, eq=False)
 class Unknowns:
     """The map from standard normal weights to scenarios, for one flowline."""
 
-    record: Record
+    survey: Survey
     flux: np.ndarray  # m²/yr, by node
     detail: int  # patterns in the finest fields
 
     @cached_property
+    def errors(self) -> list[Errors]:
+        return [errors_of(self.survey, quantity) for quantity in (SURFACE, SPEED)]
+
+    @cached_property
     def position(self) -> np.ndarray:
         """Distance in ice thicknesses, stretched where the ice is fast and shrunk afloat, as its change is."""
-        record, last = self.record, self.record.section.last
-        pace = np.sqrt(record.speed) / np.sqrt(record.speed[: last + 1]).mean()
-        pace[last + 1 :] = 0.3
-        return np.cumsum(pace) / record.thickness_nodes
+        survey, pace = self.survey, np.sqrt(usual_speed(self.survey))
+        pace /= pace[survey.grounded].mean()
+        pace[survey.afloat] = 0.3
+        return np.cumsum(pace) * survey.spacing / survey.scale
 
     @cached_property
     def times(self) -> np.ndarray:
-        span = len(self.record.years) - 1
+        span = len(self.survey.years) - 1
         return np.linspace(0, span, -(-span // PRIOR.interval) + 1)
 
     @cached_property
     def stated_rate(self) -> np.ndarray:
         """The table's dhdt, where it has too few surfaces to show the rate; otherwise zero."""
-        section = self.record.section
-        seen_twice = (np.isfinite(self.record.values[SURFACE]).sum(axis=0) > 1).any()
-        return (filled(section.on_grid(section.row_rate)) * (not seen_twice)).astype(np.float32)
+        return (self.survey.surface_rate * (self.survey.times_seen[SURFACE].max() < 2)).astype(np.float32)
+
+    @cached_property
+    def usual_rate(self) -> np.ndarray:
+        """The centre of the prior on the thickening, m/yr."""
+        return self.stated_rate + _shelf_rate(self.survey).astype(np.float32)
 
     @cached_property
     def friction_spread(self) -> float:
-        record = self.record
-        trend = linear_trend(record.values[SPEED], record.years).slope / record.speed
-        fast = (record.speed >= np.median(record.speed)) & np.isfinite(trend)
-        observed = mean_of_known(np.abs(record.smooth(trend, PRIOR.broad / 4))[fast]) if fast.any() else 0.0
+        survey, speed = self.survey, usual_speed(self.survey)
+        trend = linear_trend(survey.observations[SPEED], survey.years).slope / speed
+        fast = (speed >= np.median(speed)) & np.isfinite(trend)
+        observed = mean_of_known(np.abs(survey.smooth_all(trend, PRIOR.broad / 4))[fast]) if fast.any() else 0.0
         return float(np.hypot(PRIOR.friction_trend, min(observed, 0.2) / 3))
 
     @cached_property
     def supply_spread(self) -> np.ndarray:
         """m/yr each year."""
-        record, (least, of_thinning) = self.record, PRIOR.supply
-        inflow = record.smooth(self.flux, PRIOR.local) / (PRIOR.broad * record.section.survey.thickness)
-        return least + of_thinning * record.thinning + PRIOR.supply_trend * inflow
+        survey, (least, of_thinning) = self.survey, PRIOR.supply
+        inflow = survey.smooth_all(self.flux, PRIOR.local) / (PRIOR.broad * survey.thickness)
+        return least + of_thinning * usual_thinning(survey) + PRIOR.supply_trend * inflow
 
     @cached_property
     def modes(self) -> dict[str, np.ndarray]:
-        record, few = self.record, max(4, self.detail // 8)
+        survey, few = self.survey, max(4, self.detail // 8)
         local, broad = matern(self.position, PRIOR.local), matern(self.position, PRIOR.broad)
-        melting = np.abs(
-            record.smooth(record.section.on_grid(profile(record.section.line, "accumulation")), PRIOR.local)
-        )
-        rate = PRIOR.rate[0] + PRIOR.rate[1] * record.speed + 0.5 * melting
-        rate = np.maximum(rate, record.thinning) * (PRIOR.stated_rate if self.stated_rate.any() else 1)
-        beyond = np.maximum(np.arange(len(rate)) - record.section.last, 0) / (PRIOR.local * record.thickness_nodes)
-        ashore = PRIOR.afloat + (1 - PRIOR.afloat) * np.exp(-beyond)
+        melting = np.abs(survey.smooth_all(survey.column("accumulation"), PRIOR.local))
+        rate = PRIOR.rate[0] + PRIOR.rate[1] * usual_speed(survey) + 0.5 * melting
+        rate = np.maximum(rate, usual_thinning(survey)) * (PRIOR.stated_rate if self.stated_rate.any() else 1)
+        seaward = (survey.distance - survey.distance[survey.last_grounded]) / survey.scale
+        ashore = PRIOR.afloat + (1 - PRIOR.afloat) * np.exp(-seaward.clip(0) / PRIOR.local)
         factor, length = PRIOR.near_the_sea
-        inland = np.maximum(record.section.last - np.arange(len(rate)), 0) / record.thickness_nodes
-        friction = np.hypot(self.friction_spread, factor * PRIOR.friction_trend * np.exp(-inland / length))
+        near_the_sea = factor * PRIOR.friction_trend * np.exp(seaward.clip(None, 0) / length)
+        friction = np.hypot(self.friction_spread, near_the_sea)
         return {
             "rate": _modes(0.15 * local + 0.85 * broad, rate * ashore, self.detail),
             "friction": _modes(0.5 * local + broad, friction, self.detail),
@@ -156,8 +175,8 @@ class Unknowns:
                 )
             )
         median, spread = PRIOR.weakening_height
-        usual = self.stated_rate + self.record.shelf_rate.astype(np.float32)
-        return Scenario(usual + field("rate", rate), median * np.exp(spread * height.clip(-3, 3)), self.times, forcings)
+        thickening = self.usual_rate + field("rate", rate)
+        return Scenario(thickening, median * np.exp(spread * height.clip(-3, 3)), self.times, forcings)
 
     @cached_property
     def future(self) -> "Future":

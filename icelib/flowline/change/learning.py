@@ -1,42 +1,116 @@
 """Stage one: learn the forcing from simulations of this glacier, given each draw of its state.
 
 The same data need another forcing over another bed, so every draw of the state has its own centre, and all share one
-spread. A round simulates offsets from those centres and learns to tell an offset from the difference that it makes.
-Asked about the difference between the observations and a centre's own run, the fit then moves that centre. The early
-rounds are Gauss-Newton steps on a growing share of the likelihood, which bring the simulations near the data. The last
-is a network, and takes the rest of the likelihood, so the data count once.
+spread. A round simulates offsets from those centres and fits the difference that an offset makes. Asked about the
+difference between the observations and a centre's own run, the fit then moves that centre. The early rounds are
+Gauss-Newton steps on a growing share of the likelihood, which bring the simulations near the data. The last takes the
+rest of the likelihood, so the data count once.
 """
 
-import time
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from icelib.flowline.change import model
-from icelib.flowline.change.summaries import SETTLED_YEARS, Summaries
-from icelib.flowline.checks import Resemblance, distances
+from icelib.flowline.change.errors import BROAD, pattern, usual_thinning
+from icelib.flowline.change.forcing import PRIOR, Unknowns
 from icelib.problem import Stream, generator
-from icelib.problem.observations import SURFACE
+from icelib.problem.observations import SPEED, SURFACE
+from icelib.problem.resemblance import Resemblance, distances
+from icelib.problem.trends import polynomials
 from icelib.ssa import Glacier
 from icelib.storage import Arrays, compute_missing, load_arrays
 
+SETTLED_YEARS = 4  # after the record, through which a plausible forcing keeps the thinning steady
 SHARES = (0.02, 0.1, 0.25, 0.75)  # of the likelihood: in all after each early round, and then the rest
 USUAL = 0.9  # share of the runs to which a linear response is fitted
 CHUNK = 256
 ERROR_DRAWS = 4096
 
 
-def _simulate(state: Glacier, summaries: Summaries, weights: np.ndarray, start: int) -> Arrays:
-    members, record = np.arange(start, min(start + CHUNK, len(weights))), summaries.unknowns.record
+@dataclass(frozen=True, eq=False)
+class Summaries:
+    """Trends and curvatures, summed over stretches. None depends on a node's mean, which the state has used."""
+
+    unknowns: Unknowns
+
+    def _cells(self, count: int) -> np.ndarray:
+        """(node, cell) membership."""
+        position = self.unknowns.position
+        cell = ((position - position[0]) / np.ptp(position) * count).astype(int).clip(0, count - 1)
+        return (cell[:, None] == np.arange(count)).astype(np.float32)
+
+    @cached_property
+    def _filters(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        survey, detail, filters = self.unknowns.survey, self.unknowns.detail, []
+        for quantity in (SURFACE, SPEED):
+            weights = self.unknowns.errors[quantity].by_year ** -2
+            terms = polynomials(np.isfinite(survey.observations[quantity]), weights, len(self.unknowns.times))[1:]
+            for degree, term in enumerate(terms):
+                cells = self._cells(max(3, detail // (4 if degree else 1 + quantity)))
+                filters.append((quantity, term.astype(np.float32), cells[:, np.abs(term).sum(axis=0) @ cells > 0]))
+        return filters
+
+    @cached_property
+    def _reference(self) -> np.ndarray:
+        """Taken off first, so that single precision keeps the centimetres."""
+        return np.nan_to_num(self.unknowns.survey.observations).max(axis=1, keepdims=True).astype(np.float32)
+
+    def _of_change(self, series: np.ndarray) -> np.ndarray:
+        """From (member, quantity, year, node) values."""
+        change = np.nan_to_num(series)
+        parts = [np.einsum("myn,yn->mn", change[:, quantity], term) @ cells for quantity, term, cells in self._filters]
+        return np.hstack(parts)
+
+    @cached_property
+    def steady_cells(self) -> np.ndarray:
+        survey = self.unknowns.survey
+        inland = np.arange(len(survey.distance)) <= min(survey.last_grounded, survey.fronts.min() - 1)
+        cells = self._cells(max(3, self.unknowns.detail // 2)) * inland[:, None]
+        return cells[:, cells.any(axis=0)]
+
+    def of_run(self, visible: np.ndarray, later_surfaces: np.ndarray) -> np.ndarray:
+        """A run's change, then how fast its thinning itself changes, through the record and `SETTLED_YEARS` more.
+
+        A glacier that thins today has been forced for years. Forcing drawn at random would instead start with a
+        jolt, which a short record could not rule out. So the prior also holds the thinning to be nearly steady.
+        """
+        surfaces = np.concatenate([visible[:, SURFACE], later_surfaces], axis=1)
+        years = np.arange(surfaces.shape[1]) - (surfaces.shape[1] - 1) / 2
+        curvature = np.einsum("myn,y->mn", surfaces - surfaces[:, :1], 2 * np.linalg.pinv(np.vander(years, 3))[0])
+        return np.hstack([self._of_change(visible - self._reference), curvature @ self.steady_cells])
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        change = self._of_change(self.unknowns.survey.observations[None] - self._reference)[0]
+        return np.pad(change, (0, self.steady_cells.shape[1]))
+
+    def errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of what separates the observed summaries from those of the true forcing's run."""
+        survey = self.unknowns.survey
+        noise = np.empty((count, *survey.observations.shape), np.float32)
+        for quantity, errors in enumerate(self.unknowns.errors):
+            walk = np.zeros_like(noise[:, 0, 0])
+            for year in range(len(survey.years)):
+                walk += errors.wander(count, rng)
+                noise[:, quantity, year] = walk + errors.fresh(year, count, rng)
+        shape = pattern(survey, BROAD, count, rng) + 0.5 * pattern(survey, PRIOR.local, count, rng)
+        unsteadiness = (PRIOR.unsteadiness[0] + PRIOR.unsteadiness[1] * usual_thinning(survey)) * shape
+        return np.hstack([self._of_change(noise), unsteadiness @ self.steady_cells])
+
+
+def _simulate(mean: Glacier, summaries: Summaries, weights: np.ndarray, start: int) -> Arrays:
+    members = np.arange(start, min(start + CHUNK, len(weights)))
     scenario = summaries.unknowns.scenario(weights[members])
-    run = model.run(model.first_year(state.subset(members % len(state.bed)), scenario, record), scenario, record)
-    ensemble, surfaces = run.last, []
+    visible, ensemble = model.run(mean.subset(members % len(mean.bed)), scenario, summaries.unknowns.survey)
+    surfaces = []
     for _ in range(SETTLED_YEARS):
         ensemble = ensemble.next_year(scenario.forcings[-1])
         surfaces.append(ensemble.visible()[:, SURFACE])
-    values = summaries.of_run(run.visible, np.stack(surfaces, axis=1))
+    values = summaries.of_run(visible, np.stack(surfaces, axis=1))
     return {"summaries": np.where(ensemble.failed[:, None], np.nan, values)}
 
 
@@ -67,22 +141,14 @@ class Update(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """(member, weight) draws, one for each draw of the state."""
-
-    weights: np.ndarray
-    linear_weights: np.ndarray  # with a linear fit in the last round too: an ensemble smoother
-    likeness: Resemblance
+    weights: np.ndarray  # (member, weight), one for each draw of the state
+    likeness: Resemblance  # of the observed change to the prior's
     failed: int
-    network_seconds: float
 
 
-def learn(
-    state: Glacier, summaries: Summaries, runs: int, epochs: int, seed: int, folder: Path, client: Any
-) -> Learned:
+def learn(mean: Glacier, unknowns: Unknowns, runs: int, seed: int, folder: Path, client: Any = None) -> Learned:
     """Simulate `runs` members in the last round and half as many in each other, keeping finished pieces in `folder`."""
-    from icelib.neural.correction import correction  # loads Keras
-
-    draws, size, failed = len(state.bed), sum(summaries.unknowns.sizes), 0
+    summaries, draws, size, failed = Summaries(unknowns), len(mean.bed), sum(unknowns.sizes), 0
     centres, root = np.zeros((draws, size)), np.eye(size)
     errors = np.vstack(
         [
@@ -97,7 +163,7 @@ def learn(
         weights = np.vstack([centres, centres[owners] + offsets @ root.T])
         paths = {start: folder / "bank" / f"round{index}-{start:07d}.npz" for start in range(0, len(weights), CHUNK)}
         label = f"Simulating, round {index + 1} of {len(SHARES)}"
-        compute_missing(partial(_simulate, state, summaries, weights), paths, client=client, label=label)
+        compute_missing(partial(_simulate, mean, summaries, weights), paths, client=client, label=label)
         simulated = np.concatenate([load_arrays(path)[0]["summaries"] for path in paths.values()]).astype(float)
 
         differences = simulated[draws:] - simulated[owners]
@@ -108,6 +174,10 @@ def learn(
                 f"{np.sum(~sound)} of {len(sound)} simulations failed, as happens when the surface has a cliff or "
                 "rises downstream. infer needs no run through time."
             )
+        if index == 0:  # these runs know nothing of the observed change
+            noisy = simulated[draws:][sound] + rng.choice(errors, sound.sum())
+            change = slice(-summaries.steady_cells.shape[1])
+            likeness = distances(noisy[:, change], summaries.observed[change])
         offsets, differences = offsets[sound], differences[sound]
         misfits = np.nan_to_num(summaries.observed - simulated[:draws])  # a centre whose run failed stays where it is
         # An early round weighs its data against the first prior, so that it forgets the errors of those before it.
@@ -116,12 +186,5 @@ def learn(
         centres += (update(misfits) - pull) @ root.T
         root = root @ update.root
 
-    # The network learns what the last linear fit misses, in units of that fit's own spread.
-    started = time.perf_counter()
-    noisy = differences + rng.choice(errors, len(differences)) / np.sqrt(share)
-    missed = np.linalg.solve(update.root, (offsets - update(noisy)).T).T
-    mean, spread = correction(noisy, missed, misfits, epochs, seed, folder / "network.npz")
     white = generator(seed, Stream.POSTERIOR, 2).standard_normal(centres.shape)
-    likeness = distances(noisy, np.median(misfits, axis=0))
-    corrected, linear = centres + (mean + spread * white) @ root.T, centres + white @ root.T
-    return Learned(corrected, linear, likeness, failed, time.perf_counter() - started)
+    return Learned(centres + white @ root.T, likeness, failed)

@@ -1,14 +1,17 @@
 """Run draws of a glacier's state through the years, each under its own forcing."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from icelib import scores
 from icelib.flowline import balance
-from icelib.flowline.change.forcing import PRIOR, Forcing, Scenario
-from icelib.flowline.change.record import Record
-from icelib.flowline.state import State
+from icelib.flowline.change.forcing import PRIOR, Forcing, Future, Scenario
+from icelib.flowline.observations import Survey
+from icelib.flowline.state import State, balanced
+from icelib.io.units import ICE_DENSITY, WATER_DENSITY
 from icelib.problem.model import continued
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.ssa import Glacier
@@ -17,15 +20,17 @@ from icelib.ssa.solver import Numerics, integrate
 
 NUMERICS = Numerics(time_step=1 / 12, tolerance=3e-4)  # the solver shortens the step wherever stability needs it
 CAVITY = 75.0  # m of water under the ice at which melt is full, as in the MISMIP+ experiments
+PROFILES = ("bed", "friction", "thickness", "velocity", "width", "accumulation", "basal_melt", "channel_width")
+NUMBERS = ("stiffness", "buttressing", "weakening_height", "inflow_speed", "inflow_trend")
 
 
-def height_above_flotation(glacier: Glacier) -> np.ndarray:
-    return np.maximum(glacier.thickness + glacier.bed / glacier.density_ratio, 0)
+def above_flotation(glacier: Glacier) -> np.ndarray:
+    return np.maximum(scores.height_above_flotation(glacier.thickness, glacier.bed, glacier.density_ratio), 0)
 
 
 def effective_friction(glacier: Glacier) -> np.ndarray:
     """The friction that acts, once weakened toward flotation."""
-    height = height_above_flotation(glacier)
+    height = above_flotation(glacier)
     return glacier.friction * np.where(height > 0, height / np.maximum(height + glacier.weakening_height, 1e-9), 1)
 
 
@@ -70,45 +75,78 @@ class Ensemble:
         return np.where(self.failed[:, None, None], np.float32(np.nan), seen.astype(np.float32))
 
 
-def weakened(state: State) -> Glacier:
+def weakened(state: State, survey: Survey) -> State:
     """The state's draws with friction that weakens toward flotation, and melt that fades with the cavity.
 
     Both are gradual, so that no run turns on one node coming afloat. The friction is fitted to the speed again.
     """
     glacier, height = state.glacier, PRIOR.weakening_height[0]
-    unweakened = glacier.friction * (1 + height / np.maximum(height_above_flotation(glacier), height))
+    unweakened = glacier.friction * (1 + height / np.maximum(above_flotation(glacier), height))
     glacier = glacier.replace(friction=unweakened.astype(np.float32), weakening_height=height, cavity=CAVITY)
-    return balance.at_speed(glacier, state.section.last, state.section.speed)[0]
+    return balanced(state._replace(glacier=glacier), survey)
 
 
-def first_year(state: Glacier, scenario: Scenario, record: Record) -> Ensemble:
+def first_year(mean: Glacier, scenario: Scenario, survey: Survey) -> Ensemble:
     """Wind `weakened` draws of the mean state back to the first year, and set each thinning at its own rate."""
-    height = height_above_flotation(state)
-    unweakened = state.friction * (height + scenario.weakening_height) / (height + state.weakening_height)
-    forcing = scenario.at(record.epoch(SPEED) / 2)
-    glacier = state.replace(
+    height = above_flotation(mean)
+    unweakened = mean.friction * (height + scenario.weakening_height) / (height + mean.weakening_height)
+    forcing = scenario.at(survey.epoch(SPEED) / 2)
+    glacier = mean.replace(
         friction=unweakened.astype(np.float32),
         weakening_height=scenario.weakening_height,
         friction_trend=forcing.friction_trend,
         buttressing_trend=forcing.buttressing_trend,
         inflow_speedup=-3 * forcing.friction_trend[:, :1],
         inflow_trend=scenario.rate[:, :1],
-    ).after(-record.epoch(SPEED))
-    start = Ensemble(glacier, int(record.fronts[0]), np.zeros(len(scenario.rate), bool))
+    ).after(-survey.epoch(SPEED))
+    start = Ensemble(glacier, int(survey.fronts[0]), np.zeros(len(scenario.rate), bool))
     # Only grounded ice is wound back: a shelf that was thicker then may not be made to touch the bed.
-    start = start.thickened(-record.epoch(SURFACE) * scenario.rate * state.is_grounded(state.thickness)).solved()
+    start = start.thickened(-survey.epoch(SURFACE) * scenario.rate * mean.is_grounded(mean.thickness)).solved()
     return Ensemble(balance.at_rate(start.glacier, scenario.rate), start.front, start.failed)
 
 
-class Run(NamedTuple):
-    visible: np.ndarray  # (member, quantity, year, node)
-    last: Ensemble
+def run(mean: Glacier, scenario: Scenario, survey: Survey) -> tuple[np.ndarray, Ensemble]:
+    """(member, quantity, year, node) values through the observed years, and the last year's ensemble.
 
-
-def run(start: Ensemble, scenario: Scenario, record: Record) -> Run:
-    """Through the observed years, with no help from the observations but the front's position."""
-    ensemble, seen = start, [start.visible()]
-    for year, front in enumerate(record.fronts[1:]):
+    It has no help from the observations but the front's position.
+    """
+    ensemble = first_year(mean, scenario, survey)
+    seen = [ensemble.visible()]
+    for year, front in enumerate(survey.fronts[1:]):
         ensemble = ensemble.next_year(scenario.at(year + 0.5), front)
         seen.append(ensemble.visible())
-    return Run(np.stack(seen, axis=2), ensemble)
+    return np.stack(seen, axis=2), ensemble
+
+
+def stored(ensemble: Ensemble, forcing: Forcing, future: Future) -> dict[str, Any]:
+    """Variables named `model_*`, by `node` up to the front, from which a projection starts without a shock."""
+    glacier, front = ensemble.glacier, ensemble.front
+    fields = {name: getattr(glacier, name) for name in (*PROFILES, *NUMBERS)} | forcing._asdict()
+    variables: dict[str, Any] = {
+        "model_distance": ("node", glacier.distance[:front]),
+        "model_failed": ("member", ensemble.failed),
+        "model_friction_modes": (("mode", "node"), future.friction_modes[:, :front]),
+    }
+    for name, values in fields.items():
+        values = np.broadcast_to(values, glacier.thickness.shape).astype(np.float32)
+        single = name in (*NUMBERS, "buttressing_trend")
+        variables[f"model_{name}"] = ("member", values[:, 0]) if single else (("member", "node"), values[:, :front])
+    return variables
+
+
+def restored(result: xr.Dataset) -> tuple[Ensemble, Forcing, Future]:
+    """What `stored` kept."""
+
+    def field(name: str) -> np.ndarray:
+        return result[f"model_{name}"].values.reshape(result.sizes["member"], -1)
+
+    fields: dict[str, Any] = {name: field(name) for name in (*PROFILES, *NUMBERS)}
+    glacier = Glacier(
+        result.model_distance.values, **fields, ice_density=ICE_DENSITY, water_density=WATER_DENSITY, cavity=CAVITY
+    )
+    if "revision" not in result.attrs:  # format 2 counted a bed above the sea as ice; keep the drag that it fitted
+        then = glacier.replace(thickness=glacier.thickness + glacier.bed.clip(0) / glacier.density_ratio)
+        factor = effective_friction(then.replace(friction=1.0)) / effective_friction(glacier.replace(friction=1.0))
+        glacier = glacier.replace(friction=(glacier.friction * factor).astype(np.float32))
+    ensemble = Ensemble(glacier, len(glacier.distance), result.model_failed.values.astype(bool))
+    return ensemble, Forcing(*map(field, Forcing._fields)), Future(result.model_friction_modes.values)

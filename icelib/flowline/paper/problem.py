@@ -1,17 +1,19 @@
-"""A flowline's survey as a problem, as the paper poses it or with some of its mismatch to real glaciers mended."""
+"""A flowline's survey as the paper poses it, and the discrepancy between its model and the observations."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
+from scipy.interpolate import make_lsq_spline
 
+from icelib.flowline.observations import Survey, training_data
 from icelib.flowline.paper import priors
-from icelib.flowline.paper.bed_prior import bed_prior
-from icelib.flowline.series import filled, mean_of_known
-from icelib.flowline.survey import Survey
 from icelib.io.units import ICE_DENSITY, WATER_DENSITY
-from icelib.problem.model import Problem, Shelf
+from icelib.problem.model import Problem, Shelf, Stream, generator
 from icelib.problem.observations import SPEED, SURFACE, Noise, Observer
 from icelib.problem.priors import FrictionPrior, GaussianPrior
+from icelib.profiles import filled, linear_trend, mean_of_known
+from icelib.runs.presets import Preset
 from icelib.ssa import Glacier
 
 ERROR_LENGTH = 5e3  # m; the paper's correlation length of observation errors
@@ -20,6 +22,12 @@ STATED_SPREADS = 3  # the paper takes a speed's stated error as so many standard
 GUESSED_SPEED_ERROR = (5.0, 0.02)  # m/yr, plus this share of the speed: typical of annual mosaics
 LEAST_SURFACE_ERROR, LEAST_SPEED_ERROR = 0.02, 0.1  # m and m/yr; they keep the filter's matrices regular
 WARM_UP = 5  # years; the paper's
+PAPER_STIFFNESS = 0.6  # MPa yr^(1/3), for cold ice
+SPLINE_INTERVALS = 16
+# The errors that stand for what the spline leaves, as (correlation length in ice thicknesses, share of its spread).
+# Both were chosen by forecasting 2019 on the ITS_LIVE line.
+LASTING_ERRORS = {SURFACE: ((0.5, 0.78),), SPEED: ((1.0, 0.55), (12.0, 0.55))}
+TREND_ERRORS = ((1.0, 0.22), (12.0, 0.22))  # at its full size the network would ignore the trend, and not mend it
 
 
 @dataclass(frozen=True)
@@ -36,31 +44,28 @@ PATHS = {
     "flow_band": Approach(flow_band=True),
     "force_balance": Approach(flow_band=True, force_balance=True),
     "surface_relief": Approach(flow_band=True, force_balance=True, surface_relief=True),
-    "balanced": Approach(flow_band=True, force_balance=True),  # the default path takes only its prior from here
+    "balanced": Approach(flow_band=True, force_balance=True),  # the first release's default
 }
-
-
-def _stated_error(survey: Survey, quantity: int) -> np.ndarray | None:
-    column = survey.columns.get(("surface_error", "speed_error")[quantity])
-    return None if column is None else filled(column)
 
 
 def _noises(survey: Survey) -> tuple[Noise, ...]:
     """The paper's errors: the stated ones, or else its own for the surface and the scatter of the speed."""
-    surface, speed = _stated_error(survey, SURFACE), _stated_error(survey, SPEED)
-    if speed is not None:
-        speed = np.maximum(speed / STATED_SPREADS, LEAST_SPEED_ERROR)
-    elif (speed := survey.scatter(SPEED)) is None:
+    surface, speed = filled(survey.column("surface_error"), SURFACE_ERROR), survey.column("speed_error")
+    if np.isfinite(speed).any():
+        speed = filled(speed) / STATED_SPREADS
+    elif (enough := survey.times_seen[SPEED] >= 4).any():
+        variance = np.where(enough, mean_of_known(survey.residuals(SPEED) ** 2), np.nan)
+        speed = np.sqrt(survey.smooth(variance, 4, sloping=False))
+    else:
         speed = GUESSED_SPEED_ERROR[0] + GUESSED_SPEED_ERROR[1] * survey.speed
     return (
-        Noise(SURFACE, SURFACE_ERROR if surface is None else np.maximum(surface, LEAST_SURFACE_ERROR), ERROR_LENGTH),
+        Noise(SURFACE, np.maximum(surface, LEAST_SURFACE_ERROR), ERROR_LENGTH),
         Noise(SPEED, np.maximum(speed, LEAST_SPEED_ERROR), ERROR_LENGTH),
     )
 
 
 def _glacier(survey: Survey, bed: np.ndarray, stiffness: float, channel_width: float) -> Glacier:
-    missing = np.full(len(survey.distance), np.nan)
-    melt = survey.columns.get("basal_melt", missing)
+    melt = survey.column("basal_melt")
     usual = float(np.nan_to_num(mean_of_known(melt[survey.last_grounded :])))
     return Glacier(
         distance=survey.distance,
@@ -68,7 +73,7 @@ def _glacier(survey: Survey, bed: np.ndarray, stiffness: float, channel_width: f
         thickness=np.maximum(survey.surface - bed, 1.0),
         velocity=survey.speed,
         stiffness=stiffness,
-        accumulation=filled(survey.columns.get("accumulation", missing)),
+        accumulation=filled(survey.column("accumulation")),
         basal_melt=usual,
         channel_width=channel_width,
         inflow_speed=float(survey.speed[0]),
@@ -79,11 +84,16 @@ def _glacier(survey: Survey, bed: np.ndarray, stiffness: float, channel_width: f
 
 
 def flowline_problem(
-    survey: Survey, approach: Approach, centres: int, *, stiffness: float = 0.6, channel_width: float = np.inf
+    survey: Survey,
+    approach: Approach,
+    centres: int,
+    *,
+    stiffness: float = PAPER_STIFFNESS,
+    channel_width: float = np.inf,
 ) -> Problem:
     """The prior, simulator and observation model for a survey. Lengths are in m, stiffness in MPa yr^(1/3)."""
     centres = min(centres, len(survey.distance) // 3)
-    bed, kriged = bed_prior(survey, centres, approach.surface_relief)
+    bed, kriged = priors.bed_prior(survey, centres, approach.surface_relief)
     glacier = _glacier(survey, bed.mean, stiffness, channel_width)
     friction_prior: GaussianPrior | FrictionPrior
     if approach.force_balance:
@@ -106,3 +116,51 @@ def flowline_problem(
         shelf=Shelf(survey.last_grounded),
         warm_up=WARM_UP,
     )
+
+
+def prior_mean(problem: Problem, runs: int, seed: int) -> np.ndarray:
+    """Mean (quantity, year, node) of noise-free prior runs."""
+    total, count = np.zeros(problem.observer.mask.shape), 0
+    for start in range(0, runs, 256):
+        cases = problem.run(
+            problem.draw([generator(seed, Stream.PRIOR, i) for i in range(start, min(start + 256, runs))])
+        )
+        total, count = total + cases.observations[~cases.failed].sum(axis=0, dtype=float), count + (~cases.failed).sum()
+    if not count:
+        raise RuntimeError("Every prior run failed; check the units of the surface, speed and bed.")
+    return total / count
+
+
+def spline_discrepancy(survey: Survey, modelled: np.ndarray) -> np.ndarray:
+    """The paper's (quantity, node) discrepancy: a cubic spline through the mean misfit over the years. Zero afloat."""
+    distance = survey.distance[survey.grounded]
+    breaks = np.linspace(distance[0], distance[-1], min(SPLINE_INTERVALS, len(distance) // 4) + 1)
+    discrepancy = np.zeros((2, len(survey.distance)))
+    for row, misfit in zip(discrepancy, mean_of_known(survey.observations - modelled, axis=1), strict=True):
+        spline = make_lsq_spline(distance, filled(misfit[survey.grounded]), np.pad(breaks, 3, mode="edge"))
+        row[survey.grounded] = spline(distance)
+    return discrepancy
+
+
+def with_leftover(observer: Observer, survey: Survey, leftover: np.ndarray) -> Observer:
+    """An observer whose errors also hold the (quantity, year, node) misfit that the spline leaves.
+
+    The spline is smooth and constant in time. What remains is a lasting pattern of finer detail, and a trend, because
+    the prior's glaciers do not thin as the real one does. A network that never saw either answers wildly.
+    """
+    elapsed = (survey.years - survey.years.mean()).astype(np.float32)
+    noises = list(observer.noises)
+    for quantity, misfit in enumerate(leftover):
+        slope = linear_trend(misfit, survey.years).slope
+        lasting = (mean_of_known(misfit), np.ones_like(elapsed), LASTING_ERRORS[quantity])
+        for values, profile, errors in (lasting, (slope, elapsed, TREND_ERRORS)):
+            spread = np.sqrt(survey.smooth(values**2, priors.REGIONAL, sloping=False))
+            noises += [Noise(quantity, share * spread, length * survey.scale, profile) for length, share in errors]
+    return Observer(observer.distance, observer.mask, tuple(noises))
+
+
+def papers_problem(flowline: xr.Dataset, holdout: int, sizes: Preset) -> tuple[Survey, Problem]:
+    """A flowline's years before `holdout` on the paper's grid, and the paper's problem for them."""
+    line = training_data(flowline, holdout, flowline.attrs.get("firn_air", 0.0), None)
+    survey = Survey.of(line, sizes.nodes).with_inflow_node()
+    return survey, flowline_problem(survey, PATHS["paper"], sizes.centres)

@@ -69,3 +69,12 @@ def resampled(values: np.ndarray, given: np.ndarray, grid: np.ndarray) -> np.nda
             if abs(grid[end] - positions[end]) < min(spacing, abs(positions[inner] - positions[end])):
                 result[end] = means[end] + slope * (grid[end] - positions[end])
     return np.where(np.interp(grid, given, known) + np.bincount(cells, minlength=len(grid)) > 0.5, result, np.nan)
+
+
+def joined(values: np.ndarray, grid: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(..., node) values joined by straight lines at the distances `places`, and held beyond the ends."""
+    position = np.interp(places, grid[: values.shape[-1]], np.arange(values.shape[-1]))
+    before, share = position.astype(int), (position % 1).astype(np.float32)
+    values = values.astype(np.float32)
+    left, right = values[..., before], values[..., np.minimum(before + 1, values.shape[-1] - 1)]
+    return np.where(share > 0, left + share * (right - left), left)

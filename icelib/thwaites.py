@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import shapely
 import xarray as xr
 
-from icelib.flowline.calibration import calibrate
+from icelib.flowline.inference import calibrate
 from icelib.io import catalogue, products, thwaites
 from icelib.io.downloads import data_folder
 from icelib.io.flowline import write_flowline
@@ -17,7 +17,8 @@ from icelib.io.vectors import read_outlines
 from icelib.runs.folder import check_writable
 from icelib.synthetic.products import write_products
 
-HOLDOUTS = {"sample": 2017, "official": 2020, "synthetic": 2020}
+HOLDOUTS = {"sample": 2017, "official": 2020, "synthetic": 2020, "itslive": 2020}
+FOLDERS = {"sample": ("thwaites-grids",), "itslive": ("thwaites-series", "thwaites-grids")}  # of public files
 
 
 class Site(NamedTuple):
@@ -42,17 +43,22 @@ def _from_products(folder: Path, surface_datum: str | None, online: bool) -> Sit
     return Site(line, speed, read_outlines(lines[-1]) if lines else _outline("GroundingLine"), _outline("Coastline"))
 
 
-def load_site(source: str = "sample", *, surface_datum: str | None = None) -> Site:
-    """Thwaites from the ``"sample"`` grids or the ``"official"`` products, or a ``"synthetic"`` stand-in."""
+def load_site(source: str = "sample", *, surface_datum: str | None = None, first_year: int | None = None) -> Site:
+    """Thwaites from the authors' ``"itslive"`` series, the ``"sample"`` grids or the ``"official"`` products, or a
+    ``"synthetic"`` stand-in. The series start in 2010, as the paper's do, or in any `first_year` from 2000.
+    """
     if source not in HOLDOUTS:
         raise ValueError(f"Unknown source {source!r}; choose one of {', '.join(HOLDOUTS)}.")
-    if source == "sample":
-        folder = catalogue.fetch_public("thwaites-grids")
+    if first_year is not None and source != "itslive":
+        raise ValueError("Only the itslive source has a choice of first year; give --source itslive.")
+    if source in FOLDERS:
+        *series, grids = map(catalogue.fetch_public, FOLDERS[source])
         try:
             catalogue.fetch_public("boundaries")
         except OSError as error:
             warnings.warn(f"The map will have no outlines. {error}", stacklevel=2)
-        line, (vx, vy) = thwaites.from_sample(folder), thwaites.sample_velocity(folder)
+        line = thwaites.from_series(series[0], grids, first_year or 2010) if series else thwaites.from_sample(grids)
+        vx, vy = thwaites.sample_velocity(grids)
         return Site(line, surroundings((vx**2 + vy**2) ** 0.5, line), _outline("GroundingLine"), _outline("Coastline"))
     if source == "official":
         site = _from_products(data_folder() / "official", surface_datum, online=True)
@@ -67,20 +73,26 @@ def load_site(source: str = "sample", *, surface_datum: str | None = None) -> Si
     return site
 
 
-def available_source() -> str:
-    """``"sample"`` if its files are present, and otherwise ``"synthetic"``; the caller must say which."""
-    return "sample" if all(map(catalogue.has_public, catalogue.PUBLIC_FOLDERS)) else "synthetic"
+def available_source(wanted: str = "sample") -> str:
+    """The `wanted` source if its files are present, and otherwise ``"synthetic"``; the caller must say which."""
+    return wanted if all(map(catalogue.has_public, (*FOLDERS[wanted], "boundaries"))) else "synthetic"
 
 
 def run_thwaites(
-    source: str, *, out: Path, surface_datum: str | None = None, **options: Any
+    source: str,
+    *,
+    out: Path,
+    surface_datum: str | None = None,
+    first_year: int | None = None,
+    holdout: int | None = None,
+    **options: Any,
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Calibrate a source's flowline with its last year withheld; return the flowline and the result."""
+    """A source's flowline, and its calibration with the last year withheld, or those from `holdout` on."""
     from icelib.plots import flowline_map, save
 
     check_writable(out)
-    site = load_site(source, surface_datum=surface_datum)
-    result = calibrate(site.flowline, holdout=HOLDOUTS[source], out=out, **options)
+    site = load_site(source, surface_datum=surface_datum, first_year=first_year)
+    result = calibrate(site.flowline, holdout=holdout or HOLDOUTS[source], out=out, **options)
     write_flowline(site.flowline, out / "flowline.nc")
     write_flowline(site.flowline, out / "flowline.csv")
     save(flowline_map(*site), out / "figures" / "map.png")

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from icelib.flowline import screening
-from icelib.flowline.ends import find_end
-from icelib.flowline.series import filled, median_of_known
+from icelib.flowline.ends import SLOW_ICE, find_end
 from icelib.io.columns import bed_under
 from icelib.io.fills import describe, is_fill
+from icelib.profiles import filled, median_of_known
 
 QUANTITIES = ("surface", "speed")
 ADDED = ("row", "ice_rows", "ground", "set_aside_surface", "set_aside_speed", "set_aside_bed")  # by `cleaned`
+LISTED = 4  # profiles whose screened values a warning names
 SPARSE = 0.25  # a year with less than this fraction of the best year's coverage is left out
 
 
@@ -39,6 +40,9 @@ def _downhill(line: xr.Dataset) -> xr.Dataset:
     surface = median_of_known(
         np.array([np.where(screening.fills(row, "surface"), np.nan, row) for row in line.surface.values])
     )
+    moving = np.flatnonzero((abs(line.speed) > SLOW_ICE).any("year").values)
+    if len(moving) > len(given) / 4:  # past the ice may lie a fjord's far wall
+        surface = surface[moving[0] : moving[-1] + 1]
     thirds = np.array_split(surface[np.isfinite(surface)], 3)
     turned = all(map(len, thirds)) and np.median(thirds[0]) < np.median(thirds[-1])
     if turned:
@@ -195,7 +199,7 @@ def set_aside(line: xr.Dataset, flowline: xr.Dataset) -> str:
                 places.append(f"the {name}{when} at {describe(np.isfinite(values), distance)}")
     if line.set_aside_bed.notnull().any():
         places.append(f"the bed at {describe(line.set_aside_bed.notnull().values, distance)}")
-    return "; ".join(places[:12]) + (f"; and values in {len(places) - 12} more profiles" if len(places) > 12 else "")
+    return "; ".join(places)
 
 
 def announce(line: xr.Dataset, flowline: xr.Dataset) -> list[str]:
@@ -207,6 +211,9 @@ def announce(line: xr.Dataset, flowline: xr.Dataset) -> list[str]:
             "results are in your order."
         )
     if places := set_aside(line, flowline):
+        if places.count("; ") >= LISTED:
+            count = sum(line[f"set_aside_{name}"].count().item() for name in (*QUANTITIES, "bed"))
+            places = f"{count} values, which the report and the result's set_aside attribute list"
         notes.append(f"Set aside as fill values or outliers: {places}. To keep them, use screen=False or --no-screen.")
     if line.attrs["beyond"]:
         ends = flowline.distance.values[line.row.values][line.ice_rows.values[[0, -1]] - 1] / 1e3

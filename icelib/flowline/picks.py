@@ -1,0 +1,103 @@
+"""Test the shipped network on a table's own picks, by leaving some out in turn."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from icelib.flowline.observations import Survey, profile
+from icelib.pretrained.head import margin
+from icelib.pretrained.inputs import Joiner, Lines, encode
+from icelib.problem.observations import SURFACE
+from icelib.profiles import binned, filled
+
+if TYPE_CHECKING:
+    from icelib.pretrained.network import Pretrained
+
+FOLDS = 12  # with more picks than this, every twelfth is left out at once
+USUAL_ERROR = 0.01  # of a pick that states none, as a share of the thickness: the radar's wave speed
+PRIOR_PICKS = 4.0  # the simulated world's spread counts for so many picks, and
+PRIOR_WIDENING = 1.15  # real beds are so much rougher than its own; both chosen on the radar tables
+FEWEST_TO_DOUBT = 6  # picks; fewer cannot outvote one
+ODD_SCORE = 4.0  # spreads by which a suspect pick is missed, and at least
+ODD_SHARE = 0.15  # this share of the thickness
+MOST_SUSPECTS = 3
+
+
+def network_lines(survey: Survey) -> Lines:
+    """What the network reads. It takes at most one pick to a node."""
+    line = survey.line
+    nodes = np.round((survey.rows - survey.distance[0]) / survey.spacing).astype(int)
+    picks = np.where(line.bed.notnull(), [line.bed.values, profile(line, "bed_error")], np.nan)
+    rate = survey.surface_rate if np.isfinite(survey.observed_rate).any() else survey.observed_rate
+    columns = survey.column("width"), survey.column("accumulation")
+    profiles = (*survey.means, *columns, rate, *binned(picks, nodes, nodes[-1] + 1))
+    numbers = (survey.spacing, float(len(survey.distance) > survey.last_grounded + 1))
+    return Lines(*(values[None, survey.grounded] for values in profiles), *(np.full((1, 1), n) for n in numbers))
+
+
+def without(lines: Lines, left_out: np.ndarray) -> Lines:
+    """A copy of one line for each row of a (copy, node) mask of picks to leave out."""
+    copies = Lines(*(np.repeat(values, len(left_out), axis=0) for values in lines))
+    copies.picks[left_out] = copies.pick_error[left_out] = np.nan
+    return copies
+
+
+class Misses(NamedTuple):
+    """How each pick was foretold while it was left out."""
+
+    nodes: np.ndarray
+    network: np.ndarray  # m
+    joined: np.ndarray  # m, by straight lines between the other picks
+    scores: np.ndarray  # the network's, in units of its own spread
+
+    @property
+    def widening(self) -> float:
+        """The factor by which the draws' spread should grow."""
+        squares = PRIOR_PICKS * PRIOR_WIDENING**2 + np.sum(self.scores**2)
+        return float(np.sqrt(squares / (PRIOR_PICKS + len(self.scores))))
+
+    def widenings(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(member, 1) draws of that factor, which a few picks leave uncertain. They never narrow the draws."""
+        freedom = PRIOR_PICKS + len(self.scores)
+        return np.maximum(self.widening * np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), 1)
+
+
+def _misses(lines: Lines, network: "Pretrained") -> Misses:
+    nodes = np.flatnonzero(np.isfinite(lines.picks[0]))
+    if len(nodes) < 2:
+        return Misses(nodes[:0], *np.empty((3, 0)))
+    fold = np.arange(len(nodes)) % FOLDS
+    left_out = np.zeros((fold.max() + 1, lines.picks.shape[1]), bool)
+    left_out[fold, nodes] = True
+    folds = without(lines, left_out)
+    posterior = network.posteriors(encode(folds))
+    low, middle, high = (np.exp(margin(posterior, score))[fold, nodes, 0] for score in (-1, 0, 1))
+    bed = lines.picks[0, nodes]
+    thickness = filled(lines.surface[0])[nodes] - bed
+    spread = np.where(thickness > middle, high - middle, middle - low)
+    error = np.fmax(lines.pick_error[0, nodes], USUAL_ERROR * thickness)
+    straight = Joiner(np.isfinite(folds.picks))(folds.picks)[fold, nodes]
+    return Misses(nodes, thickness - middle, straight - bed, (thickness - middle) / np.hypot(spread, error))
+
+
+def foretell(survey: Survey, network: "Pretrained") -> tuple[Misses, np.ndarray]:
+    """The misses at the picks that are trusted, and a mask of the nodes whose picks are suspect.
+
+    A suspect is missed by far more than the rest, and they are foretold better without it. The picks of a real
+    trough bear each other out, so they stay.
+    """
+    lines = network_lines(survey)
+    misses, suspect = _misses(lines, network), np.zeros(survey.last_grounded + 1, bool)
+    while len(misses.nodes) >= FEWEST_TO_DOUBT and suspect.sum() < MOST_SUSPECTS:
+        worst = np.argmax(np.abs(misses.scores))
+        node, score, miss = misses.nodes[worst], abs(misses.scores[worst]), misses.network[worst]
+        foretold = filled(survey.means[SURFACE])[node] - lines.picks[0, node] - miss
+        if score < ODD_SCORE or abs(miss) < ODD_SHARE * foretold:
+            break
+        doubted = suspect | (np.arange(len(suspect)) == node)
+        others = _misses(without(lines, doubted[None]), network)
+        helps_the_others = np.sum(np.delete(misses.scores, worst) ** 2) < np.sum(others.scores**2)
+        if helps_the_others or score < ODD_SCORE * others.widening:
+            break
+        misses, suspect = others, doubted
+    return misses, suspect

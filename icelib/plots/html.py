@@ -1,0 +1,31 @@
+"""The pieces of a report that opens offline. Users' text stays text."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from html import escape
+
+STYLE = (
+    "body{font:16px/1.5 system-ui,sans-serif;max-width:60em;margin:2em auto;padding:0 1em;color:#222}"
+    "img{max-width:100%}table{border-collapse:collapse}td,th{padding:.2em .9em;"
+    "border-bottom:1px solid #ddd;text-align:left}"
+    "figure{margin:2em 0}figcaption{color:#555}.warning{background:#fde9d9;padding:.5em 1em}"
+)
+
+
+def paragraph(text: str, *, warning: bool = False) -> str:
+    return f'<p class="warning">{escape(text)}</p>' if warning else f"<p>{escape(text)}</p>"
+
+
+def folded(heading: str, items: Sequence[str]) -> str:
+    listed = "".join(f"<li>{escape(item)}</li>" for item in items)
+    return f"<details><summary>{escape(heading)}</summary><ul>{listed}</ul></details>"
+
+
+def figure(png: bytes, caption: str) -> str:
+    image = f'<img src="data:image/png;base64,{b64encode(png).decode()}" alt="{escape(caption)}">'
+    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def page(title: str, parts: Sequence[str]) -> str:
+    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{STYLE}</style>'
+    return "\n".join([head, f"<h1>{escape(title)}</h1>", *parts, "</html>\n"])
