@@ -128,7 +128,9 @@ def _project(options: argparse.Namespace) -> None:
     save(projections({label: projection}), folder / "figures" / f"{name}.png")
     if projection.attrs["unconstrained"]:
         print("The grounding line is not constrained.", projection.attrs["unconstrained"])
-    print(f"{projection.failed.sum().item()} members failed. The projection is in {folder / name}.nc")
+    failed, aground = projection.failed.sum().item(), projection.aground.sum().item()
+    print(f"Of {projection.sizes['member']} members, {failed} failed and {aground} ran aground.")
+    print(f"The projection is in {folder / name}.nc")
 
 
 def _keep_inputs(options: argparse.Namespace) -> None:

@@ -50,6 +50,7 @@ VARIABLES = {
     "bed_picks": ("m", "measured bed elevation"),
     "boundary_gain": ("m2", "ice gained through both ends since the last output, times the width"),
     "failed": ("1", "the solver failed"),
+    "aground": ("1", "the shelf ran aground"),
     "residual": ("1", "largest relative change in the last velocity iteration"),
     "substepped": ("1", "steps were shortened for stability"),
 }

@@ -55,6 +55,19 @@ def _held_by_shelf(glacier: Glacier, last: int, speed: np.ndarray) -> np.ndarray
     return held + LEAST_BUTTRESSING * free[:, :1] * np.linspace(1, 0, free.shape[1])
 
 
+def _with_last_foothold(glacier: Glacier, last: int, speed: float) -> Glacier:
+    """Ice above flotation pushes harder than a shelf does. The last stretch of its bed holds the difference.
+
+    That hold fades as the ice thins, just as the push does. Left to the shelf, it would stop the ice from thinning.
+    """
+    thickness, bed = glacier.thickness[:, last], glacier.bed[:, last]
+    push = _free_force(glacier, thickness, bed) - _free_force(glacier, thickness, -np.inf * thickness)
+    floats_beyond = ~glacier.is_grounded(glacier.thickness)[:, last + 1]
+    friction = glacier.friction.copy()
+    friction[:, last] += floats_beyond * push / (glacier.spacing * np.cbrt(max(speed, SLOW)))
+    return glacier.replace(friction=friction)
+
+
 def buttressed(glacier: Glacier, last: int, speed: np.ndarray) -> Glacier:
     """Hold back as much of the ice's force as the observed stretching implies.
 
@@ -67,6 +80,7 @@ def buttressed(glacier: Glacier, last: int, speed: np.ndarray) -> Glacier:
     at_the_end = _free_force(glacier, glacier.thickness[:, -1:], glacier.bed[:, -1:])
     if not afloat.any():
         return glacier.replace(buttressing=np.clip(1 - pull / at_the_end, -1, 1.5))
+    glacier = _with_last_foothold(glacier, last, smooth[-1])
     drag = 2 * glacier.stiffness * glacier.thickness * np.cbrt(5 * filled(speed))  # between margins 1 m apart
     if np.isfinite(speed[afloat]).sum() > max(SHELF_REACH, afloat.sum() / 2):
         held = _held_by_shelf(glacier, last, speed)

@@ -10,7 +10,6 @@ from icelib.io.fills import describe
 from icelib.io.units import DENSITY_RATIO
 from icelib.problem.resemblance import THRESHOLD
 
-FAR = 2.0  # times a typical simulation's distance; in hundreds of dimensions even a small excess is significant
 POOR_FIT = 2.0  # mean squared misfit, in units of the assumed errors
 POOR_SPEED = 0.25  # median relative error of the draws' speeds
 FEWEST_COMPARED = 4  # picks; with fewer, chance decides whether joining them does better
@@ -112,7 +111,7 @@ def _of_change(result: xr.Dataset) -> Iterator[Check]:
             if default
             else "the network may be confidently wrong. This path's prior starts far from balance."
         )
-        passed = facts["p_value"] > THRESHOLD or (default and distance <= FAR)
+        passed = facts["p_value"] > THRESHOLD
         yield _check(
             "unlikeness", "Do the data look like this glacier's simulations?", distance, passed, finding, advice
         )

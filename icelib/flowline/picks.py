@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 
 FOLDS = 12  # with more picks than this, every twelfth is left out at once
 USUAL_ERROR = 0.01  # of a pick that states none, as a share of the thickness: the radar's wave speed
-PRIOR_PICKS = 4.0  # the simulated world's spread counts for so many picks, and
-PRIOR_WIDENING = 1.15  # real beds are so much rougher than its own; both chosen on the radar tables
+PRIOR_PICKS = 2.0  # what is assumed of the widening counts for so many picks:
+PRIOR_WIDENING = 1.5  # real beds stray so much farther than simulated ones; both were chosen on the radar tables
+NARROWEST, WIDEST = 0.6, 4.0  # factors on any one draw
 FEWEST_TO_DOUBT = 6  # picks; fewer cannot outvote one
 ODD_SCORE = 4.0  # spreads by which a suspect pick is missed, and at least
 ODD_SHARE = 0.15  # this share of the thickness
@@ -53,13 +54,13 @@ class Misses(NamedTuple):
     @property
     def widening(self) -> float:
         """The factor by which the draws' spread should grow."""
-        squares = PRIOR_PICKS * PRIOR_WIDENING**2 + np.sum(self.scores**2)
-        return float(np.sqrt(squares / (PRIOR_PICKS + len(self.scores))))
+        sizes = np.sqrt(np.pi / 2) * np.abs(self.scores)  # one on average, and less swayed by one miss than squares
+        return float((PRIOR_PICKS * PRIOR_WIDENING + sizes.sum()) / (PRIOR_PICKS + len(sizes)))
 
     def widenings(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(member, 1) draws of that factor, which a few picks leave uncertain. They never narrow the draws."""
+        """(member, 1) draws of that factor, which a few picks leave uncertain."""
         freedom = PRIOR_PICKS + len(self.scores)
-        return np.maximum(self.widening * np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), 1)
+        return np.clip(self.widening * np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), NARROWEST, WIDEST)
 
 
 def _misses(lines: Lines, network: "Pretrained") -> Misses:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,8 @@ from icelib.variables import labelled
 MAXIMUM_YEARS = 1000
 MELT_WANDER = 0.07  # of the melt's logarithm, each root year: a factor of 1.5 in 30 years
 MOST_MELT_CHANGE = 1.0  # of that logarithm
+MELT_EXPONENT = 2.0  # melt goes as the square of the water's warmth, which grows with the shelf's draft
+AGROUND = 5e3  # m of a shelf that come to rest on the bed, for a draw to count as run aground
 OCEAN = 3.625e14 * 1000.0  # kg of fresh water that raise the sea by a metre
 QUANTILES = [0.025, 0.5, 0.975]
 
@@ -35,12 +38,15 @@ def _years(result: xr.Dataset, years: int, melt: float | None, seed: int) -> Ite
     numerics = NUMERICS if forced else Numerics()  # as each was calibrated
     ensemble = (ensemble if melt is None else ensemble.changed(basal_melt=np.array(melt))).solved(0, numerics)
     yield ensemble
+    start = ensemble.glacier.thickness
     for _ in range(years):
         if forced:
-            climate = (climate + MELT_WANDER * climate_rng.standard_normal(climate.shape)).clip(
-                -MOST_MELT_CHANGE, MOST_MELT_CHANGE
-            )
-            ensemble = ensemble.changed(basal_melt=usual * np.exp(climate)) if melt is None else ensemble
+            climate += MELT_WANDER * climate_rng.standard_normal(climate.shape)
+            climate = climate.clip(-MOST_MELT_CHANGE, MOST_MELT_CHANGE)
+            # Deeper water is warmer, so a shelf that thickens melts faster. Without this it would run aground.
+            deepening = (ensemble.glacier.thickness / start) ** MELT_EXPONENT
+            melting = usual * np.exp(climate) * np.where(usual > 0, deepening, 1)
+            ensemble = ensemble.changed(basal_melt=melting) if melt is None else ensemble
             forcing = future.step(forcing, forcing_rng)
         ensemble = ensemble.next_year(forcing) if forced else ensemble.solved(1, numerics)
         yield ensemble
@@ -98,7 +104,8 @@ def project(
     -------
     xarray.Dataset
         `area_above_flotation` (m²), `grounding_line` (m) and, if the band's width is known, `sea_level` (mm), by
-        (member, year); their 95 % intervals and medians as `<name>_interval` by (quantile, year); and `failed`.
+        (member, year); their 95 % intervals and medians as `<name>_interval` by (quantile, year); and by member,
+        `failed` and `aground`, for a shelf of which over 5 km came to rest on the bed.
         The attribute `unconstrained` says when the grounding line means nothing.
     """
     if not 1 <= years <= MAXIMUM_YEARS:
@@ -112,7 +119,8 @@ def project(
         glacier = ensemble.glacier
         if year == 0:
             band = _band(draws, glacier.distance, glacier.width, band_width)
-            afloat = bool(np.mean(~glacier.is_grounded(glacier.thickness)[:, -1]) > 0.5)
+            shelf = ~glacier.is_grounded(glacier.thickness)
+            afloat = bool(np.mean(shelf[:, -1]) > 0.5)
         geometry = (glacier.thickness.astype(float), glacier.bed, glacier.distance, glacier.density_ratio)
         measures = {
             "area_above_flotation": scores.area_above_flotation(*geometry),
@@ -126,9 +134,11 @@ def project(
     if melt is not None and not afloat:
         warnings.warn("The line has no shelf, so melt acts only on ice that comes afloat.", stacklevel=2)
 
-    variables = {name: (("year", "member"), np.array(values)) for name, values in series.items()}
+    variables: dict[str, Any] = {name: (("year", "member"), np.array(values)) for name, values in series.items()}
+    aground = np.sum(shelf & glacier.is_grounded(glacier.thickness), axis=1) * glacier.spacing > AGROUND
+    variables |= {"failed": ("member", ensemble.failed), "aground": ("member", aground & ~ensemble.failed)}
     coordinates = {"year": int(result.attrs["last_year"]) + np.arange(years + 1)}
-    projection = xr.Dataset({**variables, "failed": ("member", ensemble.failed)}, coordinates, dict(result.attrs))
+    projection = xr.Dataset(variables, coordinates, dict(result.attrs))
     if band is not None:
         projection["sea_level"] = projection.sea_level - projection.sea_level.isel(year=0, drop=True)
     given = result.distance.values

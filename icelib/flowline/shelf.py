@@ -13,7 +13,8 @@ ROUNDING = 1000.0  # m; real beds wander less than a random walk over shorter le
 FLEXURE = 3e3  # m over which ice comes to float freely
 CLEARANCE = (5.0, 40.0)  # m of water at least: at the grounding line, and away from it, where tides show ice afloat
 PLAIN_SLOPE = 0.012  # at which the height above flotation falls where no surface is seen: 100 kPa under 900 m of ice
-HEADROOM = 0.2  # share of the water's depth that an unseen shelf leaves free
+HIGHEST_STEP = 100.0  # m above flotation that ice can lose between two nodes
+HEADROOM = 0.4  # share of the water's depth that an unseen shelf leaves free
 THINNING_LENGTH = (10e3, 60e3)  # m, and
 FRONT_SHARE = (0.2, 0.6)  # of the thickness at the grounding line: spanning Petermann, Smith and Pine Island
 
@@ -56,18 +57,27 @@ def observed_shelf(
 
 
 def unseen_shelf(
-    beyond: np.ndarray, thickness: np.ndarray, bed: np.ndarray, rng: np.random.Generator
+    beyond: np.ndarray, thickness: np.ndarray, bed: np.ndarray, melted: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of a shelf that thins smoothly from the grounded ice and clears its bed, and that bed."""
+    """Draws of a shelf that thins from the grounded ice and clears its bed, and that bed.
+
+    It thins at least by what has `melted` (m) on the way to each node, so that it starts near balance.
+    """
     lows, highs = np.transpose([np.log(THINNING_LENGTH), FRONT_SHARE])
     length, share = rng.uniform(lows, highs, (len(bed), 2)).T[..., None]
-    bed = np.minimum(bed, np.maximum(bed[:, :1] - PLAIN_SLOPE * beyond, -2 * CLEARANCE[1]))
-    # Ice that is well above flotation where its surface ends stays grounded a little farther, as an ice plain.
-    plain = np.maximum(thickness + bed[:, :1] / DENSITY_RATIO, 0) / PLAIN_SLOPE
+    # The ice was seen to float beyond this node, so the bed must fall away by as much as the ice is above flotation.
+    # Ice that is far above it has only run out of data, and stays grounded for a while, as an ice plain.
+    above = np.maximum(thickness + bed[:, :1] / DENSITY_RATIO, 0)
+    plain = np.maximum(above - HIGHEST_STEP, 0) / PLAIN_SLOPE
     afloat = np.maximum(beyond - plain, 0)
+    fall = DENSITY_RATIO * np.minimum(above, HIGHEST_STEP) * (beyond > 0) * np.exp(-beyond / LAG)
+    bed = np.minimum(bed - fall, np.maximum(bed[:, :1] - fall - PLAIN_SLOPE * beyond, -2 * CLEARANCE[1]))
     touching = PLAIN_SLOPE * np.maximum(plain - beyond, 0) - bed / DENSITY_RATIO
     clear = touching * (1 - HEADROOM * np.tanh(afloat / FLEXURE))
     at_grounding_line = np.take_along_axis(touching, (afloat == 0).sum(axis=1, keepdims=True) - 1, axis=1)
-    shelf = np.minimum(at_grounding_line * (share + (1 - share) * np.exp(-afloat / np.exp(length))), clear)
+    at_grounding_line = np.where(plain > 0, at_grounding_line, thickness)
+    shelf = at_grounding_line * (share + (1 - share) * np.exp(-afloat / np.exp(length)))
+    balanced = np.maximum(at_grounding_line - melted, share * at_grounding_line)
+    shelf = np.minimum(np.minimum(shelf, balanced), clear)
     shelf = np.minimum.accumulate(np.where(afloat > 0, shelf, np.inf), axis=1)
     return np.maximum(np.where(afloat > 0, shelf, touching), 10.0), bed

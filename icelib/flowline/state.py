@@ -68,7 +68,10 @@ def _geometry(survey: Survey, bed: np.ndarray, seed: int) -> tuple[np.ndarray, n
         if np.isfinite(survey.means[SURFACE, survey.afloat]).mean() > 0.3:
             afloat, seaward = shelf.observed_shelf(beyond, survey.means[SURFACE, last:], thickness[:, -1:], seaward)
         else:
-            afloat, seaward = shelf.unseen_shelf(beyond, thickness[:, -1:], seaward, generator(seed, Stream.PRIOR, 1))
+            loss = np.nan_to_num(survey.column("basal_melt") - filled(survey.column("accumulation")))
+            melted = np.cumsum((loss / filled(survey.means[SPEED]))[last:]) * survey.spacing
+            rng = generator(seed, Stream.PRIOR, 1)
+            afloat, seaward = shelf.unseen_shelf(beyond, thickness[:, -1:], seaward, melted, rng)
         thickness, bed[:, last + 1 : ice] = np.hstack([thickness, afloat[:, 1:]]), seaward[:, 1:]
     if survey.line.attrs["beyond"] == "water":
         bed[:, ice:] = -np.abs(bed[:, ice:])
@@ -124,7 +127,7 @@ def draw_state(
         ice_density=ICE_DENSITY,
         water_density=WATER_DENSITY,
     )
-    facts = {"outside": _outside(survey, network), "failed_balance": 0, "widening": max(misses.widening, 1.0)}
+    facts = {"outside": _outside(survey, network), "failed_balance": 0, "widening": misses.widening}
     facts["grounded_picks"] = int(np.isfinite(network_lines(survey).picks).sum())
     if len(misses.nodes):
         facts["picks_rmse"] = float(np.sqrt(np.mean(misses.network**2)))

@@ -13,10 +13,9 @@ from icelib.pretrained.inputs import encode, statistics
 from icelib.pretrained.sensing import SENSING, Examples, observe
 from icelib.pretrained.world import SPARE_NODES, WORLD, Glaciers, simulate_glaciers
 from icelib.problem import Stream, generator
-from icelib.runs.folder import finished_by_another_release, run_folder, write_failures
+from icelib.runs.folder import run_folder, write_failures
 from icelib.storage import Arrays, compute_missing, load_arrays
 
-METHOD = "world 2"  # names the simulated world; a run in another is never resumed
 LENGTHS = {24: 0.08, 64: 0.27, 128: 0.43, 400: 0.22}  # nodes in a line, and their share of the batches
 BATCH_NODES = 2560
 BLOCK = 32  # glaciers that share a size and a sliding law
@@ -114,9 +113,7 @@ def pretrain(out: str | Path, *, preset: str | Schedule = "full", seed: int = 0,
         raise ValueError(f"Unknown preset {preset!r}; choose one of {', '.join(SCHEDULES)}.")
     schedule = SCHEDULES[preset] if isinstance(preset, str) else preset
     record = {"study": "pretrain", "synthetic": True, "preset": asdict(schedule), "seed": seed}
-    if finished_by_another_release(Path(out, "weights.npz"), METHOD, record):
-        return Path(out, "weights.npz").expanduser()
-    with run_folder(out, record | {"method": METHOD, "world": asdict(WORLD), "sensing": asdict(SENSING)}) as folder:
+    with run_folder(out, record | {"world": asdict(WORLD), "sensing": asdict(SENSING)}) as folder:
         if not (folder / "weights.npz").exists():
             lengths = {64: 1.0} if schedule.name == "smoke" else LENGTHS  # each length is compiled apart
             _train(_bank(lengths, schedule.chunks, seed, folder, client), schedule, seed, folder, record)

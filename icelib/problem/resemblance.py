@@ -12,7 +12,7 @@ THRESHOLD = 0.02  # of the p-value; the smallest banks cannot give a lower one
 
 
 class Resemblance(NamedTuple):
-    """Mahalanobis distances from the training simulations, divided by their median."""
+    """Distances from the simulations, divided by their median."""
 
     observed: float
     simulated: np.ndarray  # of simulations that were not used to fit the distance
@@ -38,12 +38,7 @@ def resemblance(bank: Bank, observations: np.ndarray) -> Resemblance:
         [sparse.csr_array((w, (group, np.arange(len(group))))) for w in (np.ones(len(group)), offsets)]
     )
     simulated = np.concatenate([features @ summary.T for _, features in islice(bank.chunks(), 16)])
-    return distances(simulated, summary @ bank.pooling(observations))
-
-
-def distances(simulated: np.ndarray, observed: np.ndarray) -> Resemblance:
-    """Compare observed summaries with (member, summary) simulated ones."""
-    values, split = np.vstack([simulated, observed]), 3 * len(simulated) // 4
+    values, split = np.vstack([simulated, summary @ bank.pooling(observations)]), 3 * len(simulated) // 4
     values = (values - values[:split].mean(axis=0)) / np.maximum(values[:split].std(axis=0), 1e-9)
     factor = np.linalg.cholesky(np.atleast_2d(np.cov(values[:split], rowvar=False)) + 1e-5 * np.eye(values.shape[1]))
     lengths = np.linalg.norm(linalg.solve_triangular(factor, values[split:].T, lower=True), axis=0)

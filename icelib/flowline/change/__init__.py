@@ -44,7 +44,7 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
 
     if (survey.times_seen > 1).sum(axis=1).max() >= 3:
         # Stage one: each draw gets a forcing under which it changes as the glacier did.
-        runs = max(request.sizes.runs // 2, 8 * sum(unknowns.sizes))
+        runs = max(request.sizes.runs // 8, 6 * sum(unknowns.sizes))
         weights, likeness, failed = learn(mean, unknowns, runs, seed, folder, request.client)
         visible, free = hindcast(mean, unknowns, weights)
         # Stage two: the filter adds the weather that no forcing explains.

@@ -12,6 +12,7 @@ from icelib.problem.observations import SPEED, SURFACE
 from icelib.ssa import Glacier
 
 HALF_WIDTH = 8.0  # ice thicknesses, of the localisation
+ICE_SHARE = 0.4  # of a year's snow by volume; the rest is air, which lifts the surface but drives no flow
 WHITE_SHARE = 0.3  # of the fine error that the analysis takes as independent; the members carry the rest
 
 
@@ -81,7 +82,9 @@ def filtered(
         steps = 1.0 if year else np.sqrt(len(survey.years) / 3)
         snow = steps * unknowns.errors[SURFACE].wander(len(members), rng)
         predicted = ensemble.visible()[:, SURFACE] + offsets[:, SURFACE] + snow
-        ensemble = ensemble.thickened(_analysed(snow, predicted, unknowns, SURFACE, year, twins, rng)).solved()
+        snow = _analysed(snow, predicted, unknowns, SURFACE, year, twins, rng)
+        ensemble = ensemble.thickened(ICE_SHARE * snow).solved()
+        offsets[:, SURFACE] += (1 - ICE_SHARE) * snow
         offsets[:, SPEED] += steps * unknowns.errors[SPEED].wander(len(members), rng)
         predicted = ensemble.visible()[:, SPEED] + offsets[:, SPEED]
         offsets[:, SPEED] = _analysed(offsets[:, SPEED], predicted, unknowns, SPEED, year, twins, rng)

@@ -1,10 +1,9 @@
 """Stage one: learn the forcing from simulations of this glacier, given each draw of its state.
 
-The same data need another forcing over another bed, so every draw of the state has its own centre, and all share one
-spread. A round simulates offsets from those centres and fits the difference that an offset makes. Asked about the
-difference between the observations and a centre's own run, the fit then moves that centre. The early rounds are
-Gauss-Newton steps on a growing share of the likelihood, which bring the simulations near the data. The last takes the
-rest of the likelihood, so the data count once.
+Each member has its own draw of the prior and of the data's errors, and seeks the forcing that fits both best. That is
+randomised maximum likelihood, whose answers are draws of the posterior. A round simulates the members and small
+offsets from them, fits one linear response to the differences, and takes a Gauss-Newton step. Members over other beds
+respond otherwise, so it takes several rounds for each member's own run to fit.
 """
 
 from dataclasses import dataclass
@@ -19,13 +18,17 @@ from icelib.flowline.change.errors import BROAD, pattern, usual_thinning
 from icelib.flowline.change.forcing import PRIOR, Unknowns
 from icelib.problem import Stream, generator
 from icelib.problem.observations import SPEED, SURFACE
-from icelib.problem.resemblance import Resemblance, distances
+from icelib.problem.resemblance import Resemblance
 from icelib.problem.trends import polynomials
 from icelib.ssa import Glacier
 from icelib.storage import Arrays, compute_missing, load_arrays
 
 SETTLED_YEARS = 4  # after the record, through which a plausible forcing keeps the thinning steady
-SHARES = (0.02, 0.1, 0.25, 0.75)  # of the likelihood: in all after each early round, and then the rest
+# In each round: the share of the likelihood, and the share of what the response leaves that counts as error.
+# They were chosen on the ITS_LIVE line, withheld from 2019, as were the next two.
+ROUNDS = ((0.02, 1.0), (0.1, 1.0), (0.5, 0.3), (1.0, 0.1), (1.0, 0.1), *[(1.0, 0.03)] * 5)
+STEP = 0.7  # share of a Gauss-Newton step
+NUGGET = 0.1  # share of each summary's error that is the model's own, so that no fine detail is fitted exactly
 USUAL = 0.9  # share of the runs to which a linear response is fitted
 CHUNK = 256
 ERROR_DRAWS = 4096
@@ -114,59 +117,49 @@ def _simulate(mean: Glacier, summaries: Summaries, weights: np.ndarray, start: i
     return {"summaries": np.where(ensemble.failed[:, None], np.nan, values)}
 
 
-class Update(NamedTuple):
-    """What differences in the summaries say of the offsets, if the two are jointly Gaussian."""
-
-    gain: np.ndarray  # (summary, weight)
-    bias: np.ndarray  # the mean difference, which a curved response makes
-    root: np.ndarray  # of the covariance that remains
-
-    @classmethod
-    def fit(cls, offsets: np.ndarray, differences: np.ndarray, errors: np.ndarray, prior: np.ndarray) -> "Update":
-        """Given the offsets' `prior` precision. What the straight-line response leaves counts as more error."""
-        design = np.column_stack([np.ones(len(offsets)), offsets])
-        fitted = np.linalg.solve(design.T @ design, design.T @ differences)
-        # The few runs in which the ice jumps to another state would otherwise blur the response for all.
-        oddness = np.mean(((differences - design @ fitted) / errors.std(axis=0)) ** 2, axis=1)
-        design, differences = (values[oddness <= np.quantile(oddness, USUAL)] for values in (design, differences))
-        fitted = np.linalg.solve(design.T @ design, design.T @ differences)
-        bias, response, unexplained = fitted[0], fitted[1:], differences - design @ fitted
-        noise = unexplained.T @ unexplained / (len(design) - len(fitted)) + errors.T @ errors / len(errors)
-        weighted = np.linalg.solve(noise + 1e-6 * np.diag(np.diag(noise)), response.T)
-        covariance = np.linalg.inv(prior + response @ weighted)
-        return cls(weighted @ covariance, bias, np.linalg.cholesky(covariance))
-
-    def __call__(self, differences: np.ndarray) -> np.ndarray:
-        return (differences - self.bias) @ self.gain
+def _response(offsets: np.ndarray, differences: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (weight, summary) straight line through some runs, and the covariance of what it leaves."""
+    design = np.column_stack([np.ones(len(offsets)), offsets])
+    fitted = np.linalg.solve(design.T @ design, design.T @ differences)
+    # The few runs in which the ice jumps to another state would otherwise blur the response for all.
+    oddness = np.mean(((differences - design @ fitted) / scale) ** 2, axis=1)
+    design, differences = (values[oddness <= np.quantile(oddness, USUAL)] for values in (design, differences))
+    fitted = np.linalg.solve(design.T @ design, design.T @ differences)
+    unexplained = differences - design @ fitted
+    return fitted[1:], unexplained.T @ unexplained / (len(design) - len(fitted))
 
 
 class Learned(NamedTuple):
     weights: np.ndarray  # (member, weight), one for each draw of the state
-    likeness: Resemblance  # of the observed change to the prior's
+    likeness: Resemblance  # of the observed change to the members'
     failed: int
 
 
-def learn(mean: Glacier, unknowns: Unknowns, runs: int, seed: int, folder: Path, client: Any = None) -> Learned:
-    """Simulate `runs` members in the last round and half as many in each other, keeping finished pieces in `folder`."""
-    summaries, draws, size, failed = Summaries(unknowns), len(mean.bed), sum(unknowns.sizes), 0
-    centres, root = np.zeros((draws, size)), np.eye(size)
-    errors = np.vstack(
-        [
-            summaries.errors(CHUNK, generator(seed, Stream.TUNING, part))
-            for part in range(min(runs, ERROR_DRAWS) // CHUNK + 1)
-        ]
-    )
-    for index, share in enumerate(SHARES):
-        last, rng = index == len(SHARES) - 1, generator(seed, Stream.BANK, index)
-        offsets = rng.standard_normal((runs if last else max(runs // 2, 6 * size), size))
-        owners = np.arange(len(offsets)) % draws
-        weights = np.vstack([centres, centres[owners] + offsets @ root.T])
-        paths = {start: folder / "bank" / f"round{index}-{start:07d}.npz" for start in range(0, len(weights), CHUNK)}
-        label = f"Simulating, round {index + 1} of {len(SHARES)}"
-        compute_missing(partial(_simulate, mean, summaries, weights), paths, client=client, label=label)
-        simulated = np.concatenate([load_arrays(path)[0]["summaries"] for path in paths.values()]).astype(float)
+def _cost(misfits: np.ndarray, precision: np.ndarray, departures: np.ndarray) -> np.ndarray:
+    """Twice each member's negative log posterior; infinite if its run failed."""
+    cost = np.sum(misfits @ precision * misfits, axis=1) + np.sum(departures**2, axis=1)
+    return np.nan_to_num(cost, nan=np.inf)
 
-        differences = simulated[draws:] - simulated[owners]
+
+def learn(mean: Glacier, unknowns: Unknowns, runs: int, seed: int, folder: Path, client: Any = None) -> Learned:
+    """Simulate the members and `runs` offsets in each round, keeping finished pieces in `folder`."""
+    summaries, count, size, failed = Summaries(unknowns), len(mean.bed), sum(unknowns.sizes), 0
+    parts = range(max(min(2 * runs, ERROR_DRAWS), count) // CHUNK + 1)
+    errors = np.vstack([summaries.errors(CHUNK, generator(seed, Stream.TUNING, part)) for part in parts])
+    errors += NUGGET * errors.std(axis=0) * generator(seed, Stream.TUNING).standard_normal(errors.shape)
+    error_covariance, data = errors.T @ errors / len(errors), summaries.observed + errors[:count]
+    prior = generator(seed, Stream.POSTERIOR, 2).standard_normal((count, size))
+    weights, root, owners = np.zeros_like(prior), np.eye(size), np.arange(runs) % count
+    best, best_run, steps = weights.copy(), np.full(data.shape, np.nan), np.ones((count, 1))
+
+    for index, (share, doubt) in enumerate(ROUNDS):
+        offsets = generator(seed, Stream.BANK, index).standard_normal((runs, size)) @ root.T
+        tried = np.vstack([weights, weights[owners] + offsets])
+        paths = {start: folder / "bank" / f"round{index}-{start:07d}.npz" for start in range(0, len(tried), CHUNK)}
+        label = f"Simulating, round {index + 1} of {len(ROUNDS)}"
+        compute_missing(partial(_simulate, mean, summaries, tried), paths, client=client, label=label)
+        simulated = np.concatenate([load_arrays(path)[0]["summaries"] for path in paths.values()]).astype(float)
+        own_run, differences = simulated[:count], simulated[count:] - simulated[owners]
         sound = np.isfinite(differences[:, 0])
         failed += int(np.isnan(simulated[:, 0]).sum())
         if sound.mean() < 0.5:
@@ -174,17 +167,25 @@ def learn(mean: Glacier, unknowns: Unknowns, runs: int, seed: int, folder: Path,
                 f"{np.sum(~sound)} of {len(sound)} simulations failed, as happens when the surface has a cliff or "
                 "rises downstream. infer needs no run through time."
             )
-        if index == 0:  # these runs know nothing of the observed change
-            noisy = simulated[draws:][sound] + rng.choice(errors, sound.sum())
-            change = slice(-summaries.steady_cells.shape[1])
-            likeness = distances(noisy[:, change], summaries.observed[change])
-        offsets, differences = offsets[sound], differences[sound]
-        misfits = np.nan_to_num(summaries.observed - simulated[:draws])  # a centre whose run failed stays where it is
-        # An early round weighs its data against the first prior, so that it forgets the errors of those before it.
-        update = Update.fit(offsets, differences, errors / np.sqrt(share), np.eye(size) if last else root.T @ root)
-        pull = 0 if last else centres @ root @ update.root @ update.root.T
-        centres += (update(misfits) - pull) @ root.T
-        root = root @ update.root
 
-    white = generator(seed, Stream.POSTERIOR, 2).standard_normal(centres.shape)
-    return Learned(centres + white @ root.T, likeness, failed)
+        response, unexplained = _response(offsets[sound], differences[sound], errors.std(axis=0))
+        noise = error_covariance / share + doubt * unexplained
+        precision = np.linalg.inv(noise + 1e-6 * np.diag(np.diag(noise)))
+        covariance = np.linalg.inv(np.eye(size) + response @ precision @ response.T)
+        root = np.linalg.cholesky(covariance)
+
+        # A member whose last step made it worse goes back, and tries half as far.
+        better = _cost(data - own_run, precision, weights - prior) <= _cost(data - best_run, precision, best - prior)
+        best[better], best_run[better] = weights[better], own_run[better]
+        steps = np.where(better[:, None], np.minimum(1.5 * steps, STEP if share == 1 else 1), steps / 2)
+        downhill = np.nan_to_num(data - best_run) @ precision @ response.T + prior - best
+        weights = best + steps * downhill @ covariance
+
+    change = slice(-summaries.steady_cells.shape[1])
+    return Learned(best, _likeness((summaries.observed - best_run)[:, change], errors[:, change]), failed)
+
+
+def _likeness(misfits: np.ndarray, errors: np.ndarray) -> Resemblance:
+    """The size of a typical member's misfit, among the sizes that the errors alone would give it."""
+    observed, simulated = (np.sqrt(np.mean((part / errors.std(axis=0)) ** 2, axis=1)) for part in (misfits, errors))
+    return Resemblance(float(np.nanmedian(observed) / np.median(simulated)), simulated / np.median(simulated))
