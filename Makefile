@@ -1,6 +1,6 @@
 PYTHON ?= python3
 PRESET ?= quick
-SOURCE ?= sample
+SOURCE ?= itslive
 BIN := .venv/bin
 # GPU=1 also installs TensorFlow's CUDA libraries, on Linux.
 WITH_GPU := $(filter-out 0,$(GPU))
@@ -39,31 +39,45 @@ notebooks: $(INSTALLED)  ## refresh the committed .ipynb files
 	PATH="$(CURDIR)/$(BIN):$$PATH" ICELIB_PRESET=quick ICELIB_QUIET=1 jupytext --sync --execute notebooks/*.py
 	$(BIN)/python .ci/strip_notebooks.py notebooks/*.ipynb
 
-# The runs behind docs/results.md. They need the tables that docs/data.md describes, under ICELIB_DATA.
-TABLE ?= $(ICELIB_DATA)/thwaites_itslive_flowline.csv
-BENCHMARKS := real-beds unseen twins ablation paper-cnn limit
+# The runs behind docs/results.md. Those of TABLED need tables that cannot be downloaded, and are skipped without them.
+TABLES := $(wildcard $(ICELIB_DATA)/glaciers/tables)
+TABLED := real-beds haynes
+BENCHMARKS := bed-maps unseen twins ablation paper-cnn limit
 EXPERIMENTS := osse-published-full osse-published-quick osse-blind-quick osse-altimetry-quick
-RESULTS := $(BENCHMARKS) itslive-2016 itslive-2020 haynes thwaites-sample-quick itslive-paper $(EXPERIMENTS)
+HINDCASTS := $(foreach year,2020 2016,$(foreach seed,0 1 2,itslive-$(year)-seed$(seed)))
+THWAITES := thwaites-itslive-paper-quick $(HINDCASTS) itslive-2010-from-2000 thwaites-sample-quick
+RESULTS := $(BENCHMARKS) aletsch-lines $(THWAITES) $(EXPERIMENTS)
+RUNS := $(RESULTS) $(if $(TABLES),$(TABLED))
 
 NO_OBSERVATIONS := grep -v -e flowline.csv -e summary.csv
 
-results: $(RESULTS:%=runs/%/.done)
-	for run in $(RESULTS); do mkdir -p data/results/$$run && cp $$(ls runs/$$run/*.json runs/$$run/*.csv | $(NO_OBSERVATIONS)) data/results/$$run || exit; done
+results: $(RUNS:%=runs/%/.done)
+	$(if $(TABLES),,@echo "Skipping $(TABLED): ICELIB_DATA has no glaciers/tables, which cannot be downloaded. Their stored scores stay.")
+	for run in $(RUNS); do mkdir -p data/results/$$run && cp $$(ls runs/$$run/*.json runs/$$run/*.csv | $(NO_OBSERVATIONS)) data/results/$$run || exit; done
 	cp runs/osse-published-full/network.npz data/published_network.npz
-	cp runs/real-beds/headline.png docs/radar.png
-	$(BIN)/icelib results $(addprefix data/results/,$(RESULTS)) --out docs/results.md
+	cp runs/thwaites-itslive-paper-quick/figures/forecast.png docs/figure_14.png
+	$(BIN)/python benchmarks/page.py $(addprefix data/results/,$(RESULTS) $(TABLED)) --out docs/results.md
 
-$(BENCHMARKS:%=runs/%/.done): runs/%/.done: | $(INSTALLED)
+$(BENCHMARKS:%=runs/%/.done) runs/real-beds/.done: runs/%/.done: | $(INSTALLED)
 	$(BIN)/python benchmarks/$(subst -,_,$*).py --out $(@D) && touch $@
+
+runs/aletsch-lines/.done: | $(INSTALLED)
+	$(BIN)/python benchmarks/real_beds.py --aletsch --out $(@D) && touch $@
 
 $(EXPERIMENTS:%=runs/%/.done): runs/osse-%/.done: | $(INSTALLED)
 	$(BIN)/icelib osse --protocol $(subst -, --preset ,$*) --out $(@D) && touch $@
 
-runs/itslive-%/.done: | $(INSTALLED)
-	$(BIN)/icelib calibrate "$(TABLE)" --firn 20 --holdout $(subst paper,2020 --path paper,$*) --out $(@D) && touch $@
+$(HINDCASTS:%=runs/%/.done): runs/itslive-%/.done: | $(INSTALLED)
+	$(BIN)/icelib thwaites --source itslive --holdout $(subst -seed, --seed ,$*) --out $(@D) && touch $@
 
-runs/haynes/.done: | $(INSTALLED)
-	$(BIN)/icelib calibrate "$(ICELIB_DATA)/glaciers/tables/haynes.csv" --holdout 2013 --out $(@D) && touch $@
+runs/itslive-2010-from-2000/.done: | $(INSTALLED)
+	$(BIN)/icelib thwaites --source itslive --first-year 2000 --holdout 2010 --out $(@D) && touch $@
+
+runs/thwaites-itslive-paper-quick/.done: | $(INSTALLED)
+	$(BIN)/icelib thwaites --source itslive --path paper --out $(@D) && touch $@
 
 runs/thwaites-sample-quick/.done: | $(INSTALLED)
 	$(BIN)/icelib thwaites --out $(@D) && touch $@
+
+runs/haynes/.done: | $(INSTALLED)
+	$(BIN)/icelib calibrate "$(TABLES)/haynes.csv" --holdout 2013 --out $(@D) && touch $@

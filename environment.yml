@@ -10,6 +10,7 @@ dependencies:
   - distributed
   - filelock
   - fsspec
+  - gstools
   - h5netcdf
   - h5py
   - holoviews>=1.20

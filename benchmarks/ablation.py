@@ -14,12 +14,10 @@ import pandas as pd
 from twins import SIZES
 
 from icelib import scores
-from icelib.flowline.change import filtering
-from icelib.flowline.change.calibration import prepare, stage_one
-from icelib.flowline.change.detail import RowDetail
+from icelib.flowline.change import filtering, prepare
+from icelib.flowline.change.learning import learn
 from icelib.flowline.cleaning import QUANTITIES, training_data
-from icelib.flowline.request import Request
-from icelib.flowline.result import on_rows
+from icelib.flowline.result import Request, RowDetail
 from icelib.parallel import keep_freed_memory
 from icelib.runs.folder import run_folder, write_table
 from icelib.synthetic.twins import changing_truth, observed
@@ -35,24 +33,23 @@ def stages(seed: int) -> Iterator[dict[str, object]]:
     clock = [time.perf_counter()]
     state, unknowns = prepare(request)
     clock.append(time.perf_counter())
+    mean, runs = state.glacier, max(SIZES.runs // 8, 6 * sum(unknowns.sizes))
     with tempfile.TemporaryDirectory() as folder:
-        learned = stage_one(request, state, unknowns, Path(folder))
-    clock += [time.perf_counter() - learned.network_seconds, time.perf_counter()]
-    weights = (rng.standard_normal(learned.weights.shape), learned.linear_weights, learned.weights)
-    tracks = [filtering.free_run(state.glacier, unknowns, values).track for values in weights]
-    started = time.perf_counter()
-    tracks.append(filtering.filtered(state.glacier, unknowns, weights[-1], tracks[-1].offsets, SIZES.draws // 2, rng))
-    seconds = [*np.diff(clock), time.perf_counter() - started]
+        weights = learn(mean, unknowns, runs, seed, Path(folder)).weights
+    tracks = [filtering.hindcast(mean, unknowns, values)[1] for values in (rng.standard_normal(weights.shape), weights)]
+    clock.append(time.perf_counter())
+    tracks.append(filtering.filtered(mean, unknowns, weights, tracks[-1].offsets, len(weights) // 2, rng))
+    clock.append(time.perf_counter())
 
-    detail, grounded = RowDetail(unknowns.record, rng), line.basal_stress_reference.notnull().values
-    for stage, track, cost in zip(("state", "rounds", "network", "filter"), tracks, seconds, strict=True):
+    detail = RowDetail(unknowns.survey, np.array([errors.by_year for errors in unknowns.errors]))
+    grounded = line.basal_stress_reference.notnull().values
+    for stage, track, cost in zip(("state", "rounds", "filter"), tracks, np.diff(clock), strict=True):
         forecast = filtering.forecast(track, unknowns, len(withheld), rng).observed
-        for quantity, name in enumerate(QUANTITIES):
-            draws = on_rows(forecast[~np.isnan(forecast[:, 0, -1, 0]), quantity], state.glacier.distance, line.distance)
-            draws += detail(quantity, draws.shape)
+        by_row = detail.forecasts({"": forecast[~np.isnan(forecast[:, 0, -1, 0])]}, withheld, rng)
+        for name in QUANTITIES:
             for lead, truth in enumerate(line[name].sel(year=withheld).values):
                 labels = {"stage": stage, "seconds": cost, "quantity": name, "lead": lead + 1}
-                yield from scores.score_draws(draws[:, lead], truth, grounded, **labels)
+                yield from scores.score_draws(by_row[f"forecast_{name}"].values[:, lead], truth, grounded, **labels)
 
 
 def main() -> None:

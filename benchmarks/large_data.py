@@ -12,6 +12,8 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import xarray as xr
+import zarr
 
 import icelib
 from icelib.io.lines import resample, transform
@@ -20,6 +22,7 @@ from icelib.io.sampling import place_picks
 from icelib.synthetic.twins import twin_flowline
 
 SIDE, CELL = 20_000, 120.0
+PAIRS, CUBE = 20_000, CELL * np.arange(830)  # dates and cells, as in one of ITS_LIVE's cubes
 LINE = resample(np.array([1e3, 2399e3]) - 2400e3, np.array([1e3, 2399e3]) - 1200e3, 3031, 2001)  # corner to corner
 
 
@@ -62,6 +65,42 @@ def read_points(path: Path) -> None:
     assert len(points) > 4.99e6 and place_picks(points, LINE).bed.mean() == -800
 
 
+def write_cube(path: Path) -> None:
+    """In ITS_LIVE's chunks, each of which holds every date of a few cells."""
+    group, axes = zarr.open_group(path, zarr_format=2), {"mid_date": 15e3 + np.arange(PAIRS) / 5, "y": CUBE, "x": CUBE}
+    group.attrs["crs"] = "EPSG:3031"
+    for name, values in axes.items():
+        units = "m" if name in "xy" else "days since 1970-01-01"
+        group.create_array(name, data=values, fill_value=None).attrs.update(_ARRAY_DIMENSIONS=[name], units=units)
+    speeds = group.create_array(
+        "vx", shape=(PAIRS, len(CUBE), len(CUBE)), chunks=(PAIRS, 10, 10), dtype="i2", fill_value=-32767
+    )
+    speeds.attrs.update(_ARRAY_DIMENSIONS=list(axes), units="meter/year")
+    for start in range(0, len(CUBE), 10):  # only the chunks beside the diagonal are ever read
+        speeds[:, start : start + 10, max(start - 10, 0) : start + 20] = 500
+
+
+def read_cube(path: Path) -> None:
+    line = resample(CUBE[[1, -2]], CUBE[[1, -2]], 3031, 3, 250)
+    np.testing.assert_allclose(icelib.regrid(icelib.open_grid(path), line), 500)
+
+
+def write_region(path: Path) -> None:
+    axis = 500.0 * np.arange(500)
+    x, y = np.meshgrid(axis, axis)
+    thickness = 1000 + 200 * np.sin(x / 5e3) * np.cos(y / 7e3)
+    fields = {"vx": 3e5 / thickness, "vy": 0 * x + 0.1, "surface": 2000 - 0.004 * x}
+    fields["thkobs"] = np.where((x % 15e3 == 0) | (y % 30e3 == 0), thickness, np.nan)
+    variables = {name: (("y", "x"), values) for name, values in fields.items()}
+    xr.Dataset(variables, {"x": axis, "y": axis}, {"crs": "EPSG:3031", "synthetic": 1}).to_netcdf(
+        path.with_suffix(".nc")
+    )
+
+
+def map_region(path: Path) -> None:
+    assert icelib.map_bed(path.with_suffix(".nc"), spacing=500, out=path).grounded.sum() == 250_000
+
+
 def write_table(path: Path) -> None:
     line = twin_flowline().interp(distance=np.linspace(0, 200e3, 100_000))
     picks = line.bed_reference.where(np.arange(100_000) % 4000 == 0)
@@ -82,7 +121,9 @@ def measured(read: Callable[[Path], None], path: Path) -> str:
 def main() -> None:
     cases = [
         ("A 20,000 by 20,000 grid (10 s, 1 GB)", write_grid, read_grid),
-        ("5 million points (60 s, 2 GB)", write_points, read_points),
+        ("5 million points (20 s, 2 GB)", write_points, read_points),
+        ("A datacube of 20,000 image pairs (4 GB)", write_cube, read_cube),
+        ("A bed map of 250,000 cells (3 minutes, 4 GB)", write_region, map_region),
         ("Calibrating 100,000 rows at quick (4 GB)", write_table, calibrate_table),
     ]
     with (

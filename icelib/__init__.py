@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from icelib.moved import Forwarder
 
 if TYPE_CHECKING:
+    from icelib.bedmap import map_bed
     from icelib.flowline.inference import calibrate, infer
     from icelib.flowline.projection import project
     from icelib.flowline.result import as_glacier
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from icelib.runs.folder import read_posterior
     from icelib.ssa import Glacier, simulate, spin_up
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "Glacier": "ssa",
@@ -32,6 +33,7 @@ _MODULES = {
     "build_flowline": "region.flowline",
     "calibrate": "flowline.inference",
     "infer": "flowline.inference",
+    "map_bed": "bedmap",
     "open_grid": "io.grids",
     "osse_problem": "osse.problem",
     "project": "flowline.projection",
@@ -51,6 +53,7 @@ __all__ = [
     "build_flowline",
     "calibrate",
     "infer",
+    "map_bed",
     "open_grid",
     "osse_problem",
     "project",

@@ -5,7 +5,8 @@ import logging
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
@@ -41,12 +42,14 @@ def _years(text: str) -> tuple[str, range]:
     return match[1], range(int(match[2]), int(match[3] or match[2]) + 1)
 
 
-def _point(text: str) -> tuple[float, float]:
-    try:
-        x, y = map(float, text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError("write it like -1591000,-188000") from None
-    return x, y
+def _numbers(count: int) -> Callable[[str], tuple[float, ...]]:
+    def numbers(text: str) -> tuple[float, ...]:
+        with suppress(ValueError):
+            if len(values := tuple(map(float, text.split(",")))) == count:
+                return values
+        raise argparse.ArgumentTypeError(f"give {count} numbers, written like -1591000,-188000")
+
+    return numbers
 
 
 def _study_flags(preset: str) -> _Parser:
@@ -94,7 +97,7 @@ def _layer_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_flowline(build: argparse.ArgumentParser) -> None:
     where = build.add_mutually_exclusive_group(required=True)
-    where.add_argument("--start", type=_point, metavar="X,Y", help="trace from here, in the velocity's projection")
+    where.add_argument("--start", type=_numbers(2), metavar="X,Y", help="trace from here, in the velocity's projection")
     where.add_argument("--line", dest="start", type=Path, metavar="FILE", help="follow this drawn line instead")
     build.add_argument("--lonlat", action="store_true", help="the start is LON,LAT")
     build.add_argument("--speed", nargs="+", action="extend", metavar="FILE", help="for --line, in place of vx and vy")
@@ -105,6 +108,16 @@ def _add_flowline(build: argparse.ArgumentParser) -> None:
     build.add_argument("--past-front", dest="to_front", action="store_false", help="keep open water and bare ground")
     build.add_argument("--pick-radius", type=float, default=300.0, metavar="M", help="from the line (default: 300)")
     build.add_argument("--out", type=Path, required=True, metavar="TABLE")
+
+
+def _add_map(bed: argparse.ArgumentParser) -> None:
+    bed.add_argument("source", nargs="?", metavar="FILE", help="one file that holds the surface and the velocity")
+    _layer_flags(bed)
+    bed.add_argument("--bounds", type=_numbers(4), metavar="LEFT,BOTTOM,RIGHT,TOP", help="default: around the radar")
+    bed.add_argument("--spacing", type=float, metavar="M", help="of the cells (default: about half the thickness)")
+    bed.add_argument("--draws", type=int, default=100)
+    bed.add_argument("--seed", type=_seed, default=0)
+    bed.add_argument("--out", type=Path, required=True, metavar="DIR")
 
 
 def _number_or_file(text: str) -> float | str:
@@ -119,13 +132,15 @@ def _parser() -> argparse.ArgumentParser:
     study = _study_flags("quick")
     screening = _Parser(add_help=False)
     screening.add_argument("--no-screen", dest="screen", action="store_false", help="keep fill values and outliers")
+    mapped = _Parser(add_help=False, parents=[screening])
+    mapped.add_argument("--bed-map", type=Path, metavar="DIR", help="take the bed from this run of icelib map")
 
     table = _Parser(add_help=False)
     table.add_argument("table", type=Path)
     table.add_argument("--firn", type=float, metavar="M", help="firn air to subtract from the surface")
     table.add_argument("--crs", help="the projection of the table's x and y, such as EPSG:3413")
 
-    flowline = _Parser(add_help=False, parents=[screening])
+    flowline = _Parser(add_help=False, parents=[mapped])
     paths = ("balanced", "paper", "flow_band", "force_balance", "surface_relief")
     flowline.add_argument(
         "--path", choices=paths, default="balanced", help="the default, the paper's, or a setting of it"
@@ -138,9 +153,7 @@ def _parser() -> argparse.ArgumentParser:
         "--leave-out", type=_years, action="append", default=[], metavar="SERIES:YEARS", help="as in speed:2010-2012"
     )
 
-    infer = commands.add_parser(
-        "infer", parents=[table, screening], help="infer a table's bed and friction, in seconds"
-    )
+    infer = commands.add_parser("infer", parents=[table, mapped], help="infer a table's bed and friction, in seconds")
     infer.add_argument("--seed", type=_seed, default=0)
     infer.add_argument("--draws", type=int, default=1000)
     infer.add_argument("--weights", type=Path, metavar="FILE", help="from pretrain, in place of the shipped ones")
@@ -149,6 +162,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_flowline(
         commands.add_parser("flowline", parents=[screening], help="make a table from rasters and radar points")
     )
+
+    _add_map(commands.add_parser("map", parents=[screening], help="map the bed from all the radar"))
 
     example = commands.add_parser("example", help="write a synthetic table, and infer its bed")
     example.add_argument("--out", type=Path, required=True, metavar="DIR")

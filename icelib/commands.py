@@ -51,6 +51,7 @@ def _study(options: argparse.Namespace, client: Any) -> None:
             "channel_width": options.channel_width,
             "leave_out": left_out,
             "screen": options.screen,
+            "bed_map": options.bed_map,
         }
         if options.command == "calibrate":
             line = icelib.read_flowline(options.table, crs=options.crs)
@@ -81,7 +82,7 @@ def _conclude_flowline(result: Any, line: Any, folder: Path) -> None:
 
 def _infer(options: argparse.Namespace) -> None:
     line = icelib.read_flowline(options.table, crs=options.crs)
-    names = ("firn", "draws", "seed", "screen", "weights", "out")
+    names = ("firn", "draws", "seed", "screen", "weights", "bed_map", "out")
     result = icelib.infer(line, **{name: getattr(options, name) for name in names})
     _conclude_flowline(result, line, options.out)
 
@@ -113,6 +114,16 @@ def _flowline(options: argparse.Namespace) -> None:
     print(f"{options.out} has {len(line.distance)} rows over {length:.1f} km, and {picks} picks.")
     if "surface" not in line:
         print("It needs a surface before infer or calibrate can read it; give --surface.")
+
+
+def _map(options: argparse.Namespace) -> None:
+    from icelib.bedmap import verdict
+    from icelib.bedmap.report import answer
+
+    result = icelib.map_bed(**_layer_options(options))
+    _print_layers(result)
+    print(answer(result), verdict(result)[0], sep="\n")
+    _conclude([], False, options.out)
 
 
 def _project(options: argparse.Namespace) -> None:
@@ -149,7 +160,7 @@ def _keep_inputs(options: argparse.Namespace) -> None:
 def run(options: argparse.Namespace) -> None:
     keep_freed_memory()
     _keep_inputs(options)
-    simple = {"project": _project, "infer": _infer, "flowline": _flowline, "example": _example}
+    simple = {"project": _project, "infer": _infer, "flowline": _flowline, "map": _map, "example": _example}
     if options.command in simple:
         simple[options.command](options)
     elif options.command == "data":

@@ -11,10 +11,12 @@ import xarray as xr
 from icelib.filters import Tuning
 from icelib.flowline.checks import checks_of
 from icelib.flowline.observations import QUANTITIES
-from icelib.flowline.paper.problem import papers_problem, prior_mean, spline_discrepancy
+from icelib.flowline.paper.problem import papers_problem, prior_mean, spline_discrepancy, with_leftover
 from icelib.flowline.scoring import scores_by_lead
 from icelib.io import catalogue
+from icelib.io.downloads import data_folder
 from icelib.io.thwaites import START
+from icelib.io.thwaites import map_layers as thwaites_layers
 from icelib.osse import tunings
 from icelib.osse.problem import METHOD, PROTOCOLS, osse_problem, osse_settings, steady_grounding_line, synthetic_glacier
 from icelib.osse.run import run_osse, score_networks
@@ -42,13 +44,17 @@ __all__ = [
     "PROTOCOLS",
     "START",
     "Stream",
+    "papers_problem",
     "scores_by_lead",
     "steady_grounding_line",
     "synthetic_glacier",
     "van_der_veen_shelf",
+    "with_leftover",
     "world_flowlines",
 ]
 
+MAPS = {"thwaites": ("thwaites-grids", "thwaites-radar"), "aletsch": ("aletsch",)}  # the public sets that each needs
+PRODUCTS = ("velocity", "height", "bedmachine", "accumulation", "picks")
 CHECKOUT = Path(__file__).resolve().parent.parent
 ROOT = CHECKOUT if (CHECKOUT / "notebooks").is_dir() else Path("..")  # or else beside the notebook that is running
 
@@ -90,6 +96,32 @@ def thwaites(wanted: str = "sample") -> tuple[str, Site, int]:
     """The source (`wanted` if its files are present, or else "synthetic"), its flowline and map, and its last year."""
     source = available_source(wanted)
     return source, load_site(source), HOLDOUTS[source]
+
+
+def downloaded(*folders: str) -> Path | None:
+    """The data folder, if it holds these public sets. It prints what it found, and how to fetch what it did not."""
+    if all(map(catalogue.has_public, folders)):
+        print(f"Found real data: {', '.join(folders)}.")
+        return data_folder()
+    print("Found no real data, so the glacier is synthetic. To fetch them, run: icelib data --download")
+    return None
+
+
+def product_files() -> tuple[str, dict[str, Path]]:
+    """``"official"`` and the user's own copies of the full products, or else ``"synthetic"`` and `example_files`."""
+    found = {name: catalogue.present(name, data_folder() / "official") for name in PRODUCTS}
+    if all(found.values()):
+        return "official", {name: paths[-1] for name, paths in found.items()}
+    return "synthetic", example_files()
+
+
+def map_layers(glacier: str) -> dict[str, Any]:
+    """The arguments of `map_bed` for ``"thwaites"`` or ``"aletsch"``, from the downloads. The picks are a table."""
+    if glacier == "thwaites":
+        return thwaites_layers(*(data_folder() / name for name in MAPS[glacier]))
+    radar = xr.load_dataset(data_folder() / "aletsch/aletsch-invert/input.nc").thkobs.rename("thickness")
+    source = data_folder() / "aletsch/quick-demo/RGI60-11.01450/gridded_data.nc"
+    return {"source": source, "picks": radar.to_dataframe().dropna().reset_index()}
 
 
 def test_cases(problem: Problem, count: int = 1) -> Cases:

@@ -11,22 +11,22 @@ from icelib.variables import VARIABLES
 
 COLUMNS = ["method", "quantity", "region", "metric", "value", "cases"]
 METHOD_NAMES = {
-    "npi": "icelib",
-    "infer": "icelib, state alone",
+    "npi": "Neural posterior",
+    "forced": "Forced model",  # the default calibration, which is stored as npi
     "prior": "Prior",
     "limit": "Linearised limit",
-    "npi_free_run": "Free run from the first year",
+    "npi_free_run": "Forced model, with no filter",
     "npi_filtered": "From the filtered thickness",
     "npi_paper_cnn": "The paper's CNN",
     "smoother": "Ensemble smoother",
     "aug_enkf": "Augmented EnKF",
     "aug_enkf_paper_start": "Augmented EnKF, paper's start",
     "aug_enkf_local": "Localised EnKF",
-    "persistence": "Last observation, repeated",
-    "trend": "Each point's straight line",
-    "bed_interpolation": "Picks joined up",
+    "persistence": "Last observation",
+    "trend": "Linear trend",
+    "bed_interpolation": "Picks interpolated",
     "kriging": "Picks kriged",
-    "flux_interpolation": "Flux joined up",
+    "flux_interpolation": "Flux interpolated",
 }
 
 
@@ -109,6 +109,8 @@ def overview(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
 def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     """One region of a score table as text to read: plain names, units, and three digits."""
     table = overview(scores, region).reindex(columns=["rmse", "crps", "coverage95"]).reset_index()
+    forced = table.quantity.isin(["surface", "speed"]) & (table.method == "npi") & table.method.eq("npi_free_run").any()
+    table["method"] = table.method.mask(forced, "forced")
     text = pd.DataFrame(
         {
             "Quantity": [

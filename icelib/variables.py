@@ -42,6 +42,8 @@ VARIABLES = {
     "grounded": ("1", "ice rests on the bed"),
     "grounding_line": ("m", "position of the grounding line"),
     "area_above_flotation": ("m2", "area above flotation"),
+    "volume": ("m3", "volume of the grounded ice"),
+    "volume_above_flotation": ("m3", "volume above flotation"),
     "surface_discrepancy": ("m", "observed less modelled surface"),
     "speed_discrepancy": ("m yr-1", "observed less modelled speed"),
     "history": ("m", "ice thickness by year"),

@@ -31,7 +31,10 @@ def _check(name: str, question: str, value: float, passed: bool, finding: str, a
 
 def _of_picks(result: xr.Dataset) -> Iterator[Check]:
     facts = result.attrs
-    if "grounded_picks" not in facts or facts.get("bed_map"):
+    if share := facts.get("bed_map"):
+        finding, advice = f"The bed map covers {share:.0%} of the grounded ice.", "The network draws the rest."
+        yield _check("bed_map", "Does the bed map cover the line?", share, share > 0.9, finding, advice)
+    if "grounded_picks" not in facts or share:
         return
     count = facts["grounded_picks"]
     finding = f"The grounded ice has {count} pick{'s' * (count != 1)}."

@@ -17,6 +17,7 @@ from icelib.flowline.cleaning import QUANTITIES, announce, fingerprint, set_asid
 from icelib.flowline.observations import FEWEST_NODES, Survey
 from icelib.flowline.paper import calibrate_as_published
 from icelib.flowline.paper.problem import PAPER_STIFFNESS, PATHS
+from icelib.flowline.picks import with_bed_map
 from icelib.flowline.result import Request, affordable, as_given, state_on_rows
 from icelib.flowline.scoring import unscored
 from icelib.flowline.state import draw_state
@@ -70,6 +71,7 @@ def infer(
     seed: int = 0,
     screen: bool = True,
     weights: str | Path | None = None,
+    bed_map: xr.Dataset | str | Path | None = None,
     out: str | Path | None = None,
 ) -> xr.Dataset:
     """Infer the bed and the friction from a flowline's mean surface and speed, and from any picks, in about a second.
@@ -87,6 +89,8 @@ def infer(
         Set aside fill values and outliers, with a warning that says where.
     weights
         What `icelib pretrain` wrote, to use in place of the shipped network.
+    bed_map
+        What `map_bed` returned, or its folder. Each member's bed is then one of its draws, taken in turn.
     out
         A folder for the draws, a summary table, the scores, the figures and `report.html`.
 
@@ -106,6 +110,7 @@ def infer(
         raise ValueError(f"Give at least 1 draw and a seed from 0 up; found {draws} and {seed}.")
     firn = _firn(flowline, firn)
     line = training_data(flowline, None, firn, None, screen)
+    line = line if bed_map is None else with_bed_map(line, bed_map)
     survey = Survey.for_network(line, MOST_NODES)
     choices = {"path": "infer", "firn": firn, "seed": seed}
     settings = {"study": "infer", "synthetic": bool(flowline.attrs.get("synthetic")), "data": fingerprint(line)}
@@ -132,6 +137,8 @@ def infer(
 def _refuse_unsound(line: xr.Dataset, path: str, seed: int, **lengths: float | None) -> None:
     if path not in PATHS:
         raise ValueError(f"Unknown path {path!r}; choose one of {', '.join(PATHS)}.")
+    if "mapped_bed" in line and path != "balanced":
+        raise ValueError("The paper's path draws its own bed; leave out the bed map, or take the default path.")
     if seed < 0:
         raise ValueError(f"The seed is {seed}; give a whole number from 0 up.")
     for name, value in lengths.items():
@@ -161,6 +168,7 @@ def calibrate(
     stiffness: float | None = None,
     channel_width: float | None = None,
     screen: bool = True,
+    bed_map: xr.Dataset | str | Path | None = None,
     out: str | Path | None = None,
     client: Any = None,
 ) -> xr.Dataset:
@@ -190,6 +198,8 @@ def calibrate(
         Distance between the margins, m, to take their drag on grounded ice out of the friction.
     screen
         Set aside fill values and outliers, with a warning that says where.
+    bed_map
+        As for `infer`, on the default path.
     out
         A run folder, in which an interrupted run resumes and the scores and figures are left.
     client
@@ -210,6 +220,7 @@ def calibrate(
     sizes, firn = get_preset(preset), _firn(flowline, firn)
     leave_out = {name: list(years) for name, years in (leave_out or {}).items()}
     line = training_data(flowline, holdout, firn, leave_out, screen)
+    line = line if bed_map is None else with_bed_map(line, bed_map)
     _refuse_unsound(line, path, seed, stiffness=stiffness, channel_width=channel_width)
     walls = np.inf if channel_width is None else channel_width
     request = Request(line, _withheld(flowline, holdout, line), sizes, seed, stiffness, walls, client)

@@ -1,14 +1,19 @@
-"""Test the shipped network on a table's own picks, by leaving some out in turn."""
+"""Test the shipped network on a table's own picks, by leaving some out in turn; or take them from a bed map."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from icelib.flowline.observations import Survey, profile
+from icelib.io.lines import transform
+from icelib.io.sampling import map_position
 from icelib.pretrained.head import margin
 from icelib.pretrained.inputs import Joiner, Lines, encode
 from icelib.problem.observations import SURFACE
 from icelib.profiles import binned, filled
+from icelib.runs.folder import read_posterior
 
 if TYPE_CHECKING:
     from icelib.pretrained.network import Pretrained
@@ -87,8 +92,10 @@ def foretell(survey: Survey, network: "Pretrained") -> tuple[Misses, np.ndarray]
     A suspect is missed by far more than the rest, and they are foretold better without it. The picks of a real
     trough bear each other out, so they stay.
     """
-    lines = network_lines(survey)
-    misses, suspect = _misses(lines, network), np.zeros(survey.last_grounded + 1, bool)
+    lines, suspect = network_lines(survey), np.zeros(survey.last_grounded + 1, bool)
+    misses = _misses(
+        without(lines, ~suspect[None]) if "mapped_bed" in survey.line else lines, network
+    )  # a map tests itself
     while len(misses.nodes) >= FEWEST_TO_DOUBT and suspect.sum() < MOST_SUSPECTS:
         worst = np.argmax(np.abs(misses.scores))
         node, score, miss = misses.nodes[worst], abs(misses.scores[worst]), misses.network[worst]
@@ -102,3 +109,28 @@ def foretell(survey: Survey, network: "Pretrained") -> tuple[Misses, np.ndarray]
             break
         misses, suspect = others, doubted
     return misses, suspect
+
+
+def with_bed_map(line: xr.Dataset, bed_map: xr.Dataset | str | Path) -> xr.Dataset:
+    """The line with a map's draws as `mapped_bed`. Where they reach, their mean replaces the table's own picks.
+
+    The map has seen all the radar, so those picks would count twice.
+    """
+    draws = bed_map if isinstance(bed_map, xr.Dataset) else read_posterior(bed_map)
+    if "bed" not in draws or set(draws.bed.dims) != {"member", "y", "x"}:
+        raise ValueError("The bed map must be what map_bed returned, or the folder that icelib map wrote.")
+    x, y = map_position(line)
+    if "crs" in line.attrs and "crs" in draws.attrs:
+        x, y = transform(x, y, line.attrs["crs"], draws.attrs["crs"])
+    places = {"x": xr.DataArray(x, dims="distance"), "y": xr.DataArray(y, dims="distance")}
+    covered = draws.bed[0].notnull().astype(float).interp(places).values
+    if not (covered >= 0.5).any():
+        raise ValueError("The flowline does not cross the bed map's ice; check that both name their projection.")
+    mapped = (draws.bed.fillna(0).interp(places).values / np.where(covered >= 0.5, covered, np.nan)).astype(np.float32)
+    elsewhere = np.isnan(mapped[0])
+    return line.assign(
+        mapped_bed=(("draw", "distance"), mapped),
+        table_bed=line.bed,
+        bed=line.bed.where(elsewhere, mapped.mean(axis=0)),
+        bed_error=("distance", np.where(elsewhere, profile(line, "bed_error"), mapped.std(axis=0))),
+    )

@@ -191,7 +191,9 @@ def as_given(result: xr.Dataset, line: xr.Dataset, flowline: xr.Dataset, firn: f
         if "year" in result.dims
         else line.year[(line.surface.notnull() | line.speed.notnull()).any("distance")]
     )
-    result = result.assign(data.reindex(year=years.values)).assign(bed_picks=("distance", line.bed.values))
+    result = result.assign(data.reindex(year=years.values)).assign(
+        bed_picks=("distance", line.get("table_bed", line.bed).values)
+    )
     for name, column in {"observed_width": "width", "accumulation": "accumulation"}.items():
         if column in line or column == "accumulation":
             values = line[column].values if column in line else np.zeros(len(line.distance))

@@ -111,7 +111,12 @@ def draw_state(
     last, ice, (surface, speed) = survey.last_grounded, len(survey.distance), survey.means
     misses, suspect = foretell(survey, network)
     thickness, friction, hardness = _network_draws(survey, network, misses, suspect, draws, seed)
-    thickness, bed = _geometry(survey, filled(surface[survey.grounded]) - thickness, seed)
+    bed = filled(surface[survey.grounded]) - thickness
+    if "mapped_bed" in survey.line:
+        mapped = np.array([survey.on_grid(draw)[survey.grounded] for draw in survey.line.mapped_bed.values])
+        deepening = np.nan_to_num(bed - mapped[np.arange(draws) % len(mapped)])
+        bed, friction = bed - deepening, friction * (1 + deepening / np.abs(thickness)).clip(THINNEST)
+    thickness, bed = _geometry(survey, bed, seed)
     accumulation = filled(survey.column("accumulation"))
     glacier = Glacier(
         distance=survey.distance,
@@ -129,6 +134,8 @@ def draw_state(
     )
     facts = {"outside": _outside(survey, network), "failed_balance": 0, "widening": misses.widening}
     facts["grounded_picks"] = int(np.isfinite(network_lines(survey).picks).sum())
+    if "mapped_bed" in survey.line:
+        facts["bed_map"] = float(np.isfinite(mapped[0]).mean())  # the share of the grounded ice that it covers
     if len(misses.nodes):
         facts["picks_rmse"] = float(np.sqrt(np.mean(misses.network**2)))
         facts["joined_rmse"] = float(np.sqrt(np.mean(misses.joined**2)))

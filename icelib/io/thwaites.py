@@ -2,17 +2,20 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyproj
 import xarray as xr
 
 from icelib.io import catalogue, products
 from icelib.io.datums import above_geoid
-from icelib.io.lines import ANTARCTIC
+from icelib.io.lines import ANTARCTIC, transform
 from icelib.io.sampling import place_picks, regrid
 from icelib.io.series import YEARS, read_series
 from icelib.io.tracing import flow_band_width, trace
+from icelib.io.units import DENSITY_RATIO
 from icelib.io.vectors import grounding_position, read_outlines
 from icelib.variables import labelled
 
@@ -143,3 +146,21 @@ def from_products(
         bed_picks="Bedmap radar",
         surface_datum=surface_datum or "unknown",
     )
+
+
+def map_layers(grids: Path, radar: Path) -> dict[str, Any]:
+    """What `map_bed` needs: the sample grids of 2007, and the radar of 2005 where later flights cross it."""
+    first, last = (sample_grid(grids, f"surface_constraints/full_CPOM_surf{months:010d}", "m") for months in (36, 156))
+    bed, thickness = (sample_grid(grids, name, "m") for name in ("topog", "BedMachineThickRema"))
+    crossings = pd.read_csv(radar / "matched_pairs.csv")
+    x, y = transform(crossings.lon, crossings.lat, "EPSG:4326", ANTARCTIC)
+    vx, vy = sample_velocity(grids)
+    return {
+        "vx": vx,
+        "vy": vy,
+        "surface": first.assign_attrs(datum="geoid"),
+        "dhdt": ((last - first) / 10).assign_attrs(units="m/yr", source="CPOM, 2007 to 2017"),
+        "accumulation": sample_grid(grids, "RACMOant", "m/yr"),
+        "grounded": (DENSITY_RATIO * thickness + bed > 1).where(thickness > 0).assign_attrs(source="BedMachine"),
+        "picks": pd.DataFrame({"x": x, "y": y, "thickness": crossings.ice_thickness_agasea - SERIES_FIRN}),
+    }

@@ -171,7 +171,7 @@ def trace(
     if crs.is_geographic:
         if not lonlat:
             raise ValueError(
-                "The velocity grid is in degrees; give the start as longitude and latitude, with lonlat=True or --lonlat."
+                "The velocity grid is in degrees; give the start as longitude and latitude, with lonlat=True."
             )
         crs = pyproj.CRS(project_lonlat(*np.array(start)[:, None])[2])
     origin = complex(*map(float, transform(*start, "EPSG:4326", crs) if lonlat else start))
@@ -183,7 +183,7 @@ def trace(
     back, on = walk(-min(upstream, MAXIMUM_LENGTH)), walk(min(length or MAXIMUM_LENGTH, MAXIMUM_LENGTH))
     path = np.array(back.path[:0:-1] + on.path)
     if len(path) < 3:
-        raise ValueError(f"There is no flow at the start point {start}; check it, and for degrees give --lonlat.")
+        raise ValueError(f"There is no flow at the start point {start}; for degrees, give lonlat=True or --lonlat.")
     for way, part in (("upstream", back), ("downstream", on)):
         reached = np.abs(np.diff(part.path)).sum() / 1e3
         if part.stop and (way == "upstream" or length or "grid" not in part.stop):

@@ -97,9 +97,8 @@ def calibration(
             title=quantity.capitalize(),
             xlabel="Rank of the truth among the draws",
             ylabel="Relative frequency",
-            yscale="log",
         )
-        top.set_ylim(min(0.09, top.get_ylim()[0]), 12)  # a close view would make chance look like bias
+        top.set_ylim(0, max(2, top.get_ylim()[1]))  # a close view would make chance look like bias
         bottom.plot([0, 1], [0, 1], color="black", linewidth=0.6, label="ideal")
         bottom.set(xlabel="Nominal level", ylabel="Coverage")
     legend(figure)

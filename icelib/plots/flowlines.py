@@ -109,13 +109,13 @@ def section(result: xr.Dataset, line: xr.Dataset | None = None, title: str | Non
 
 
 def radar(result: xr.Dataset, line: xr.Dataset, title: str) -> Sheet:
-    """The inferred bed on grounded ice against the radar that it was not shown, beside the picks joined up."""
+    """The inferred bed on grounded ice against the radar that it was not shown, beside the picks interpolated."""
     inland = {"distance": result.grounded.values}
     result, line = result.isel(inland), line.isel(inland)
     figure, (panel,) = sheet(1, 1, title, result, height=3.6)
     panel.fill_between(kilometres(result), result.bed.mean("member"), result.observed_surface.mean("year"), color=ICE)
     picks = result.bed_picks.dropna("distance")
-    panel.plot(kilometres(picks), picks, "--", color="0.45", linewidth=1, label="picks joined up")
+    panel.plot(kilometres(picks), picks, "--", color="0.45", linewidth=1, label="picks interpolated")
     _bed(panel, result, line)
     finish(panel, "Elevation (m)")
     legend(figure)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.flowlines import end_label
 from icelib.plots.style import AXES, METHODS, Sheet, band, finish, kilometres, legend, sheet
-from icelib.profiles import filled
+from icelib.profiles import filled, linear_trend
 from icelib.scores import describe, rounded
 
 PRIOR_COLOUR = "#0072B2"
@@ -38,6 +38,11 @@ def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> S
             widths.append(f"{label} {rounded((high - low).mean().item())}")
         top.set_title(f"Mean width of the interval: {', '.join(widths)} {AXES[name].split()[-1][1:-1]}", fontsize=10)
         top.plot(kilometres(result), observed, color="black", linewidth=0.7, label="observed")
+        level, slope = linear_trend(result[f"observed_{name}"].values.astype(float), result.year.values)
+        trend = level + slope * (year - result.year.values[0])
+        bottom.plot(
+            kilometres(result), trend - observed, color="#009E73", linewidth=0.8, label=METHODS["trend"][1], zorder=3
+        )
         bottom.axhline(0, color="black", linewidth=0.7)
         finish(top, name, result.attrs["grounding_line"], end_label(result))
         finish(bottom, AXES[name].replace(" (", " less observed ("), result.attrs["grounding_line"], end_label(result))
@@ -50,10 +55,11 @@ def skill(
 ) -> Sheet:
     """Error and coverage against lead time, beside the baselines, from `scores_by_lead`."""
     figure, axes = sheet(2, 2, title, source, sharex=True)
+    forced = (scores.method == "npi_free_run").any()
     for column, name in enumerate(("surface", "speed")):
         top, bottom = axes[column::2]
         for method in ("persistence", "trend", "npi_free_run", "npi"):
-            colour, label = METHODS[method]
+            colour, label = METHODS["forced" if method == "npi" and forced else method]
             for panel, metric in ((top, "rmse"), (bottom, "coverage95")):
                 rows = scores[(scores.method == method) & (scores.quantity == name) & (scores.metric == metric)]
                 if len(rows):

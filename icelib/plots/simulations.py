@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.style import AXES, DISTANCE, METHODS, Sheet, band, finish, kilometres, last_grounded, legend, sheet
@@ -52,7 +52,9 @@ def examples(
         line = end_of(case.grounded.isel(year=-1))
         for panel, name in zip(panels, ("surface", "speed"), strict=False):
             colours = colormaps["viridis"].with_extremes(bad="0.85")
-            image = panel.pcolormesh(kilometres(case), case.year, case[name], cmap=colours, rasterized=True)
+            both = cases[name].isel(member=slice(2))  # one scale, so that the two can be compared
+            scale = PowerNorm(0.5 if name == "speed" else 1, max(both.min().item(), 0), both.max().item())
+            image = panel.pcolormesh(kilometres(case), case.year, case[name], cmap=colours, norm=scale, rasterized=True)
             figure.colorbar(image, ax=panel, label=AXES[name], pad=0.01)
             panel.set(ylabel="Year (grey: missing)")
             panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))

@@ -8,22 +8,24 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from icelib.scores import describe
+from icelib.scores import METHOD_NAMES, describe
 from icelib.storage import atomic
 
 # Okabe and Ito's palette, which people with colour blindness can tell apart.
-METHODS = {
-    "prior": ("#999999", "prior"),
-    "npi": ("#D55E00", "neural posterior"),
-    "npi_paper_cnn": ("#E69F00", "paper's CNN"),
-    "aug_enkf": ("#0072B2", "augmented EnKF"),
-    "aug_enkf_paper_start": ("#56B4E9", "augmented EnKF, paper's start"),
-    "aug_enkf_local": ("#009E73", "localised EnKF"),
-    "smoother": ("#CC79A7", "smoother"),
-    "npi_free_run": ("#E69F00", "free run from the first year"),
-    "persistence": ("#999999", "the last observation, repeated"),
-    "trend": ("#0072B2", "each point's straight line"),
+COLOURS = {
+    "prior": "#999999",
+    "npi": "#D55E00",
+    "forced": "#D55E00",
+    "npi_paper_cnn": "#E69F00",
+    "aug_enkf": "#0072B2",
+    "aug_enkf_paper_start": "#56B4E9",
+    "aug_enkf_local": "#009E73",
+    "smoother": "#CC79A7",
+    "npi_free_run": "#009E73",
+    "persistence": "#999999",
+    "trend": "#0072B2",
 }
+METHODS = {method: (colour, METHOD_NAMES[method]) for method, colour in COLOURS.items()}
 AXES = {
     "bed": "Bed (m)",
     "friction": "Friction (MPa m$^{-1/3}$ yr$^{1/3}$)",

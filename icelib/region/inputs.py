@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -154,6 +155,14 @@ class Inputs:
                 "units= or --units, as in velocity=m/day.",
                 stacklevel=2,
             )
+
+    @contextmanager
+    def unrecorded(self) -> Iterator[None]:
+        """Read without warnings or notes, as for a first look."""
+        layers = list(self.layers)
+        with warnings.catch_warnings(action="ignore"):
+            yield
+        self.layers = layers
 
     def inside_outline(self, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
         """Which points lie in the polygons of a vector outline, if one was given."""

@@ -18,18 +18,18 @@ PAPER: dict[tuple[str, str], dict[str, tuple[float, float, float]]] = {
     ("thickness", "all"): {"aug_enkf_paper_start": (40.9, 1762, 0.434), "npi": (11.2, 680, 0.990)},
 }
 
-TABLES = ("real_beds", "ranks", "scores_by_lead", "projections", "ablation", "training")
+UNREAD = ("scores", "standard_errors", "summary", "flowline", "synthetic_glacier")  # apart, or not scores
 
 
 class Run(NamedTuple):
     name: str
     settings: dict[str, Any]
     scores: pd.DataFrame
-    notes: dict[str, Any]  # failures.json and checks.json, and any of `TABLES`
+    notes: dict[str, Any]  # failures.json and checks.json, and its other tables
 
     @classmethod
     def read(cls, folder: Path) -> "Run":
-        notes = {name: pd.read_csv(path) for name in TABLES if (path := folder / f"{name}.csv").is_file()}
+        notes = {path.stem: pd.read_csv(path) for path in folder.glob("*.csv") if path.stem not in UNREAD}
         scores = (
             pd.DataFrame(columns=COLUMNS) if notes and not (folder / "scores.csv").exists() else read_scores(folder)
         )

@@ -32,7 +32,7 @@ HABITS = {
     # In m/yr: annual mosaics from feature tracking.
     SPEED: Habits(fine=(5.0, 0.01), broad=(3.0, 0.01), ahead=(3.0, 0.01), lasting=0.1),
 }
-TRUST = {"fine": 0.05, "broad": 1.0, "ahead": 0.03}  # years of data for which each guess counts
+TRUST = {"fine": 0.05, "broad": 1.0, "ahead": 0.4}  # years of data for which each guess counts
 
 
 def usual_speed(survey: Survey) -> np.ndarray:

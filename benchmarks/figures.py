@@ -7,26 +7,27 @@ from icelib.plots.style import METHODS, Sheet, legend, sheet
 
 OURS = METHODS["npi"][0]
 BED_METHODS = {
-    "kriging": ("picks kriged", "#999999", "s"),
-    "flux_interpolation": ("flux joined up", "#0072B2", "^"),
-    "npi": ("the shipped network", OURS, "o"),
+    "kriging": ("Picks kriged", "#999999", "s"),
+    "flux_interpolation": ("Flux interpolated", "#0072B2", "^"),
+    "npi": ("Neural posterior", OURS, "o"),
 }
 
 
 def real_beds(table: pd.DataFrame) -> Sheet:
-    """Each table's error over that of its picks joined up, at each spacing of the picks."""
+    """Each table's error over that of its picks interpolated, at each spacing of the picks."""
+    table = table[table.group.isin(["radar", "BedMachine"]) & table.picks.isin(["all", "a third"])]
     lines = table.drop_duplicates("line").sort_values(["group", "line"], ascending=[False, True])
     figure, axes = sheet(1, 2, "The bed between the picks on real glaciers", height=4.6, sharey=True, sharex=True)
-    for panel, (spacing, rows) in zip(axes, table.groupby("picks_km"), strict=False):
+    for panel, (spacing, rows) in zip(axes, table.groupby("picks", sort=False), strict=False):
         rows = rows.set_index("line").reindex(lines.line)
         for method, (label, colour, marker) in BED_METHODS.items():
             panel.semilogx(rows[method] / rows.bed_interpolation, range(len(rows)), marker, color=colour, label=label)
         panel.axvline(1, color="black", linewidth=0.7)
         panel.axhline((lines.group == "radar").sum() - 0.5, color="0.7", linewidth=0.7)
-        panel.set(title=f"Picks every {spacing} km", xlabel="RMSE over that of the picks joined up")
+        panel.set(title=f"{str(spacing).capitalize()} of the picks", xlabel="RMSE over that of the picks interpolated")
         panel.set_xticks([0.25, 0.5, 1, 2], ["0.25", "0.5", "1", "2"])
         panel.minorticks_off()
-    names = [f"{row.line.replace('_', ' ')}{' *' * row.set_aside} ({row.group})" for row in lines.itertuples()]
+    names = [f"{row.line.replace('_', ' ')} ({row.group})" for row in lines.itertuples()]
     axes[0].set_yticks(range(len(lines)), names, parse_math=False)
     axes[0].invert_yaxis()
     legend(figure)

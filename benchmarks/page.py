@@ -1,0 +1,149 @@
+"""The results page: what `icelib results` writes, and the answers that only the benchmarks give.
+
+python benchmarks/page.py data/results/* --out docs/results.md
+"""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+import figures
+import numpy as np
+
+from icelib.reports.results import QUESTIONS, Parts, Run, by_method, markdown, of_study, write_results
+from icelib.scores import METHOD_NAMES, rounded
+
+STAGES = {"state": "The state, with the forcing's prior", "rounds": "+ rounds of simulations", "filter": "+ the filter"}
+
+
+def _bed_maps(runs: Sequence[Run]) -> Parts:
+    for run in of_study(runs, "bed_maps"):
+        table = run.notes["bed_maps"]
+        yield (
+            "`benchmarks/bed_maps.py` scores `map_bed` at withheld radar, in the nearest cell. The kriging is GSTools', "
+            "with whichever of six variograms suits that radar best. The `download` cases withhold the white squares of "
+            "a chessboard, 20 km wide on Thwaites and 1 km on Aletsch, and were run once the method was fixed. The "
+            "other cases' scores were seen while it was designed. Aletsch's consensus map (Farinotti et al. 2019) may "
+            "have been calibrated on this radar; the other published map is by Millan et al. (2022)."
+        )
+        names = {
+            "map": "Bed map",
+            "kriging": "Kriging",
+            "consensus": "Consensus",
+            "millan": "Millan",
+            "cell": "Cell (m)",
+        }
+        yield markdown(
+            [
+                {"Case": row["case"].replace("_", " "), "Points": row["points"]}
+                | {label: rounded(row[name]) for name, label in names.items()}
+                | {"Coverage": f"{row['coverage']:.2f}"}
+                for _, row in table.iterrows()
+            ]
+        )
+
+
+def _real_beds(runs: Sequence[Run]) -> Parts:
+    for run in (*of_study(runs, "real_beds"), *of_study(runs, "aletsch_lines")):
+        table, rows = run.notes["real_beds"], []
+        for (group, picks), lines in table.groupby(["group", "picks"], sort=False):
+            ratios = lines[["npi", "flux_interpolation", "kriging"]].div(lines.bed_interpolation, axis=0)
+            row = {
+                "Reference": f"{group}, {len(lines)} lines",
+                "Picks": picks,
+                "RMSE": rounded(np.exp(np.log(lines.npi).mean())),
+            }
+            row |= {METHOD_NAMES[name]: rounded(np.exp(np.log(ratios[name]).mean()), 2) for name in ratios}
+            rows.append(row | {"Coverage": f"{lines.coverage.mean():.2f}", "Least": f"{lines.coverage.min():.2f}"})
+        if run.settings["study"] == "real_beds":
+            yield (
+                "`benchmarks/real_beds.py` scores `infer` at the rows that are not picks, on tables with a pick about "
+                "every 10 km. The RMSE is its own. The next three columns are each method's RMSE over that of the picks "
+                "interpolated. All are geometric means over lines. BedMachine is built on mass conservation, so only "
+                "radar is an independent test. These lines guided the method, and their tables cannot be downloaded."
+            )
+            yield markdown(rows)
+            yield "real_beds", figures.real_beds(table)
+        else:
+            yield "With `--aletsch`, on four lines built from the downloads, with a pick about every kilometre:"
+            yield markdown(rows)
+
+
+def _honesty(runs: Sequence[Run]) -> Parts:
+    for run in of_study(runs, "unseen"):
+        counts = run.notes["ranks"].pivot_table("count", "bin", ["span", "quantity"], sort=False)
+        coverage = (counts[1:-1].sum() / counts.sum()).map("{:.2f}".format).unstack()
+        coverage = coverage.rename(columns=lambda name: name.replace("_", " ").capitalize())
+        yield (
+            f"`benchmarks/unseen.py` gives `infer` {run.settings['count']} synthetic glaciers from the network's own "
+            f"world; {run.notes['failures']['refused']} had too few data and were refused. The coverage is:"
+        )
+        yield markdown(coverage.rename_axis("Means over").reset_index())
+        yield "ranks", figures.ranks(run.notes["ranks"])
+    for run in of_study(runs, "twins"):
+        yield (
+            f"`benchmarks/twins.py` makes {run.scores.cases.max()} synthetic twins with another simulator. The "
+            f"smoother fits kriged beds to the speed, with no network. {run.failed} simulations failed."
+        )
+        methods = ["npi", "smoother", "flux_interpolation", "bed_interpolation"]
+        yield by_method(run, ["bed", "friction", "basal_stress"], methods)
+
+
+def _projections(runs: Sequence[Run]) -> Parts:
+    for table in (run.notes["projections"] for run in of_study(runs, "twins") if "projections" in run.notes):
+        held = [
+            table[f"true_{name}"].between(table[f"low_{name}"], table[f"high_{name}"]).sum()
+            for name in ("loss", "line")
+        ]
+        errors = [(table[name] - table.true_loss).abs().mean() for name in ("loss", "trend_loss")]
+        yield (
+            f"The {len(table)} synthetic twins have confined shelves, rising melt, a sill, and forcing that changes "
+            f"its rate. After 30 years the 95 % intervals hold the true loss in {held[0]}, and the true grounding line "
+            f"in {held[1]}. The median misses the loss by {errors[0]:.2f} km² on average, and extending the observed "
+            f"trend by {errors[1]:.2f}. More melt gives more loss in {(table.loss_with_more_melt > table.loss).sum()}."
+        )
+        yield "projections", figures.twin_projections(table)
+    for run in of_study(runs, "ablation"):
+        table, rows = run.notes["ablation"].query("metric == 'crps' and lead in (1, 5)"), []
+        for stage, scores in table.groupby("stage", sort=False):
+            row = {f"{s.quantity.capitalize()}, year {s.lead}": rounded(s.value) for s in scores.itertuples()}
+            rows.append({"Stage": STAGES[str(stage)], **row, "Seconds": f"{scores.seconds.iloc[0]:.1f}"})
+        yield f"`benchmarks/ablation.py` adds one stage at a time on {run.settings['count']} twins. These are CRPS:"
+        yield markdown(rows)
+
+
+def _networks(runs: Sequence[Run]) -> Parts:
+    for run in of_study(runs, "networks"):
+        sizes, last = run.settings["preset"], run.notes["training"].groupby("method", sort=False)
+        costs = [f"{len(rows)} epochs and {rows.cpu_seconds.sum():.0f} s" for _, rows in last]
+        yield (
+            f"`benchmarks/paper_cnn.py` trains both networks on the same {sizes['runs']:,} synthetic simulations of "
+            f"{sizes['nodes']} nodes. Ours took {costs[0]} of processor time, and the paper's {costs[1]}."
+        )
+        yield by_method(run, ["bed", "friction"], ["prior", "npi_paper_cnn", "npi"])
+
+
+def _limit(runs: Sequence[Run]) -> Parts:
+    for run in of_study(runs, "limit"):
+        yield f"`benchmarks/limit.py` gives the least error that `altimetry` allows, on {run.scores.cases.max()} cases:"
+        yield by_method(run, ["bed", "friction"], ["limit"])
+
+
+ANSWERS = {
+    "Does the paper reproduce?": [_networks],
+    "How much can the data tell?": [_limit],
+    "Does it map real beds?": [_bed_maps],
+    "Does it find real beds along a line?": [_real_beds],
+    "Are its intervals honest?": [_honesty],
+    "Does the model follow a real glacier?": [],
+    "Can its projections be believed?": [_projections],
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("runs", type=Path, nargs="+")
+    parser.add_argument("--out", type=Path, required=True)
+    options = parser.parse_args()
+    write_results(
+        options.runs, options.out, {name: [*QUESTIONS.get(name, []), *more] for name, more in ANSWERS.items()}
+    )
