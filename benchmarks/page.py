@@ -20,9 +20,10 @@ def _bed_maps(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "bed_maps"):
         table = run.notes["bed_maps"]
         yield (
-            "`benchmarks/bed_maps.py` scores `map_bed` at withheld radar, in the nearest cell. The kriging is GSTools', "
-            "with whichever of six variograms suits that radar best. The `download` cases withhold the white squares of "
-            "a chessboard, 20 km wide on Thwaites and 1 km on Aletsch, and were run once the method was fixed. The "
+            "`benchmarks/bed_maps.py` scores `map_bed` at withheld radar, in the nearest cell. The kriging is "
+            "GSTools', with whichever of six variograms suits that radar best. The `download` cases withhold the "
+            "white squares of a chessboard, 20 km wide on Thwaites and 1 km on Aletsch, and were run once the method "
+            "was fixed. The "
             "other cases' scores were seen while it was designed. Aletsch's consensus map (Farinotti et al. 2019) may "
             "have been calibrated on this radar; the other published map is by Millan et al. (2022)."
         )
@@ -58,8 +59,8 @@ def _real_beds(runs: Sequence[Run]) -> Parts:
         if run.settings["study"] == "real_beds":
             yield (
                 "`benchmarks/real_beds.py` scores `infer` at the rows that are not picks, on tables with a pick about "
-                "every 10 km. The RMSE is its own. The next three columns are each method's RMSE over that of the picks "
-                "interpolated. All are geometric means over lines. BedMachine is built on mass conservation, so only "
+                "every 10 km. The RMSE is its own. The next three columns are each method's RMSE over that of the "
+                "picks interpolated. All are geometric means over lines. BedMachine is built on mass conservation, so only "
                 "radar is an independent test. These lines guided the method, and their tables cannot be downloaded."
             )
             yield markdown(rows)

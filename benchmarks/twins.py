@@ -65,10 +65,7 @@ def main() -> None:
             truth = changing_truth(seed, SIZES.nodes)
             line = observed(truth, seed, shelf=bool(seed % 2))
             result = icelib.calibrate(line, holdout=HOLDOUT, preset=SIZES, seed=seed)
-            tables += [
-                icelib.score(result, line),
-                icelib.score(icelib.infer(line), line).query("method == 'npi'").assign(method="infer"),
-            ]
+            tables.append(icelib.score(result, line))
             leads.append(scores_by_lead(result, line))
             projections.append({"seed": seed, "warned": bool(result.attrs["warning"])} | projected(truth, line, result))
             failures.update(

@@ -120,9 +120,9 @@ print(f"The mean thickness is {middle:.0f} m, and from {low:.0f} to {high:.0f} m
 scores.readable(icelib.score(result, line))
 
 # %% [markdown]
-# *Kriging* is the statistician's way of joining dots, and notebook 2 builds it. *Flux joined up* uses the rule that the
-# same ice passes every point, and nothing else; notebook 8 shows why it does well, above all on a made-up glacier whose
-# width is exact. The bed is scored only between the picks, since at a pick every method is right.
+# *Kriging* is the statistician's way of joining dots, and notebook 2 builds it. *Flux interpolated* uses the rule that
+# the same ice passes every point, and nothing else; notebook 8 shows why it does well, above all on a made-up glacier
+# whose width is exact. The bed is scored only between the picks, since at a pick every method is right.
 #
 # ## From the state to the change
 #
@@ -156,7 +156,8 @@ plots.skill(course.scores_by_lead(calibrated, line), calibrated)
 # The upper panels show the error against the number of years ahead. Repeating the last observation fails quickly for
 # the surface, because the glacier goes on thinning. Extending each point's straight line does well for the surface, and
 # badly for the speed, where it mistakes noise for a trend. The model should be near the better baseline in both. Unlike
-# them it also says how wrong it may be, and the lower panels check that claim.
+# them it also says how wrong it may be, and the lower panels check that claim. The orange forecast starts from a state
+# that a *filter* has corrected with each year's data, and the green one has no such help. Notebook 4 explains filters.
 #
 # The run folder now holds `report.html`, a single page with these figures and each check in plain words.
 #
@@ -200,7 +201,8 @@ course.check(probability, scores.ranks(there, there.mean() - 20), within=0.01)
 # ## Where to go next
 #
 # We inferred a bed and its friction from one table, checked them, learned the forcing from the change, and projected
-# it. To do that for your own glacier, go to notebook 7. To see how it works, read on in order.
+# it. To do that for your own glacier, go to notebook 7. To see how it works, read on in order. Notebooks 1 to 6 are the
+# paper, step by step.
 #
 # | Notebook | Asks |
 # |---|---|
@@ -209,6 +211,8 @@ course.check(probability, scores.ranks(there, there.mean() - 20), within=0.01)
 # | 3 | How can a network learn a posterior? |
 # | 4 | How does an ensemble Kalman filter work, and when does it fail? |
 # | 5 | How do maps of a continent become a table? |
-# | 6 | Can the model follow a real glacier? |
+# | 6 | Does the paper's Thwaites case reproduce? |
 # | 7 | How do I use my own data? |
 # | 8 | How can one network serve every glacier? |
+# | 9 | What is forcing Thwaites, and where does it lead? |
+# | 10 | How do I map the bed from all the radar? |

@@ -23,6 +23,7 @@
 # Run time: under a minute, most of it spent compiling the solver, which happens once.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 
 import icelib
@@ -162,13 +163,18 @@ plots.evolution(run, "Retreat after the ice softens (synthetic)", window=(280e3,
 
 # %%
 position = scores.grounding_line(run.thickness.values, steady.bed, steady.distance, steady.density_ratio)
-print("The grounding line every ten years, in km:", np.round(position / 1e3, 1))
+_, panel = plt.subplots(figsize=(7, 2.5))
+panel.plot(run.year, position / 1e3, "o-")
+panel.set(xlabel="Year", ylabel="Grounding line (km)", title="The retreat (synthetic)")
+plt.show()
 
 # %% [markdown]
-# Lighter lines are later. The shelf answers first: softer ice stretches faster, so it speeds up and thins within a
-# decade or two. The thinning then works its way inland, and the grounding line follows it. It does not move evenly. It
-# lingers on each high point of the bed and hurries across the hollows, so bumps that are small beside the ice's
-# thickness set the timing of the whole retreat.
+# Lighter lines are later. Halving the stiffness is a violent change, since the rate of stretching goes as its cube. The
+# speed at the front leaps to some 20 km/yr, beyond that of any real glacier, and the grounding line falls back by tens
+# of kilometres within twenty years. We chose it to see the instability in a short run. The shelf answers first: it
+# stretches, speeds up and thins. The thinning then works its way inland, and the grounding line follows it. It does not
+# move evenly. It lingers on each high point of the bed and hurries across the hollows, so bumps that are small beside
+# the ice's thickness set the timing of the whole retreat.
 #
 # ## Try it
 #

@@ -24,6 +24,7 @@
 # Run time: about half a minute.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -86,8 +87,13 @@ theirs = course.kriged(distance, places, heights, error=error, bump=bump, length
 print(f"We differ from icelib by {max(abs(mean - theirs.bed).max(), abs(spread - theirs.spread).max()).item():.1g} m.")
 
 # %%
-edges = {"mean": mean, "two spreads above": mean + 2 * spread, "two spreads below": mean - 2 * spread}
-plots.curves({name: theirs.bed.copy(data=values) for name, values in edges.items()}, "bed", "Four picks (synthetic)")
+_, panel = plt.subplots(figsize=(9, 3))
+panel.fill_between(distance / 1e3, mean - 2 * spread, mean + 2 * spread, alpha=0.2, label="two spreads")
+panel.plot(distance / 1e3, mean, label="mean")
+panel.errorbar(places / 1e3, heights, error, fmt="ko", label="picks and their errors")
+panel.set(xlabel="Distance (km)", ylabel="Bed (m)", title="Four picks (synthetic)")
+panel.legend(ncols=3)
+plt.show()
 
 # %% [markdown]
 # The mean bends toward each pick without quite reaching it, since the pick has an error of its own. Between 36 and 80
@@ -119,9 +125,15 @@ plots.ensemble(prior, "The prior: mean and 95 % interval", grounding_line)
 
 # %%
 basis, rough = problem.bases[0], problem.glacier.bed
-beds = {"rough bed": rough, f"on {basis.count} bumps": basis.expand(basis.project(rough)[None])[0]}
-beds = {name: xr.DataArray(bed, {"distance": basis.distance}).loc[300e3:450e3] for name, bed in beds.items()}
-plots.curves(beds, "bed", "What the basis keeps (synthetic)", grounding_line)
+kept = basis.expand(basis.project(rough)[None])[0]
+near = (basis.distance > 300e3) & (basis.distance < 450e3)
+
+_, panel = plt.subplots(figsize=(9, 3))
+panel.plot(basis.distance[near] / 1e3, rough[near], "k", linewidth=0.8, label="rough bed")
+panel.plot(basis.distance[near] / 1e3, kept[near], label=f"on {basis.count} bumps")
+panel.set(xlabel="Distance (km)", ylabel="Bed (m)", title="What the basis keeps (synthetic)")
+panel.legend()
+plt.show()
 
 # %% [markdown]
 # The basis follows the hills and loses the crags. The experiment's true beds are drawn from the basis itself, so no
@@ -139,9 +151,10 @@ cases = problem.dataset(problem.simulate(0, course.Stream.BANK, range(64))).assi
 plots.examples(cases)
 
 # %% [markdown]
-# Each column is one simulated glacier. The two upper rows are what a method is shown, with time running upward, and the
-# two lower rows are what it must find. The two frictions are quite different, and yet the pictures above them look
-# alike. The information is in small departures, which is why this is a job for a computer and not for the eye.
+# Each column is one simulated glacier. The two upper rows are what a method is shown, with time running upward and one
+# scale of colours for both glaciers. The two lower rows are what it must find. The two frictions are quite different.
+# The surfaces above them look alike, and the speeds differ to the eye only on the shelf. On grounded ice the
+# information is in small departures, which is why this is a job for a computer.
 #
 # Grey marks missing data. The pattern imitates the real record, and is the same in every simulation.
 
@@ -175,12 +188,14 @@ explore.browse(cases, "surface", "speed", "friction")
 # beneath it?
 
 # %%
-correlations = {}
+_, panel = plt.subplots(figsize=(9, 3))
 for protocol in course.PROTOCOLS:
     variant = icelib.osse_problem(protocol, course.preset())
     first = variant.dataset(variant.simulate(0, course.Stream.BANK, range(128))).isel(year=0)
-    correlations[protocol] = xr.corr(first.surface, first.bed, "member")
-plots.curves(correlations, "Correlation", "First surface against the bed (synthetic)", grounding_line)
+    panel.plot(first.distance / 1e3, xr.corr(first.surface, first.bed, "member"), linewidth=1, label=protocol)
+panel.set(xlabel="Distance (km)", ylabel="Correlation", title="First surface against the bed (synthetic)")
+panel.legend()
+plt.show()
 
 # %% [markdown]
 # Under `published` the correlation is near one. It dips at the picks, where the bed varies too little to stand out from

@@ -17,13 +17,15 @@
 # # 4. Two stages against one filter
 #
 # **Does the network really beat the ensemble Kalman filter?** The filter is the workhorse of weather forecasting, and
-# the usual tool for this job. We build its update, watch it fail, mend it, and then read the paper's comparison beside
-# our own. All data are *synthetic*.
+# the usual tool for this job. We build its update, run the paper's two stages on one glacier, set the filter beside
+# them, and then read the paper's comparison beside our own. All data are *synthetic*, so there is nothing to download.
 #
-# Run time: about 5 minutes at `quick`, or one if `make demo` has already run the experiment.
+# Run time: about 6 minutes at `quick`, or 2 if `make demo` has already run the experiment.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import icelib
 from icelib import course, plots, scores
@@ -81,59 +83,130 @@ for name, ensemble in {"Before": members, "Ours": ours, "icelib's": theirs}.item
 # members, and moved each one along that line. For a surface that is a plain sum, that is exact. For a speed that goes
 # as the cube of one over the friction, it is only a first guess, and a poor one when the members are far from the
 # truth. A network has no such limit, which is the main reason to hope that it can do better.
+
+# %% [markdown]
+# ## Stage one: draws of the bed and the friction
 #
-# ## The augmented filter
-#
-# That suggests a shortcut. Put the bed and the friction into the state beside the thickness, and let one filter find
-# everything. This *augmented* EnKF is the paper's baseline. We run it on one test glacier, with 1000 members at
-# `quick`.
+# We make one test glacier, and show its observations to the experiment's network. That is the network of notebook 3, at
+# the paper's size. Each draw is one bed and one friction.
 
 # %%
 problem = icelib.osse_problem("published", sizes)
 case = course.test_cases(problem)
 observations, truth = case.observations[0], problem.dataset(case).isel(member=0)
-prior = problem.draw([rng] * sizes.joint_members)
-runs = {"aug_enkf": run_filter(problem, observations, prior, Tuning(), rng, augmented=True)}
+grounded = truth.grounded[-1].values
+
+draws = course.trained_network().sample(observations, sizes.parameter_draws, rng)
+print(f"{len(draws)} draws, each of {draws[0].size} coefficients")
 
 # %% [markdown]
-# A thousand members sounds like plenty, but there are about three thousand observations each year. A correlation
-# measured on $N$ members is wrong by about $1/\sqrt{N}$, even when the true one is zero. So every observation appears
-# to say a little about every place, however far away. Each takes away a little spread that it has no right to, and
-# there are thousands of them.
+# ## Stage two: a filter for each draw
 #
-# The cure is *localisation*: let each place hear only from observations near it, with weights that fade smoothly to
-# zero. A little *inflation*, which stretches the members apart after each analysis, makes up for what is still lost.
-# The settings below were chosen on other glaciers than this one. They also take each year's data in three gentle
-# passes, and compare speeds by their logarithms, since both help when the model is far from linear.
+# Each filter takes one draw as true, so all its members share a bed and a friction. They differ in the process noise
+# that each gets every year. The analysis above then corrects their thickness, with each year's surface and speed.
+#
+# A correlation measured on $N$ members is wrong by about $1/\sqrt{N}$, even when the true one is zero. So every
+# observation appears to say a little about every place, however far away. Each takes away a little spread that it has
+# no right to, and there are thousands of them. The cure is *localisation*: let each place hear only from observations
+# near it, with weights that fade smoothly to zero. `half_width` says how near.
 
 # %%
-local = course.tuning("aug_enkf_local")
-print(local)
-runs["aug_enkf_local"] = run_filter(problem, observations, prior[: sizes.local_members], local, rng, augmented=True)
-
-# %%
-grounded, friction = truth.grounded[-1].values, truth.friction.values
-
-
-def over_grounded_ice(values):
-    return np.sqrt(np.mean(values[:, grounded] ** 2, axis=1))
-
-
-errors = {name: over_grounded_ice(run.friction_mean - friction) for name, run in runs.items()}
-spreads = {name: over_grounded_ice(run.friction_spread) for name, run in runs.items()}
-plots.collapse(errors, spreads, "Friction through the filter (synthetic)")
+near = course.tuning("npi")
+print(near)
+filters = [
+    run_filter(problem, observations, np.repeat([draw], sizes.state_members, axis=0), near, rng) for draw in draws
+]
 
 # %% [markdown]
-# In an honest ensemble the dashed spread lies on the solid error. The plain filter's spread drops below its error
-# within a few years, and keeps falling. This is *collapse*. The filter is now so sure of a wrong friction that new data
-# can no longer move it. The localised filter has fewer members, and yet its error is smaller and its spread stays near
-# that error.
+# ## Pooling
+#
+# One filter knows the thickness only *given* its own bed. Putting all their members together mixes in the doubt about
+# the bed. The pooled variance is the mean variance within a filter, plus the variance between their means.
+
+# %%
+pooled = np.concatenate([run.thickness for run in filters])
+within = np.mean([run.thickness.var(axis=0) for run in filters], axis=0)
+between = np.var([run.thickness.mean(axis=0) for run in filters], axis=0)
+for name, variance in {"within a filter": within, "between them": between, "pooled": pooled.var(axis=0)}.items():
+    print(f"Spread on grounded ice, {name}: {np.sqrt(variance[grounded].mean()):.1f} m")
+
+kilometres, true_thickness = truth.distance[grounded] / 1e3, truth.thickness[-1].values
+low, high = scores.interval(pooled - true_thickness)[:, grounded]
+_, panel = plt.subplots(figsize=(9, 3))
+panel.fill_between(kilometres, low, high, color="C1", alpha=0.3, label="95 % of the pooled members")
+panel.plot(
+    kilometres, (filters[0].thickness.mean(axis=0) - true_thickness)[grounded], linewidth=0.7, label="one filter's mean"
+)
+panel.axhline(0, color="k", linewidth=0.8)
+panel.set(xlabel="Distance (km)", ylabel="Thickness less the truth (m)", title="The last year (synthetic)")
+panel.legend(ncols=2)
+plt.show()
+
+# %% [markdown]
+# The band holds zero nearly everywhere, so the pooled members cover the truth. Ten beds are few for an interval, so
+# icelib's experiment also lays each filtered surface over a fresh draw of the bed.
+#
+# ## The augmented filter
+#
+# There is a shortcut. Put the bed and the friction into the state beside the thickness, and let one filter find
+# everything. This *augmented* EnKF is the paper's baseline. We run it on the same glacier in three ways.
+#
+# 1. **As in the paper**, with 1000 members and no localisation. Each starts from the smoothed first surface, less its
+#    own bed.
+# 2. **From the network's start.** The network was trained on glaciers that all begin with one known thickness, which is
+#    the gift of notebook 2. This filter gets the same gift.
+# 3. **Localised too**, with a little *inflation*, which stretches the members apart after each analysis. It takes each
+#    year's data in three gentle passes, and compares speeds by their logarithms. Those settings were chosen on other
+#    glaciers.
+
+# %%
+prior, local = problem.draw([rng] * sizes.joint_members), course.tuning("aug_enkf_local")
+runs = {
+    "aug_enkf_paper_start": run_filter(problem, observations, prior, Tuning(), rng, augmented=True, from_surface=True),
+    "aug_enkf": run_filter(problem, observations, prior, Tuning(), rng, augmented=True),
+    "aug_enkf_local": run_filter(problem, observations, prior[: sizes.local_members], local, rng, augmented=True),
+}
+
+
+# %%
+def size(values):
+    return np.sqrt(np.mean(values[..., grounded] ** 2, axis=-1))
+
+
+posteriors = {name: run.coefficients for name, run in runs.items()}
+posteriors["npi"] = course.trained_network().sample(observations, 500, rng)
+table = {}
+for name, coefficients in posteriors.items():
+    beds = course.fields(problem, coefficients).bed.values
+    table[scores.METHOD_NAMES[name]] = size(beds.mean(axis=0) - truth.bed.values), size(beds.std(axis=0))
+pd.DataFrame(table, ["Bed's error (m)", "Its claimed spread (m)"]).T.round(1)
+
+# %% [markdown]
+# **Most of the paper's gap in the bed comes from the filter's start.** Over ten glaciers, the same filter misses the
+# grounded bed by 53 m from the paper's start, and by 4 m from the network's, where the network has 3 m. The network was
+# given the first thickness and the paper's filter was not.
+#
+# What the filter does lose by itself is its spread.
+
+# %%
+_, panel = plt.subplots(figsize=(9, 3.5))
+for (name, run), colour in zip(runs.items(), ("C9", "C0", "C2"), strict=True):
+    panel.semilogy(size(run.friction_mean - truth.friction.values), color=colour, label=scores.METHOD_NAMES[name])
+    panel.semilogy(size(run.friction_spread), "--", color=colour)
+panel.set(xlabel="Year", ylabel="Friction", title="Error (solid) and claimed spread (dashed) (synthetic)")
+panel.legend()
+plt.show()
+
+# %% [markdown]
+# In an honest ensemble the dashed spread lies on the solid error. Without localisation the spread drops below the error
+# within a few years, from either start, and keeps falling. This is *collapse*. The filter is now so sure of a wrong
+# friction that new data can no longer move it. The localised filter has fewer members, and yet its error is the
+# smallest and its spread stays near that error.
 #
 # ## The paper's comparison
 #
-# The next cell runs the whole experiment, or finds it already run. It gives every method the same test glaciers. The
-# paper's filter also starts differently from ours: from the smoothed first surface, and so without the known thickness
-# that notebook 2 warned of. We draw that version, as the paper's Figures 8 to 10 do.
+# The next cell runs the whole experiment, or finds it already run. It gives every method the same test glaciers. We
+# draw the filter from the paper's start, as its Figures 8 to 10 do.
 
 # %%
 comparison, papers = course.comparison(), ("aug_enkf_paper_start", "npi")
@@ -141,8 +214,8 @@ plots.estimates(comparison, "bed", papers)
 
 # %% [markdown]
 # Each panel is one test glacier, with the truth in black. On grounded ice the network's line is hidden under the truth.
-# The filter's line wanders from it, and has almost no band to admit that. Under the shelf the network's band opens, as
-# it should, while the filter stays sure of a bed that nothing has touched.
+# The filter's line wanders from it, for want of the first thickness, and has almost no band to admit that. Under the
+# shelf the network's band opens, as it should, while the filter stays sure of a bed that nothing has touched.
 
 # %%
 plots.estimates(comparison, "friction", papers)
@@ -218,5 +291,6 @@ course.check(moments, [theirs.mean(axis=0), theirs.std(axis=0)], within=2.0)
 # ## What we found
 #
 # An ensemble can correct what it does not observe, through the correlations among its members. Chance correlations are
-# its weakness, and without localisation they destroy it. The paper's result holds against the filter that it used;
-# against a well-tuned one, the network wins on cost and on convenience more than on accuracy.
+# its weakness, and without localisation they destroy it. The paper's result holds against the filter that it used, but
+# its gap in the bed is mostly the start. Against a well-tuned filter, the network wins on cost and on convenience more
+# than on accuracy.

@@ -14,36 +14,32 @@
 # ---
 
 # %% [markdown]
-# # 5. From continental products to a flowline
+# # 5. From maps of Antarctica to a flowline
 #
-# **How do maps of Antarctica become one table along a line of flow?** `icelib.build_flowline` does it in one call, and
-# notebook 7 uses that. Here we take the steps one at a time, because each has a way of going wrong without any error
-# message, and no method can mend a table that is quietly wrong.
+# **How do maps become one table along a line of flow?** `icelib.build_flowline` does it in one call, and notebook 7
+# uses that. Here we build the table for Thwaites Glacier a step at a time, because each step has a way of going wrong
+# without any error message, and no method can mend a table that is quietly wrong.
 #
-# Run time: under a minute. The first figures show real Thwaites grids if they are present (`icelib data --download`, 34
-# MB), and otherwise a *synthetic* glacier. The next cell says which. The readers are then shown on *synthetic* files in
-# the layouts of the real products, which run to gigabytes.
+# Run time: under a minute. The next cell says whether it found the real grids and radar, which `icelib data --download`
+# fetches. Without them the glacier is *synthetic*. The text reads the figures of the real one.
 
 # %%
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+import pyproj
+import rioxarray  # noqa: F401  # adds .rio to xarray
+import xarray as xr
+from matplotlib.colors import LogNorm
+from scipy.spatial import KDTree
 
 import icelib
 from icelib import course, plots, scores
 from icelib.io import datums, products, sampling, tracing
 
-source, site, _ = course.thwaites()
-print(f"Source: {source}")
-plots.diagrams.steps(
-    "From maps to a table",
-    ("The line", "a map of\nvelocity", "follow the\nflow", "watch its\nneighbours", "positions\nand width"),
-    (
-        "Its columns",
-        "other maps,\nand radar",
-        "sample along\nthe line",
-        "one datum,\nand no air",
-        "surface, speed\nand picks",
-    ),
-)
+folder = course.downloaded("thwaites-grids", "thwaites-radar")
+label = "Thwaites" if folder else "A synthetic glacier"
 
 # %% [markdown]
 # ## What is measured
@@ -59,169 +55,279 @@ plots.diagrams.steps(
 #   BedMachine fills the gaps between them with a model, so it is an inference like ours, and no measurement.
 # - **Snowfall**, less what melts or blows away, is the *surface mass balance*. It comes from a regional climate model
 #   such as RACMO.
+
+# %% [markdown]
+# ## Opening the grids
 #
-# ## The map
-#
-# Thwaites Glacier drains a basin the size of Britain, on a bed that deepens inland. Notebook 1 showed why that is a
-# worry. The `sample` source holds MEaSUREs velocities, a CPOM surface, BedMachine and RACMO, as gridded in
-# dngoldberg/thwaites_trans_cal. Its picks are samples of BedMachine, standing in for radar.
+# The public sample holds MEaSUREs velocities, a CPOM surface, BedMachine and RACMO at 1.5 km, as gridded in
+# dngoldberg/thwaites_trans_cal. They are bare arrays of numbers. All that makes one a map is knowledge from outside the
+# file: its shape, the place of its first cell, its code for "no data", and its *projection*. This one is *polar
+# stereographic*, EPSG:3031, in metres on a plane that cuts the globe at 71°S. Greenland's maps use another plane with
+# numbers of the same size, so an `x` and a `y` mean nothing until you say which. rioxarray stores that with the grid.
+
 
 # %%
-plots.flowline_map(*site)
+def sample_grid(name):
+    values = np.fromfile(folder / "thwaites-grids" / f"{name}.bin", ">f8").reshape(300, 260)[:292, :255].astype(float)
+    axes = {"y": -663_000 + 1500.0 * np.arange(292), "x": -1_643_000 + 1500.0 * np.arange(255)}
+    return xr.DataArray(values, axes).where(values != -999999).rio.write_crs("EPSG:3031")
+
+
+if folder:
+    names = {"vx": "velobsSnapu", "vy": "velobsSnapv", "surface": "surface_constraints/full_CPOM_surf0000000036"}
+    names |= {"bed": "topog", "accumulation": "RACMOant"}
+    grids = {role: sample_grid(name) for role, name in names.items()}
+else:
+    made_up = course.example_files()
+    grids = {role: icelib.open_grid(made_up["velocity"], role) for role in ("vx", "vy")}
+    grids |= {role: icelib.open_grid(made_up["bedmachine"], role) for role in ("surface", "bed")}
+    grids["accumulation"] = xr.full_like(grids["bed"], 0.6)
+print(grids["vx"].rio.crs, grids["vx"].rio.resolution(), grids["vx"].rio.bounds())
 
 # %% [markdown]
-# The colours are speeds, on a logarithmic scale. The flowline starts in slow ice, at the square, and runs down the fast
-# trunk to the sea. The map is in *polar stereographic* coordinates, which are metres on a plane that cuts the globe at
-# 71°S. Greenland's maps use another plane with numbers of the same size, so an `x` and a `y` mean nothing until you say
-# which *projection* they are in.
+# cartopy draws a grid in its own projection, and adds the lines of latitude and longitude.
 
 # %%
-plots.flowline(site.flowline)
+polar = ccrs.SouthPolarStereo(true_scale_latitude=-71)
+
+
+def draw_map(panel, grid, title, **colours):
+    image = panel.pcolormesh(grid.x, grid.y, grid, transform=polar, rasterized=True, **colours)
+    panel.figure.colorbar(image, label=title, shrink=0.7)
+    lines = panel.gridlines(
+        draw_labels=["left", "bottom"], ylocs=range(-89, -60), xlocs=range(-180, 180, 4), linewidth=0.3
+    )
+    lines.x_inline = lines.y_inline = lines.rotate_labels = False
+
+
+speed = np.hypot(grids["vx"], grids["vy"])
+figure, panels = plt.subplots(2, 2, figsize=(10, 8), subplot_kw={"projection": polar}, layout="constrained")
+draw_map(panels[0, 0], speed, "Speed (m/yr)", norm=LogNorm(10, 4000))
+draw_map(panels[0, 1], grids["surface"], "Surface (m)")
+draw_map(panels[1, 0], grids["bed"], "BedMachine's bed (m)")
+draw_map(panels[1, 1], grids["accumulation"], "Snowfall (m of ice a year)")
+figure.suptitle(label)
+plt.show()
 
 # %% [markdown]
-# This is the same glacier as a table. The surface looks still in the top panel, so the middle one shows its change
-# since the first year. The thinning is greatest near the grounding line and fades inland, which is the mark of a change
-# that began at the sea. In the bottom panel the speed grows many times over along the line.
-#
-# Coverage differs from year to year.
-
-# %%
-plots.missing(site.flowline)
-
-# %% [markdown]
-# It is tempting to fill such gaps, but a filled value would then count as a measurement. icelib keeps them as NaN, "not
-# a number", and compares the model with the data only where there are data. Products often mark their gaps with a code
-# such as 0, -1 or 32767. Those are screened out, with a warning that says where.
-
-# %% tags=["interactive"]
-from icelib.plots import explore
-
-explore.browse(site.flowline, "speed", "surface")
-
-# %% [markdown]
-# Years need some care too. A mosaic labelled with one year blends images from all its seasons, and an undated one may
-# blend two decades. That does little harm to the bed, which we infer from the mean state. It does matter for the
-# change. So give a series a year only if it really has one, and leave it undated otherwise: a made-up date would be
-# read as evidence that the glacier did not change.
+# Ice from a wide basin gathers into a fast trunk, over a bed that lies far below the sea and deepens inland. Notebook 1
+# showed why that is a worry. The surface covers only grounded ice, and white is where a product has no data.
 #
 # ## Tracing
 #
-# From here on the files are synthetic. Our model has one dimension, so it assumes that no ice crosses the line from the
-# side. That is true only of a line that follows the flow. To find one, start somewhere, take a short step in the
-# direction of the velocity, and repeat. Only the direction matters, so we divide by the speed.
+# Our model has one dimension, so it assumes that no ice crosses the line from the side. That is true only of a line
+# that follows the flow. To find one, start somewhere, take a short step in the direction of the velocity, and repeat
+# until the data end. We start where the paper does. pyproj says where on Earth that is.
 
 # %%
-files = course.example_files()
-vx, vy = products.velocity_grids(files["velocity"])
-start, step = (course.START[0], course.START[1] + 8e3), 500.0
+to_degrees = pyproj.Transformer.from_crs("EPSG:3031", "EPSG:4326", always_xy=True)
+print("The start is at {:.2f}° east, {:.2f}° north.".format(*to_degrees.transform(*course.START)))
 
-east, north, path = vx.compute(), vy.compute(), [np.array(start)]
-for _ in range(200):
-    here = {"x": path[-1][0], "y": path[-1][1]}
-    velocity = np.array([east.interp(here).item(), north.interp(here).item()])
-    path.append(path[-1] + step * velocity / np.linalg.norm(velocity))
 
-beside = icelib.trace(vx, vy, start, length=200 * step, spacing=step)
-gap = np.hypot(path[-1][0] - beside.x[-1], path[-1][1] - beside.y[-1]).item()
-print(f"After {200 * step / 1e3:.0f} km we end {gap:.0f} m from icelib's line.")
+def follow(vx, vy, start, step=500.0):
+    path = [np.array(start)]
+    while len(path) < 2000:
+        here = {"x": path[-1][0], "y": path[-1][1]}
+        velocity = np.array([vx.interp(here).item(), vy.interp(here).item()])
+        if not np.linalg.norm(velocity) > 0:
+            break
+        path.append(path[-1] + step * velocity / np.linalg.norm(velocity))
+    x, y = np.transpose(path[:-1])
+    places = {"distance": step * np.arange(len(x)), "x": ("distance", x), "y": ("distance", y)}
+    return xr.Dataset(coords=places, attrs={"crs": "EPSG:3031"})
+
+
+line = follow(grids["vx"], grids["vy"], course.START)
+theirs = icelib.trace(grids["vx"], grids["vy"], course.START, length=100e3, spacing=500.0)
+gap = np.hypot(line.x - theirs.x, line.y - theirs.y)[-1].item()
+print(f"The line is {line.distance[-1].item() / 1e3:.0f} km long. After 100 km it lies {gap:.0f} m from icelib's.")
 
 # %% [markdown]
-# Our steps cut each bend a little, and icelib's take more care over that. It also bridges small gaps, says why it
-# stopped, and reads only the parts of the file that the line crosses. That last point is what makes a map of a whole
-# continent usable on a laptop.
+# Our steps cut each bend a little, and icelib's take more care over that. It also bridges small gaps, and reads only
+# the parts of a file that the line crosses, which is what makes a map of a whole continent usable on a laptop.
+#
+# ## Sampling a grid
+#
+# The line passes between the centres of a grid's cells, so we need a rule for the value there. The paper takes the
+# plain mean of the four nearest cells that have data. rioxarray first cuts the grid to a box around the line.
+
+
+# %%
+def four_nearest(grid, line):
+    reach = 2 * abs(grid.rio.resolution()[0])
+    box = (line.x.min() - reach, line.y.min() - reach, line.x.max() + reach, line.y.max() + reach)
+    cells = grid.rio.clip_box(*map(float, box)).stack(cell=("y", "x")).dropna("cell")
+    gaps, nearest = KDTree(np.column_stack([cells.x, cells.y])).query(np.column_stack([line.x, line.y]), 4)
+    return xr.DataArray(cells.values[nearest].mean(axis=1), {"distance": line.distance.values}).where(
+        gaps[:, 0] < reach / 2
+    )
+
+
+line["surface"] = four_nearest(grids["surface"], line)
+line["speed"] = four_nearest(speed, line)
+line["accumulation"] = four_nearest(grids["accumulation"], line)
+bilinear = icelib.regrid(grids["surface"], line)
+
+_, panel = plt.subplots(figsize=(9, 3))
+for name, values in {"the mean of the nearest four": line.surface, "bilinear": bilinear}.items():
+    shown = values.sel(distance=slice(115e3, 135e3))
+    panel.plot(shown.distance / 1e3, shown, label=name)
+panel.set(xlabel="Distance (km)", ylabel="Surface (m)", title=f"{label}: two rules")
+panel.legend()
+plt.show()
+
+# %% [markdown]
+# The plain mean stays the same until the line nears another cell, which turns a slope into a staircase. *Bilinear*
+# sampling weights each cell by how near it is. The heights are only metres apart. But the ice is driven by the *slope*,
+# and a staircase has none on its treads and far too much at its steps. So icelib is bilinear unless you ask otherwise.
+#
+# ## The radar, and the firn
+#
+# The real radar is a table of thicknesses, by longitude and latitude, at the places where a survey of 2005 crosses
+# later flights. pyproj moves them onto our map. Each point then goes to its nearest row only, if that is within reach.
+# Copying it to every row nearby would make one measurement count as several, and the intervals would be too narrow.
+
+# %%
+to_map = pyproj.Transformer.from_crs("EPSG:4326", "EPSG:3031", always_xy=True)
+if folder:
+    radar = pd.read_csv(folder / "thwaites-radar" / "matched_pairs.csv").rename(
+        columns={"ice_thickness_agasea": "thickness"}
+    )
+else:  # soundings of the synthetic glacier, every 10 km
+    ice = icelib.regrid(icelib.open_grid(made_up["bedmachine"], "thickness"), line)[10::20]
+    lon, lat = to_degrees.transform(line.x[10::20], line.y[10::20])
+    radar = pd.DataFrame({"lon": lon, "lat": lat, "thickness": ice + 20})
+radar["x"], radar["y"] = to_map.transform(radar.lon, radar.lat)
+
+REACH = 1500.0  # m: one cell, because the crossings are few
+radar["gap"], radar["row"] = KDTree(np.column_stack([line.x, line.y])).query(radar[["x", "y"]])
+thickness = radar[radar.gap < REACH].groupby("row").thickness.mean().reindex(range(len(line.distance)))
+print(f"{thickness.count()} rows get a pick, from {len(radar)} points.")
+
+# %% [markdown]
+# A radar measures from the top of the snow. The upper layers, called *firn*, are full of air, and the model wants the
+# thickness that solid ice of the same weight would have. This surface has had its air taken out already, so we must
+# take it out of the radar too, or the bed would come out too deep. At Thwaites that is about 20 m.
+
+# %%
+FIRN = 20.0  # m of air
+line["bed"] = line.surface - (thickness.to_numpy() - FIRN)
+
+figure = plt.figure(figsize=(11, 4), layout="constrained")
+above, side = figure.add_subplot(1, 2, 1, projection=polar), figure.add_subplot(1, 2, 2)
+draw_map(above, speed, "Speed (m/yr)", norm=LogNorm(10, 4000))
+above.plot(radar.x, radar.y, "k.", markersize=2)
+above.plot(line.x, line.y, "C3")
+side.plot(line.distance / 1e3, line.surface, label="surface")
+side.plot(line.distance / 1e3, four_nearest(grids["bed"], line), "0.6", label="BedMachine")
+side.plot(line.distance / 1e3, line.bed, "ko", label="radar")
+side.set(xlabel="Distance (km)", ylabel="Elevation (m)")
+side.legend()
+figure.suptitle(f"{label}: the line and its radar")
+plt.show()
+
+# %% [markdown]
+# That is the table: a surface and a speed in every row of grounded ice, and a bed in a few. Nearly all the radar lies
+# beside the line, where a flowline cannot use it. Notebook 10 maps the bed from all of it. The Thwaites line of
+# notebook 6 takes samples of BedMachine instead, as a stand-in for radar.
 #
 # ## The width of the flow band
 #
 # Two neighbouring flowlines enclose a *flow band*, and no ice crosses its sides. Where they converge, the same ice must
-# pass through a narrower gap, so it goes faster or is thicker. A model that ignores this sees more ice leaving each
-# stretch than entering it, and concludes that the glacier is thinning wildly. Notebook 6 shows that happening.
-#
-# The width $W$ follows from how the direction of flow $\hat{v}$ spreads out: $d \ln W / ds = \nabla \cdot \hat{v}$.
-# That gives it only up to a constant factor, which is all that mass conservation needs.
+# pass through a narrower gap, so it goes faster or is thicker. The width $W$ follows from how the direction of flow
+# $\hat{v}$ spreads out: $d \ln W / ds = \nabla \cdot \hat{v}$. That gives it up to a constant factor, which is all that
+# mass conservation needs.
 
 # %%
-line = icelib.trace(vx, vy, course.START, nodes=801)
-land = products.topography(files["bedmachine"], line)
-grounding_line, width = scores.end_of(land.grounded), tracing.flow_band_width(vx, vy, line)
-plots.curves({"flow band": width}, "width", "Flow-band width (synthetic)", grounding_line)
+line["width"] = tracing.flow_band_width(grids["vx"], grids["vy"], line)
+
+_, panel = plt.subplots(figsize=(9, 2.5))
+panel.plot(line.distance / 1e3, line.width)
+panel.set(xlabel="Distance (km)", ylabel="Relative width", ylim=0, title=f"{label}: the flow band")
+plt.show()
 
 # %% [markdown]
-# This band narrows to less than half by the grounding line, and real ones narrow far more. Be wary of a traced width in
-# slow ice. It is a sum of derivatives of a noisy direction, so its errors add up along the line.
+# The band narrows to a fraction of its first width. The paper takes it to be constant, and notebook 6 shows what that
+# costs. Be wary of a traced width in slow ice: it is a sum of derivatives of a noisy direction, so its errors add up.
 #
-# ## Sampling a grid
+# ## The full products
 #
-# The line passes between the centres of a grid's cells, so we need a rule for the value there. The paper averages the
-# four nearest cells. *Bilinear* sampling weights each by how near it is.
+# The paper uses the ITS_LIVE mosaics and heights, Bedmap3's radar and RACMO, which run to gigabytes. `icelib data`
+# lists them, and where to put your copies. The same steps then run on your files. Without them they run on *synthetic*
+# files in the same layouts.
 
 # %%
-height = icelib.open_grid(files["height"], "h")
-rules = {rule: icelib.regrid(height, line, method=rule) for rule in ("bilinear", "four_nearest")}
-rules = {rule: values.sel(distance=slice(115e3, None)).dropna("distance") for rule, values in rules.items()}
-plots.curves(rules, "surface", "Two rules (synthetic)", grounding_line)
+source, files = course.product_files()
+print(f"These products are {source}.")
+
+vx, vy = products.velocity_grids(files["velocity"])
+full = icelib.trace(vx, vy, course.START, nodes=801)
+full["speed"] = np.hypot(four_nearest(vx, full), four_nearest(vy, full))
+land = products.topography(files["bedmachine"], full)
+full["accumulation"] = products.racmo(files["accumulation"], full, method="four_nearest")
+print(f"Accumulation: {full.accumulation.min().item():.2f} to {full.accumulation.max().item():.2f} m of ice a year")
 
 # %% [markdown]
-# The plain average stays the same until the line enters the next cell, which turns a slope into a staircase. The
-# heights are only metres apart. But the ice is driven by the *slope*, and a staircase has none on its treads and far
-# too much at its steps.
-#
 # Each product has habits of its own. RACMO lies on a grid whose pole has been moved, and its yearly file is labelled
 # per second although it holds totals for each year. Its reader knows both. It is always worth printing a range and
 # asking whether it is plausible: coastal West Antarctica gets about half a metre to a metre of ice a year.
-
-# %%
-accumulation = products.racmo(files["accumulation"], line)
-print(f"Accumulation: {accumulation.min().item():.2f} to {accumulation.max().item():.2f} m of ice a year")
-
-# %% [markdown]
-# ## Heights above what?
 #
 # A height needs a zero, which is its *datum*. Satellites and aircraft measure from the *ellipsoid*, a smooth
 # mathematical Earth. The sea settles on the *geoid*, a lumpy surface shaped by gravity, which lies some 30 m below the
 # ellipsoid at Thwaites. Whether ice floats depends on the sea, so every height must be moved to the geoid. Bedmap's
-# picks are on the ellipsoid, while BedMachine's grid is on the geoid.
+# picks are on the ellipsoid, and BedMachine holds the geoid's height and the firn's air. ITS_LIVE's heights are of the
+# snow.
 
 # %%
-picks = sampling.place_picks(products.bedmap_points(files["picks"], line), line).bed
-for name, bed in {"as published": picks, "on the geoid": datums.above_geoid(picks, geoid=land.geoid)}.items():
-    print(f"Picks {name}, less the gridded bed: {np.nanmean(bed - land.bed):+.0f} m")
+picks = sampling.place_picks(products.bedmap_points(files["picks"], full), full).bed
+snow = products.grounded_height(files["height"], full, [2015], method="four_nearest").surface.sel(year=2015, drop=True)
+full["bed"] = picks - land.geoid
+full["surface"] = datums.above_geoid(snow, geoid=land.geoid, firn=land.firn, datum="geoid")
+
+offsets = {
+    "Picks less BedMachine's bed": [picks - land.bed, full.bed - land.bed],
+    "Heights less its surface": [snow - land.surface, full.surface - land.surface],
+}
+means = {name: [values.mean().item() for values in pair] for name, pair in offsets.items()}
+pd.DataFrame(means, [f"As published ({source}), m", "Corrected, m"]).T.round()
 
 # %% [markdown]
-# A steady offset of tens of metres between two products is nearly always a datum. Note too that each radar point goes
-# to its nearest row only. Copying it to every row within reach would make one measurement count as several, and the
-# intervals would be too narrow.
-#
-# There is a second offset. An altimeter sees the top of the snow, and the upper layers, called *firn*, are full of air.
-# The model wants the height that solid ice of the same weight would have, which in Antarctica is often 15 to 30 m
-# lower.
+# A steady offset of tens of metres between two products is nearly always a datum or the firn. On grounded ice two
+# kilometres thick, 20 m is one per cent. On a shelf it is far worse. Only about a ninth of floating ice stands above
+# the sea, so we find its thickness by multiplying its height by about nine, and any error is multiplied too.
 
 # %%
-snow = products.grounded_height(files["height"], line, [2015]).surface
-ice = datums.above_geoid(snow, geoid=land.geoid, firn=land.firn, datum="geoid")
-for name, surface in {"The snow": snow, "Less its air, it": ice}.items():
-    print(f"{name} lies {np.nanmean(surface - land.surface):+.0f} m above the ice-equivalent surface.")
+full["grounded"] = land.grounded
+print(f"Grounded up to {scores.end_of(land.grounded) / 1e3:.0f} km")
+plots.flowline(full.assign_attrs(synthetic=int(source == "synthetic")), "The table from the products")
+
+# %% tags=["interactive"]
+from icelib.plots import explore
+
+explore.browse(course.thwaites()[1].flowline, "speed", "surface")
 
 # %% [markdown]
-# On grounded ice two kilometres thick, 20 m is one per cent. On a shelf it is far worse. Only about a ninth of floating
-# ice stands above the sea, so we find its thickness by multiplying its height by about nine, and any error is
-# multiplied too.
-#
 # ## Exercise
 #
-# The width should tell us how far apart two flowlines are. The line `beside` started 8 km from `line`. Use `width` to
-# predict the gap between them 100 km downstream. The check measures the real one.
+# The width should tell us how far apart two flowlines are. Below, a second line starts 8 km from the first, on the
+# synthetic products. Use `width` to predict the gap between the two after 100 km. The check measures the real one.
+
+# %%
+east, north = products.velocity_grids(course.example_files()["velocity"])
+first, second = (icelib.trace(east, north, np.add(course.START, (0, side)), length=100e3) for side in (0, 8e3))
+width = tracing.flow_band_width(east, north, first)
 
 # %% tags=["exercise"]
 predicted_gap = None  # m
 
 # %%
-course.check(predicted_gap, beside.y[-1] - line.y.interp(distance=100e3), within=200.0)
+course.check(predicted_gap, second.y[-1] - first.y[-1], within=200.0)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
 #
 # ```python
-# predicted_gap = 8e3 * width.interp(distance=100e3) / width[0]
+# predicted_gap = 8e3 * width[-1] / width[0]
 # ```
 #
 # </details>

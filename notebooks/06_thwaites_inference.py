@@ -14,210 +14,264 @@
 # ---
 
 # %% [markdown]
-# # 6. Calibrating Thwaites
+# # 6. The paper's Thwaites case
 #
-# **Can a flowline model be made to follow a real glacier, and what does it then foretell?** In notebooks 2 to 4 the
-# truth came from our own model, so some bed and friction were sure to fit. A real glacier makes no such promise. We
-# look at how the paper copes with the misfit, find where most of it comes from, and then calibrate a model that needs
-# no correction.
+# **Does the method work on a real glacier?** In notebooks 2 to 4 the truth came from our own model, so some bed and
+# friction were sure to fit. A real glacier makes no such promise. This notebook is section 5 of Vu et al., step by
+# step: run the prior, remove its misfit, train a network, and forecast a year that was withheld. It ends by asking why
+# the misfit is there.
 #
-# Run time: about 2 minutes at `quick`. It uses the real sample grids if they are present (`icelib data --download`),
-# and otherwise a *synthetic* glacier. The next cell says which. The sample's bed picks are samples of BedMachine, a
-# stand-in for radar. The text reads the figures of the real glacier.
+# Run time: about 4 minutes at `quick`. The next cell says whether it found the authors' ITS_LIVE series, which `icelib
+# data --download` fetches. Without them the glacier is *synthetic*. The text reads the figures of the real one, whose
+# bed picks are samples of BedMachine, a stand-in for radar.
 
 # %%
-import icelib
+import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.interpolate import make_lsq_spline
+
 from icelib import course, plots, scores
+from icelib.neural import train
+from icelib.problem import build_bank
 
-source, site, holdout = course.thwaites()
-line = site.flowline
-print(f"Source: {source}. Withheld: {holdout}.")
-
-# %% [markdown]
-# To *calibrate* a model is to find the values of its unknowns under which it agrees with the observations. We keep the
-# last year back, so that one test remains which the calibration cannot have bent to.
-#
-# ## The paper's discrepancy
-#
-# The paper starts each simulation from the observed surface, with a bed and a friction drawn from the prior, and lets
-# it run. The next figure shows the observations less three such runs. If the model were right, some runs would leave
-# only noise.
-
-# %%
-misfit, discrepancy = course.papers_misfit(line, holdout)
-plots.misfits(misfit, discrepancy, f"Observed less simulated ({source})")
+course.downloaded("thwaites-series", "thwaites-grids", "boundaries")
+source, site, holdout = course.thwaites("itslive")
+line, sizes, rng = site.flowline, course.preset(), np.random.default_rng(0)
+plots.flowline(line)
 
 # %% [markdown]
-# Each row is one simulation, and lighter lines are later years. The surface is out by tens of metres or more, and the
-# speed by a large share of itself. The three rows also lean the same way, so this is no bad luck in the draws. A
-# network trained on these runs would be asked about data unlike any that it has seen.
+# The surface looks still in the top panel, so the middle one shows its change since 2010. The thinning is greatest near
+# the grounding line and fades inland, which is the mark of a change that began at the sea. Speeds afloat are mostly
+# noise, and the paper leaves them out. We withhold 2020, so that one test remains which the method cannot have bent to.
 #
-# The paper's remedy is the black curve. It averages the misfit over many runs, smooths it, and subtracts it from the
-# observations. This *discrepancy* moves the data into the midst of the simulations. `calibrate(line, path="paper")`
-# does that, and `make figures` draws the paper's Figures 12 to 15 from it. But one fixed curve cannot make the model
-# change from year to year as the glacier does, and it explains nothing. It is worth asking why the misfit is there.
+# ## The prior's runs
 #
-# ## The flow band
-#
-# Much of it is geometry. Thwaites gathers ice from a wide basin into a narrow trunk. With a flow band of width $W$, as
-# in notebook 5, the balance of mass is
-#
-# $$\frac{\partial h}{\partial t} = a - \frac{1}{W}\frac{\partial (Wuh)}{\partial s}.$$
-#
-# The paper takes $W$ to be constant. The growing flux can then be fed only by thinning. We can test both versions with
-# no model at all, by putting observed values into the right side and comparing with the observed rate on the left. A
-# derivative magnifies noise, so we smooth the flux over 10 km first.
+# The problem is notebook 2's, with this glacier's numbers. The bed's prior is kriged from the picks, and the friction's
+# is the experiment's. Each run starts from the observed surface, less the air in its firn, and warms up for five years.
 
 # %%
-known = line.sel(distance=slice(None, scores.end_of(line.grounded > 0))) if "grounded" in line else line
-known = known.where(known.surface.notnull().any("year"), drop=True)
-bed = known.get("bed_reference", known.bed.interpolate_na("distance"))
-flux = known.speed.mean("year") * (known.surface.mean("year") - bed)
-window = round(10e3 / float(line.distance[1] - line.distance[0]))
+survey, problem = course.papers_problem(line, holdout, sizes)
+observed = survey.dataset().isel(
+    distance=slice(1, survey.last_grounded + 1)
+)  # node 0 is a boundary, inland of the data
+kilometres, quantities = observed.distance / 1e3, {"surface": "Surface (m)", "speed": "Speed (m/yr)"}
+
+prior_draws = problem.draw([rng] * min(sizes.draws, 300))
+prior_runs = problem.dataset(problem.run(prior_draws, years=len(survey.years)))  # on to the withheld year
+print(f"{prior_runs.failed.sum().item()} of {len(prior_draws)} runs failed.")
+
+figure, panels = plt.subplots(1, 2, figsize=(11, 3.3), layout="constrained")
+for panel, (name, label) in zip(panels, quantities.items(), strict=True):
+    simulated = prior_runs[name].sel(year=holdout - 1, distance=observed.distance)
+    panel.plot(kilometres, simulated[:30].T, "0.7", linewidth=0.5)
+    panel.plot(kilometres, observed[name].sel(year=holdout - 1), "C3")
+    panel.set(xlabel="Distance (km)", ylabel=label)
+figure.suptitle(f"Observed in {holdout - 1}, in red, and 30 runs of the prior ({source})")
+plt.show()
+
+# %% [markdown]
+# If the model were right, the red lines would look like one more grey one. They do not: over long stretches they lie to
+# one side of all the runs. A network trained on these would be asked about data unlike any that it has seen.
+#
+# ## The discrepancy
+#
+# The paper's remedy has three steps. Average the misfit over the runs and the years. Smooth it, here with a cubic
+# spline fitted by least squares. Then subtract that *discrepancy* from the observations. `INTERVALS` sets how closely
+# the spline may follow.
+
+# %%
+INTERVALS = 16
+
+modelled = prior_runs[list(quantities)].mean("member")
+misfit = (observed - modelled).mean("year")
+knots = np.pad(np.linspace(observed.distance[0], observed.distance[-1], INTERVALS + 1), 3, mode="edge")
+
+discrepancy = xr.zeros_like(modelled.isel(year=0, drop=True))  # it stays zero afloat
+figure, panels = plt.subplots(1, 2, figsize=(11, 3.3), layout="constrained")
+for panel, (name, label) in zip(panels, quantities.items(), strict=True):
+    known = misfit[name].interpolate_na("distance", "nearest", fill_value="extrapolate")
+    spline = make_lsq_spline(known.distance.values, known.values, knots)
+    discrepancy[name].loc[known.distance] = spline(known.distance)
+    panel.plot(kilometres, known, "0.6", label="mean misfit")
+    panel.plot(kilometres, spline(known.distance), "k", label="spline")
+    panel.set(xlabel="Distance (km)", ylabel=label)
+panels[0].legend()
+figure.suptitle(f"Observed less simulated ({source})")
+plt.show()
+
+adjusted = survey.dataset() - discrepancy
+
+# %% [markdown]
+# The discrepancy is no small correction: it reaches a hundred metres or more in the surface, and a large share of the
+# speed. The adjusted observations now lie in the midst of the simulations.
+#
+# ## Training
+#
+# The spline is smooth, and the same in every year. What it leaves is finer detail and a trend, and a network that never
+# saw either answers wildly. So, unlike the paper, we add errors of that size to the training simulations. The network
+# is that of notebook 3.
+
+# %%
+leftover = (adjusted - modelled).to_dataarray().values  # (quantity, year, node)
+training = problem.replace(observer=course.with_leftover(problem.observer, survey, leftover))
+with tempfile.TemporaryDirectory() as folder:
+    bank = build_bank(training, sizes.runs, Path(folder), seed=0)
+    network = train(bank, sizes.epochs, architecture="compact")
+print(f"{bank.failed} of {bank.runs:,} simulations failed.")
+
+draws = network.sample(adjusted.to_dataarray().values, len(prior_draws), rng)
 
 
+# %%
+def band(panel, values, colour, label):
+    low, middle, high = scores.describe(values.sel(distance=observed.distance))
+    panel.fill_between(kilometres, low, high, color=colour, alpha=0.25, linewidth=0)
+    panel.plot(kilometres, middle, color=colour, linewidth=1, label=label)
+
+
+figure, (friction, bed) = plt.subplots(1, 2, figsize=(11, 3.5), layout="constrained")
+for label, coefficients, colour in (("prior", prior_draws, "C0"), ("posterior", draws, "C3")):
+    fields = course.fields(problem, coefficients)
+    band(friction, fields.friction, colour, label)
+    band(bed, fields.bed, colour, label)
+inland = line.sel(distance=slice(observed.distance[-1].item()))
+bed.plot(inland.distance / 1e3, inland.bed_reference, "k", linewidth=0.6, label="BedMachine")
+bed.plot(inland.distance / 1e3, inland.bed, "ko", markersize=3, label="picks")
+friction.set(xlabel="Distance (km)", ylabel="Friction (MPa m$^{-1/3}$ yr$^{1/3}$)")
+bed.set(xlabel="Distance (km)", ylabel="Bed (m)")
+bed.legend(ncols=2)
+figure.suptitle(f"Means and 95 % intervals, as in the paper's Figure 13 ({source})")
+plt.show()
+
+# %% [markdown]
+# The friction's prior is the same everywhere, and its posterior has found sticky and slippery stretches. The bed moves
+# little from its prior, which the picks had already tied down.
+#
+# ## The forecast of 2020
+#
+# Each draw runs from the first year to the withheld one. The discrepancy then goes back on, so that the forecast can be
+# set beside what was observed. The observations' own errors are too small to see here.
+
+# %%
+runs = {"prior": prior_runs, "posterior": problem.dataset(problem.run(draws, years=len(survey.years)))}
+withheld = line[list(quantities)].sel(year=holdout).reset_coords(drop=True).interp(distance=observed.distance)
+withheld["surface"] -= line.attrs.get("firn_air", 0.0)
+
+rows = {}
+figure, panels = plt.subplots(1, 2, figsize=(11, 3.5), layout="constrained")
+for panel, (name, label) in zip(panels, quantities.items(), strict=True):
+    for (method, run), colour in zip(runs.items(), ("C0", "C3"), strict=True):
+        error = (run[name].sel(year=holdout) + discrepancy[name] - withheld[name])[~run.failed.values]
+        band(panel, error, colour, method)
+        error = error.dropna("distance").values
+        low, high = scores.interval(error)
+        rows[label, method] = {
+            "Interval's width": np.mean(high - low),
+            "CRPS": scores.crps(error, 0).mean(),
+            "RMSE of the mean": np.sqrt(np.mean(error.mean(axis=0) ** 2)),
+            "Coverage": np.mean((low < 0) & (high > 0)),
+        }
+    panel.axhline(0, color="k", linewidth=0.8)
+    panel.set(xlabel="Distance (km)", ylabel=label)
+panels[0].legend()
+figure.suptitle(f"Forecasts of {holdout} less what was observed, as in the paper's Figure 14 ({source})")
+plt.show()
+pd.DataFrame(rows).T.round(2)
+
+# %% [markdown]
+# This is the paper's claim, and it reproduces. The posterior's interval is much narrower than the prior's, its CRPS is
+# lower, and it still holds most of the observations. Its *mean* is no nearer. It could hardly be, since the discrepancy
+# had already moved the prior's mean onto the data.
+#
+# ## The area above flotation
+#
+# Only the ice in excess of what would float can raise the sea. Along a line, that is an area.
+
+
+# %%
+def area(surface, bed):
+    """In km², over the grounded ice."""
+    above = (surface - bed + bed.clip(max=0) / problem.glacier.density_ratio).clip(min=0)
+    return above.sel(distance=observed.distance).integrate("distance") / 1e6
+
+
+posterior = runs["posterior"].sel(member=~runs["posterior"].failed)
+areas = area(posterior.surface + discrepancy.surface, posterior.bed)
+surfaces = xr.concat([observed.surface, withheld.surface.expand_dims(year=[holdout])], "year")
+seen = area(surfaces.interpolate_na("distance", fill_value="extrapolate"), posterior.bed.mean("member"))
+
+_, panel = plt.subplots(figsize=(9, 3.3))
+panel.boxplot(areas.values, positions=areas.year, whis=(2.5, 97.5), showfliers=False)
+panel.plot(seen.year, seen, "o", color="C3", label="observed surface over the mean bed")
+panel.set(xlabel="Year", ylabel="Area above flotation (km²)", title=f"As in the paper's Figure 15 ({source})")
+panel.legend()
+plt.show()
+
+# %% [markdown]
+# The boxes hold the observations, the withheld year's too. They also fan out far more than the observations stray, so
+# the model knows the rate of loss much less well than the data do. A linear trend through each point's heights
+# forecasts the surface of 2020 to a third of a metre, where this method misses by about twenty.
+#
+# ## Why is the misfit there?
+#
+# A discrepancy explains nothing, so let us look for its cause. The paper's balance of mass is
+#
+# $$\frac{\partial h}{\partial t} = a - \frac{\partial (uh)}{\partial s}.$$
+#
+# We can test that with no model at all, by putting observed values into the right side and comparing with the observed
+# rate on the left. A derivative magnifies noise, so we smooth over 20 km first.
+
+
+# %%
 def smooth(values):
-    return values.rolling(distance=window, center=True).mean()
+    return values.rolling(distance=round(20e3 / survey.spacing), center=True).mean()
 
 
-rates = {"observed": smooth(known.surface.polyfit("year", 1).polyfit_coefficients.sel(degree=1, drop=True))}
-for name, band in {"constant width": 1 + 0 * flux, "traced width": known.width}.items():
-    rates[name] = known.accumulation - smooth(band * flux).differentiate("distance") / smooth(band)
-print(", ".join(f"{name}: {rate.mean().item():+.1f} m/yr" for name, rate in rates.items()))
-plots.curves(rates, "Rate of thickening (m/yr)", f"What mass conservation implies ({source})")
+on_grid = line[["bed_reference", "accumulation"]].reset_coords(drop=True).interp(distance=observed.distance)
+flux = observed.speed.mean("year") * (observed.surface.mean("year") - on_grid.bed_reference)
+rate = smooth(observed.surface.polyfit("year", 1).polyfit_coefficients.sel(degree=1, drop=True))
+implied = smooth(on_grid.accumulation) - smooth(flux).differentiate("distance")
 
-# %% [markdown]
-# With a constant width, the data imply that the glacier thins several times faster than it does, and by tens of metres
-# a year in places. With the traced width, the mean comes close to the observed one. The wiggles that remain are errors
-# in the bed and in the width, magnified by the derivative. They are still as large as the signal. So a model that
-# starts from observed fields lurches as it irons them out, and that lurch would drown the real change.
-#
-# ## A model that can follow the glacier
-#
-# icelib's default calibration mends the model in three ways.
-#
-# 1. **It starts in balance.** Each draw of `infer` already flows at the observed speed. It is then given the exact
-#    width at which it thins at a chosen rate, and that rate is one of the unknowns.
-# 2. **It has a shelf that pushes back.** The shelf's thickness comes from the surface afloat, if the table has it, and
-#    is otherwise an unknown too. Its drag against the margins follows from how fast the ice stretches.
-# 3. **It is forced.** Left alone, a thinning glacier flattens, slows and settles. One that goes on thinning is being
-#    driven. So the friction and the buttressing each have a trend, and so does the supply of ice from snow and from the
-#    sides. The first two may change their rates.
-#
-# The unknowns are found by the paper's two stages, but from the year-to-year change alone. The mean state has already
-# been used, by `infer`, and data that are used twice give intervals that are too narrow.
-
-# %%
-plots.diagrams.steps(
-    "The default calibration",
-    ("The state", "mean surface,\nspeed and picks", "the shipped\nnetwork", "draws of bed\nand friction"),
-    (
-        "Stage one",
-        "each place's trend\nand curvature",
-        "rounds of\nsimulations",
-        "a small\nnetwork",
-        "a forcing for\neach draw",
-    ),
-    ("Stage two", "each year's\nsurface and speed", "an ensemble\nKalman filter", "the latest\nthickness"),
+_, panel = plt.subplots(figsize=(9, 3))
+panel.plot(kilometres, rate, "k", label=f"observed: {rate.mean():.1f} on average")
+panel.plot(kilometres, implied, "C3", label=f"with a constant width: {implied.mean():.1f}")
+panel.set(
+    xlabel="Distance (km)", ylabel="Rate of thickening (m/yr)", title=f"What mass conservation implies ({source})"
 )
+panel.legend()
+plt.show()
 
 # %% [markdown]
-# Stage one works in rounds. The first simulations come from a wide prior, and few resemble the glacier. Each round
-# moves the next toward the data, so that the last, on which the network is trained, surrounds them. That answers the
-# danger at the end of notebook 3. Stage two adds what no smooth forcing explains, such as a snowy year.
-
-# %%
-result = icelib.calibrate(line, holdout=holdout, preset=course.preset(), out=course.folder(f"thwaites-{source}"))
-print(result.attrs["warning"] or "Every check passed.")
-plots.posterior(result, line)
-
-# %% [markdown]
-# Grey is what the picks and a wide prior say alone, and orange is the posterior. The friction, on a logarithmic scale,
-# varies more than tenfold along the line. Its band is much narrower than the prior's near the sea, and stays wide where
-# the bed is very slippery. The bed follows BedMachine between the picks, though that is no independent proof, since
-# BedMachine is itself built on mass conservation. The width shrinks to about a quarter by the grounding line. It also
-# absorbs the model's errors, so read it as a fitted quantity and not as a measurement.
-
-# %%
-plots.forcing(result)
-
-# %% [markdown]
-# This is what the change taught. Where the band lies under zero, the bed has to grow more slippery for the model to
-# keep up. Where it holds zero, the data do not ask for any trend. The buttressing's histogram is wide, because a weaker
-# shelf and a slipperier bed near the grounding line have nearly the same effect on the ice inland. The data fix their
-# sum better than either, and the draws keep that trade-off.
-
-# %% tags=["interactive"]
-from icelib.plots import explore
-
-explore.browse(result.isel(member=slice(50)), "bed", "friction", "width")
-
-# %% [markdown]
-# ## Does it follow the glacier?
-#
-# The sternest check on a model is a *free run*, which starts in the first year and is never corrected. We follow the
-# *area above flotation*: the part of the ice's cross-section that is in excess of what would float. The rest already
-# displaces its own weight of sea water, and so cannot raise the sea.
-
-# %%
-plots.area(result)
-
-# %% [markdown]
-# On the left, the total is as uncertain as the bed. On the right, its change is far better known, because an error in
-# the bed is the same in every year and cancels. The free runs lose ice at about the observed rate. Now for the year
-# that was hidden.
-
-# %%
-plots.forecast(result, line)
-
-# %%
-scores.readable(icelib.score(result, line))
-
-# %% [markdown]
-# The upper panels look perfect, as almost any forecast would on that scale. The lower ones show the forecast less the
-# observation, so the band should hold zero. Before the withheld year the sample has only two surfaces, five years
-# apart. Two points give a rate and no hint that it is changing, and the real thinning did change. So the model misses
-# the surface by about as much as a straight line does, and near 40 km, where the surface dropped by ten metres, by far
-# more than its band allows. No method can foretell a change of which its data hold no sign. The results page scores a
-# line that has a surface for every year.
-#
-# ## Projections
-#
-# Each draw now runs on. Its trends continue, slowly fade, and wander at random, since we do not know the future's
-# forcing.
-
-# %%
-melts = {"melt as calibrated": None, "melt 80 m/yr": 80.0}
-futures = {name: icelib.project(result, 30, melt=melt, members=100) for name, melt in melts.items()}
-plots.projections(futures)
-
-# %% [markdown]
-# The medians lose ice, and more melt loses more. The orange band also reaches far upward. This table has no surface
-# afloat, so the shelf is an unknown, and in a few draws it thickens until it runs aground on the ridge near 205 km,
-# which dams the glacier. That tail measures our ignorance of the shelf, and a surface afloat would narrow it. These are
-# projections for one line, under a simple law of friction and with a fixed calving front. They show how the evidence
-# bears on the future, and are no forecast for the whole glacier.
+# With a constant width, the data imply that the glacier thins many times faster than it does, and by tens of metres a
+# year in places. The flux grows along the line by far more than the snow supplies. The real glacier feeds it from the
+# sides, through the narrowing flow band of notebook 5. The model can feed it only by thinning, so every run sags, and
+# the discrepancy is that sag. With a band of width $W$ the last term becomes $\frac{1}{W}\,\partial (Wuh)/\partial s$.
 #
 # ## Exercise
 #
-# Turn the loss into sea level. Take the first projection's median loss of area over its 30 years, and suppose that it
-# holds across a glacier 100 km wide. Ice weighs 917 kg/m³, and 362.5 billion tonnes of water raise the sea by a
-# millimetre. The check asks `project` for the same thing, with a band of constant width.
+# How much must the band narrow? If the ice thins at the observed `rate`, then $d \ln W/ds = (\text{implied} -
+# \text{rate})/(uh)$. Integrate that over the rows where it is known, and give the last width as a share of the first.
+# The check integrates the same balance another way.
 
 # %% tags=["exercise"]
-millimetres = None
+narrowing = None
 
 # %%
-even = result.assign(observed_width=1 + 0 * result.distance)
-rise = icelib.project(even, 30, members=100, band_width=100e3).sea_level.isel(year=-1).median()
-course.check(millimetres, rise, within=0.05 * abs(rise.item()))
+known = implied.notnull()
+smooth_flux = smooth(flux)[known]
+supplied = ((smooth(on_grid.accumulation) - rate)[known] / smooth_flux).integrate("distance")
+course.check(narrowing, np.exp(supplied) * smooth_flux[0] / smooth_flux[-1], within=0.01)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
 #
 # ```python
-# area = futures["melt as calibrated"].area_above_flotation
-# millimetres = (area.isel(year=0) - area.isel(year=-1)).median() * 100e3 * 917 / 362.5e12
+# narrowing = np.exp(((implied - rate) / smooth(flux)).dropna("distance").integrate("distance"))
 # ```
 #
 # </details>
@@ -225,7 +279,6 @@ course.check(millimetres, rise, within=0.05 * abs(rise.item()))
 # %% [markdown]
 # ## What we found
 #
-# A large misfit is a message about the model. Here it said that the flow converges, and that something keeps forcing
-# the glacier. With those in the model, its own runs follow the observations. Over a few years it forecasts about as
-# well as the best plain baseline. What it adds is an interval, and the power to ask what would happen if the ocean
-# changed.
+# The paper's result reproduces: its posterior tightens around the withheld year. But most of the work is done by the
+# discrepancy, which stands in for a flow that converges. A large misfit is a message about the model. Notebook 9 puts
+# the width and a forcing into the model, and forecasts the surface to half a metre.

@@ -23,12 +23,16 @@
 # Run time: about 2 minutes at `quick`.
 
 # %%
+import json
 from pathlib import Path
 
 import numpy as np  # noqa: F401  # for the exercise
+import pandas as pd
 
 import icelib
 from icelib import course, plots, scores
+
+pd.set_option("display.max_colwidth", None)
 
 TABLE = None  # the path of your table, if you have one already
 HOLDOUT = 2019  # the first year to hide and forecast; None if you have only one
@@ -104,9 +108,16 @@ line = icelib.read_flowline(path)
 plots.flowline(line)
 
 # %% [markdown]
-# Look for three things. The picks should lie under the surface, at depths that you believe. The surface should fall
-# toward the sea with no sudden steps, which would be seams between two sources. And the years of speed should lie close
-# together, with no drops to zero.
+# A table that was built from rasters records how each was read, and what had to be assumed. Read that once. `units=`,
+# `years=` and `surface_datum=` overrule a wrong guess.
+
+# %%
+pd.DataFrame(json.loads(line.attrs.get("layers", "[]")))
+
+# %% [markdown]
+# In the figure, look for three things. The picks should lie under the surface, at depths that you believe. The surface
+# should fall toward the sea with no sudden steps, which would be seams between two sources. And the years of speed
+# should lie close together, with no drops to zero.
 #
 # ## The bed
 #
@@ -129,9 +140,11 @@ plots.section(inferred, line)
 #
 # ## Test it on your own radar
 #
-# You do not know your glacier's true bed, but you do know it at the picks. So hide every second pick, infer the bed
-# from the others, and score it at those that you hid. This is *cross-validation*. A column named `bed_reference` is
-# read only by the scorer, which makes it easy.
+# You do not know your glacier's true bed, but you do know it at the picks. `infer` has already left each one out in
+# turn, foretold it from the others, and widened its draws if they missed by more than they claimed. The report opens
+# with that test. To compare with more baselines, make one of your own. Hide every second pick, infer the bed from the
+# others, and score it at those that you hid. This is *cross-validation*. A column named `bed_reference` is read only by
+# the scorer, which makes it easy.
 
 # %%
 hidden = line.bed.notnull().cumsum() % 2 == 0
@@ -141,11 +154,11 @@ scores.readable(icelib.score(tested, halved))
 
 # %% [markdown]
 # This is the most useful table in the notebook, because it is about your glacier and nobody else's. If the network
-# loses to the picks joined up, something on your line is unlike its training, and a speed from a model or from another
-# decade is the usual cause. Here the flux alone does best, as it often will on made-up maps that have almost no error;
-# on real ones it can fail badly, and it never says so. The errors are a little pessimistic, since the gaps are twice as
-# long as in your real table, and the hidden picks have errors of their own. With only a dozen of them the ranking is
-# noisy too, so do not read much into a difference of a tenth.
+# loses to the picks interpolated, something on your line is unlike its training, and a speed from a model or from
+# another decade is the usual cause. Here the flux alone does best, as it often will on made-up maps that have almost no
+# error; on real ones it can fail badly, and it never says so. The errors are a little pessimistic, since the gaps are
+# twice as long as in your real table, and the hidden picks have errors of their own. With only a dozen of them the
+# ranking is noisy too, so do not read much into a difference of a tenth.
 #
 # ## The change
 #
@@ -173,29 +186,17 @@ explore.browse(result.isel(member=slice(50)), "bed", "friction", "thickness")
 # Every result carries its own checks, and the report spells them out.
 
 # %%
-for check in course.checks(result).itertuples():
-    print(f"{check.Index}\n    {check.Passed}. {check.Why}")
+course.checks(result)
 
 # %% [markdown]
-# A "no" in the first check means that the network is guessing outside its experience, and the warning names the
-# quantity. One in the second means that the mask of grounded ice and the surface disagree, often because they are from
-# different years. If the draws cannot flow at the observed speed, the line probably cuts across the flow. If the model
-# cannot follow the change, the glacier is doing something abrupt, such as surging, and the forecast's intervals will be
-# too narrow.
+# Each "No" was also a warning. If joining the picks foretells them better, the surface and the speed add little on your
+# line, and you may prefer the simpler answer. A pick that the others contradict is named, and most draws ignore it. A
+# line unlike the network's glaciers means that it is guessing outside its experience. If the draws cannot flow at the
+# observed speed, the line probably cuts across the flow. If the model cannot follow the change, the glacier is doing
+# something abrupt, such as surging, and the forecast's intervals will be too narrow.
 #
-# Next, ask where the data taught anything. The curves below are the spread of the posterior over that of a prior which
-# knows only the picks and the driving stress.
-
-# %%
-ratios = {name: result[name].std("member") / result[f"prior_{name}"].std("member") for name in ("bed", "friction")}
-ratios = {name: ratio.where(result.grounded) for name, ratio in ratios.items()}
-title = "What the flow taught" + " (synthetic)" * int(result.attrs["synthetic"])
-plots.curves(ratios, "Posterior spread over prior spread", title, result.attrs["grounding_line"])
-
-# %% [markdown]
-# Under one, the flow has added to what we knew. The friction gains most. The bed gains between the picks, and at a pick
-# there was little left to learn. A ratio above one is no fault: the prior takes each pick's stated error on trust,
-# while the network judges it from the picks themselves.
+# If you have radar beside the line as well as on it, use all of it: notebook 10 makes a map of the bed, and `bed_map=`
+# hands that to `infer` and `calibrate`.
 #
 # Some errors no check can see.
 #

@@ -25,6 +25,7 @@
 # Run time: under a minute, with no training.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -52,8 +53,9 @@ plots.diagrams.steps(
 # ## A world of glaciers
 #
 # A network trained on simulations gives the posterior *under the prior that made them*. So to serve every glacier, the
-# prior must be over glaciers: thick and thin, fast and slow, ending on land, at a cliff or in a shelf. All that we
-# believe about real ice goes into this simulator, and none of it into the network's design.
+# prior must be over glaciers: thick and thin, fast and slow, ending on land, at a cliff or in a shelf. Most of what we
+# believe about real ice goes into this simulator. The rest is in the network's inputs, which include a guess of the bed
+# from the flux; we come to that below.
 #
 # Each glacier begins as a random outline, with a rough bed, a patchy friction, a stiffness, a law of sliding, margins
 # that drag, and a flow band that widens and narrows. The solver of notebook 1 then runs it until its surface and speed
@@ -75,10 +77,9 @@ plots.world(world)
 # how much of each it got. It has to judge that from the table, as it must in real life.
 #
 # How do we know that the world is wide enough? We set the ranges of its sizes, speeds, slopes and errors beside those
-# of real lines, and kept some other real lines aside to test it on. No real bed was ever a training example. That
-# matters because real beds with good radar are few, and a network trained on them would learn those few by heart.
-# Simulations are as many as we like, and when the network fails on a real line, the cure is to ask what the world
-# lacks.
+# of real lines, so those lines are no untouched test. But no real bed was ever a training example. That matters because
+# real beds with good radar are few, and a network trained on them would learn those few by heart. Simulations are as
+# many as we like, and when the network fails on a real line, the cure is to ask what the world lacks.
 #
 # One network can serve all sizes because it measures the line in ice thicknesses, with two or three nodes to each, and
 # works with ratios. A valley glacier then looks much like a small ice stream. And it is built of convolutions, so the
@@ -101,9 +102,19 @@ line = line.sel(distance=slice(None, scores.end_of(line.grounded > 0)))
 surface, speed = line.surface.mean("year"), line.speed.mean("year")
 thickness = surface - line.bed_reference
 
+
+def draw(profiles, label, title):
+    _, panel = plt.subplots(figsize=(9, 3))
+    for name, values in profiles.items():
+        panel.plot(values.distance / 1e3, values, linewidth=1, label=name)
+    panel.set(xlabel="Distance (km)", ylabel=label, title=title)
+    panel.legend()
+    plt.show()
+
+
 relative = {"thickness": thickness, "flux": line.width * speed * thickness}
 relative = {name: values / values.rolling(distance=41, center=True).mean() for name, values in relative.items()}
-plots.curves(relative, "Over its own 20 km mean", "The flux is smoother than the thickness (synthetic)")
+draw(relative, "Over its own 20 km mean", "The flux is smoother than the thickness (synthetic)")
 
 # %% [markdown]
 # The thickness swings by several per cent about its running mean, in waves that are ten or twenty kilometres long. The
@@ -120,8 +131,8 @@ def joined(values):
 
 section = line.width * speed
 from_flux = surface - np.exp(joined(np.log(section * (surface - line.bed)))) / section
-beds = {"truth": line.bed_reference, "picks joined up": joined(line.bed), "flux joined up": from_flux}
-plots.curves(beds, "bed", "Two ways between the picks (synthetic)")
+beds = {"truth": line.bed_reference, "picks interpolated": joined(line.bed), "flux interpolated": from_flux}
+draw(beds, "Bed (m)", "Two ways between the picks (synthetic)")
 
 # %%
 result = icelib.infer(line)
@@ -144,13 +155,14 @@ scores.readable(icelib.score(result, line)).loc["Bed (m)"]
 #
 # For each node the network gives a centre, a spread and a skew for the logarithms of the thickness and the friction. It
 # also says how each node's error depends on those inland of it, so that a draw is a plausible bed and not a cloud of
-# separate points. Two steps follow that need no learning. Each draw is held between the surface and the depth at which
-# grounded ice would float. Then its friction is nudged until the solver gives the observed speed. We can check that.
+# separate points. Three steps follow that need no learning. The draws are widened as far as the table's own picks
+# demand, when each is left out in turn. Each draw is held between the surface and the depth at which grounded ice would
+# float. Then its friction is nudged until the solver gives the observed speed. We can check that.
 
 # %%
 flowing = icelib.simulate(icelib.as_glacier(result.isel(member=slice(32))), years=0).velocity.isel(year=0)
 speeds = {"observed": speed, "one draw, solved": flowing[0], "another": flowing[1]}
-plots.curves(speeds, "speed", "Draws put back into the solver (synthetic)")
+draw(speeds, "Speed (m/yr)", "Draws put back into the solver (synthetic)")
 
 # %% [markdown]
 # The curves lie together, although the two draws have different beds and different frictions. That is what it means for
@@ -200,8 +212,8 @@ explore.picks(with_picks, most=30)
 # ## Exercise
 #
 # Many tables have no width. Repeat our three lines without it, so that the flux is $uh$, and give the RMSE at the rows
-# that are not picks. Before you run it, guess whether it will still beat the picks joined up. The check asks icelib's
-# baseline.
+# that are not picks. Before you run it, guess whether it will still beat the picks interpolated. The check asks
+# icelib's baseline.
 
 # %% tags=["exercise"]
 rmse = None  # m

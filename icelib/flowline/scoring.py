@@ -90,6 +90,8 @@ def _draws(result: xr.Dataset, method: str, quantity: str, year: int | None) -> 
     if quantity in QUANTITIES and year != result.attrs["holdout"]:
         name = f"{'' if method == 'npi' else method + '_'}forecast_{quantity}"
         return result[name].sel(forecast_year=year) if name in result else None
+    if name == "prior_bed" and name in result and result[name].equals(result.bed):  # the change left the bed alone
+        return None
     return result.get(name)
 
 

@@ -22,7 +22,6 @@ class ForcingPrior:
     stated_rate: float = 0.15  # share of that which remains, if the table's dhdt is all that is known of the thinning
     friction_trend: float = 0.005  # 1/yr, so a speed changes by 1.5 % a year; wider if the observed one changes faster
     near_the_sea: tuple[float, float] = (2.0, 8.0)  # times as much at the end of the grounded ice, and over what length
-    foothold_trend: float = 0.05  # 1/yr, at a grounding line's own node, whose bed the ice may be leaving
     buttressing_trend: float = 0.02  # 1/yr
     supply: tuple[float, float] = (0.01, 0.1)  # m/yr each year, plus this share of the thinning, plus:
     supply_trend: float = 0.003  # 1/yr: share of the flux by which the inflow from the sides grows, over `broad`
@@ -142,10 +141,9 @@ class Unknowns:
         factor, length = PRIOR.near_the_sea
         near_the_sea = factor * PRIOR.friction_trend * np.exp(seaward.clip(None, 0) / length)
         friction = np.hypot(self.friction_spread, near_the_sea)
-        foothold = (PRIOR.foothold_trend * (seaward == 0) * (seaward[-1] > 0)).astype(np.float32)
         return {
             "rate": _modes(0.15 * local + 0.85 * broad, rate * ashore, self.detail),
-            "friction": np.vstack([_modes(0.5 * local + broad, friction, self.detail), foothold]),
+            "friction": _modes(0.5 * local + broad, friction, self.detail),
             "friction_change": _modes(broad, friction, few),
             "supply": _modes(0.3 * local + broad, self.supply_spread * ashore, self.detail // 2),
         }

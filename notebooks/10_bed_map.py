@@ -1,0 +1,244 @@
+# ---
+# jupyter:
+#   jupytext:
+#     cell_metadata_filter: tags,-all
+#     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3 (ipykernel)
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 10. A map of the bed
+#
+# **What does all the radar say, and not just the radar on one line?** A flowline sees the picks within a few hundred
+# metres of it, and real surveys mostly lie beside it. Here we build a map of the bed in the open, on a small
+# *synthetic* glacier, and then map Thwaites and the Great Aletsch Glacier.
+#
+# Run time: about 3 minutes. The next cell says whether it found the real data, which `icelib data --download` fetches.
+# Without them it maps the synthetic glacier instead.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
+
+import icelib
+from icelib import course, plots, scores
+
+real = course.downloaded("thwaites-series", "thwaites-grids", "thwaites-radar", "boundaries", "aletsch")
+rng = np.random.default_rng(0)
+
+# %% [markdown]
+# ## A glacier whose thickness we know
+#
+# Our ice flows along $x$ over a bumpy bed. Each lane carries a steady flux, so its speed is the flux over the
+# thickness, and we observe that with an error of 1 %. A radar has flown two lines across it and one along it.
+
+# %%
+ROWS, COLUMNS, CELL = 40, 60, 1000.0
+axes = {"y": CELL * np.arange(ROWS), "x": CELL * np.arange(COLUMNS)}
+bumps = ndimage.gaussian_filter(rng.standard_normal((ROWS, COLUMNS)), 2.5)
+thickness = 1000 * np.exp(0.2 * bumps / bumps.std())
+flux = 2e5 + 8e5 * np.sin(np.pi * np.arange(ROWS)[:, None] / ROWS) ** 2  # m²/yr
+speed = flux / thickness * (1 + 0.01 * rng.standard_normal(thickness.shape))
+
+flown = np.zeros(thickness.shape, bool)
+flown[:, [8, 45]] = flown[12] = True
+
+# %% [markdown]
+# ## Statements, each with an error
+#
+# The unknown is $x = \ln(\text{thickness})$ in every cell. We write down all that we believe as statements of one form,
+# $Ax = b$, each divided by its own error. There are three kinds.
+#
+# 1. **The bed is smooth.** The Laplacian of $x$, which is how far a cell differs from its neighbours, is near zero.
+# 2. **The radar is right**, to about 1 %.
+# 3. **Mass is conserved.** Along the flow, the flux $uh$ does not change. In logarithms that is linear: $x$ falls by
+#    just as much as $\ln u$ rises.
+#
+# Each statement touches only a few cells, so $A$ is a *sparse* matrix, nearly all zeros.
+
+
+# %%
+def differences(count):
+    return sparse.eye_array(count - 1, count, k=1) - sparse.eye_array(count - 1, count)
+
+
+along = sparse.kron(sparse.eye_array(ROWS), differences(COLUMNS))
+across = sparse.kron(differences(ROWS), sparse.eye_array(COLUMNS))
+cells = sparse.eye_array(thickness.size, format="csr")
+
+smoothness = (along.T @ along + across.T @ across) / 0.06, np.zeros(thickness.size)
+radar = cells[flown.ravel()] / 0.01, np.log(thickness[flown]) / 0.01
+conservation = along / 0.015, -along @ np.log(speed).ravel() / 0.015
+
+# %% [markdown]
+# With Gaussian errors, the posterior is Gaussian. Its mean is the least-squares solution, $A^\top\!A\,x = A^\top b$. A
+# draw is as easy: give every statement a random error of its own, and solve again. One factorisation serves them all,
+# and the draws are exact, with no chain to converge.
+
+
+# %%
+def posterior(statements, count=200):
+    matrix, targets = sparse.vstack([rows for rows, _ in statements]), np.concatenate([b for _, b in statements])
+    factor = splu((matrix.T @ matrix).tocsc())
+    noisy = targets[:, None] + rng.standard_normal((len(targets), count))
+    return np.exp(factor.solve(matrix.T @ noisy)).T.reshape(count, ROWS, COLUMNS)
+
+
+maps = {
+    "Radar alone": posterior([smoothness, radar]),
+    "With mass conservation": posterior([smoothness, radar, conservation]),
+}
+
+figure, panels = plt.subplots(1, 3, figsize=(12, 3), sharey=True, layout="constrained")
+colours = {"origin": "lower", "vmin": thickness.min(), "vmax": thickness.max()}
+image = panels[0].imshow(thickness, **colours)
+panels[0].plot(*np.nonzero(flown)[::-1], "k.", markersize=2)
+panels[0].set(title="The truth and the radar", xlabel="x (km)", ylabel="y (km)")
+for panel, (name, draws) in zip(panels[1:], maps.items(), strict=True):
+    error = np.sqrt(np.mean((draws.mean(axis=0) - thickness) ** 2))
+    panel.imshow(draws.mean(axis=0), **colours)
+    panel.set(title=f"{name}: RMSE {error:.0f} m", xlabel="x (km)")
+figure.colorbar(image, label="Thickness (m), synthetic")
+plt.show()
+
+# %% [markdown]
+# Radar alone is kriging: it knows the bumps that were flown over, and fades to a blur between them. Mass conservation
+# carries each sounding up and down its own lane, and finds the rest.
+#
+# ## What a real glacier adds
+#
+# `map_bed` is this model, with what real data need. The flow bends, and snow and thinning change the flux. Conservation
+# is trusted less where the ice is slow, and there the mean follows signs in the surface: thin ice is steep. The ice
+# thins toward rock, and is near flotation beside a shelf. Above all, we chose three errors by hand, and `map_bed`
+# chooses its own as those under which the glacier's radar is most probable. It then tests itself, by leaving blocks of
+# that radar out.
+
+
+# %%
+def mapped(name, **layers):
+    result = icelib.map_bed(**layers, out=course.folder(f"{name}-map"))
+    facts = result.attrs
+    print(f"On radar left out: {facts['test_rmse']:.0f} m, against kriging's {facts['kriging_rmse']:.0f} m.")
+    print(f"The intervals hold {facts['test_coverage']:.0%} of it.")
+    low, middle, high = scores.describe(result.volume).values / 1e9
+    print(f"The ice's volume is {middle:,.1f} km³, and from {low:,.1f} to {high:,.1f} at 95 %.")
+    return result
+
+
+if real:
+    result = mapped("thwaites", **course.map_layers("thwaites"))
+else:
+    fields = {"vx": speed, "vy": 0 * speed, "surface": 1500 - 0.01 * axes["x"] + 0 * speed}
+    fields["thkobs"] = np.where(flown, thickness, np.nan)
+    glacier = xr.Dataset({name: (("y", "x"), values) for name, values in fields.items()}, axes)
+    path = course.folder("synthetic").with_suffix(".nc")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    glacier.assign_attrs(crs="EPSG:3031", synthetic=1).to_netcdf(path)
+    result = mapped("synthetic", source=path)
+plots.bed_map(result)
+
+# %% [markdown]
+# On Thwaites the dots are the places where two radar surveys cross. The doubt is least beside them, and greatest at the
+# basin's edge, where there is no radar and the ice is too slow for its flux to tell. The mean is smooth only because we
+# do not know where the small bumps are. Each draw is as rough as the radar, so give an ice-sheet model several draws,
+# and never the mean alone. In a running notebook the slider leafs through them.
+
+# %% tags=["interactive"]
+import holoviews as hv
+
+hv.extension("bokeh", logo=False, inline=True)
+limits = tuple(result.bed.quantile([0.01, 0.99]).values)
+
+
+def one_draw(member):
+    image = hv.Image(result.bed.isel(member=member).reset_coords(drop=True), ["x", "y"])
+    return image.opts(
+        cmap="viridis", clim=limits, colorbar=True, width=550, height=450, title="One draw of the bed (m)"
+    )
+
+
+hv.DynamicMap(one_draw, kdims=hv.Dimension("member", range=(0, result.sizes["member"] - 1), step=1))
+
+# %% [markdown]
+# ## Back to the line
+#
+# `infer` and `calibrate` take the map in place of a table's picks. Each member's bed is then one draw of the map, with
+# a friction fitted to it. The Thwaites line of notebooks 6 and 9 thus gets a bed from real radar, where it had samples
+# of BedMachine.
+
+# %%
+if real:
+    line = course.thwaites("itslive")[1].flowline
+else:
+    line = icelib.build_flowline((1e3, 20e3), surface=path, spacing=500.0)
+plots.section(icelib.infer(line, bed_map=result), line)
+
+# %% [markdown]
+# The table's own picks are drawn, but on the map they were not used. On Thwaites the black line is BedMachine, which
+# was made from far more radar than these crossings.
+#
+# ## A valley glacier
+#
+# Nothing was fitted to other glaciers, so the same call serves ice a tenth as thick. Aletsch comes as the files of two
+# glacier models, OGGM's and IGM's, and `map_bed` finds each layer in them by its name.
+
+# %%
+if real:
+    aletsch = mapped("aletsch", **course.map_layers("aletsch"))
+    figure, panels = plt.subplots(1, 2, figsize=(10, 5.5), layout="constrained")
+    low, middle, high = scores.describe(aletsch.thickness)
+    for panel, values, label in (
+        (panels[0], middle, "Thickness (m)"),
+        (panels[1], (high - low) / 2, "Half the 95 % interval (m)"),
+    ):
+        figure.colorbar(panel.pcolormesh(values.x / 1e3, values.y / 1e3, values), label=label, shrink=0.7)
+        panel.set(aspect="equal", xlabel="x (km)", ylabel="y (km)")
+    figure.suptitle("Great Aletsch Glacier")
+    plt.show()
+pd.read_csv(course.folder("aletsch-map" if real else "synthetic-map") / "volumes.csv").round(2)
+
+# %% [markdown]
+# The ice is thickest where three branches meet. The doubt is small along the radar's lines, and large in the basins
+# between them. Each run folder holds the draws, GeoTIFFs for a GIS, and a report that shows where a new flight would
+# tell most.
+#
+# ## Exercise
+#
+# Back on the small grid, add a statement: a fourth flight, across the flow at column 26. Give the draws from all four
+# statements. The check asks whether they go through the new radar.
+
+# %% tags=["exercise"]
+better = None  # (member, row, column)
+
+# %%
+course.check(None if better is None else better.mean(axis=0)[:, 26] / thickness[:, 26], 1, within=0.02)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# new = np.zeros_like(flown)
+# new[:, 26] = True
+# flight = cells[new.ravel()] / 0.01, np.log(thickness[new]) / 0.01
+# better = posterior([smoothness, radar, conservation, flight])
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ## What we found
+#
+# Smoothness, radar and mass conservation are all linear in the logarithm of the thickness, so one sparse system gives
+# the map and exact draws of it. On fast ice the flux does most of the work. Where the ice is slow, only more radar
+# will.
