@@ -60,8 +60,9 @@ def _real_beds(runs: Sequence[Run]) -> Parts:
             yield (
                 "`benchmarks/real_beds.py` scores `infer` at the rows that are not picks, on tables with a pick about "
                 "every 10 km. The RMSE is its own. The next three columns are each method's RMSE over that of the "
-                "picks interpolated. All are geometric means over lines. BedMachine is built on mass conservation, so only "
-                "radar is an independent test. These lines guided the method, and their tables cannot be downloaded."
+                "picks interpolated. All are geometric means over lines. BedMachine is built on mass conservation, so "
+                "only radar is an independent test. These lines guided the method, and their tables cannot be "
+                "downloaded."
             )
             yield markdown(rows)
             yield "real_beds", figures.real_beds(table)

@@ -18,7 +18,7 @@ from icelib.synthetic.twins import twin_flowline
 os.environ["ICELIB_QUIET"] = "1"
 ROOT = Path(__file__).parent.parent
 TINY = replace(PRESETS["smoke"], name="tiny", centres=24, runs=320, epochs=2, draws=64, parameter_draws=2)
-SLOWEST = ["test_runs", "test_neural", "test_calibration", "test_lab", "test_infer", "test_project"]
+SLOWEST = ["test_runs", "test_neural", "test_calibration", "test_lab", "test_infer", "test_bed_map", "test_checks"]
 
 
 def pytest_collection_modifyitems(items):

@@ -32,8 +32,22 @@ def test_run_folder_holds_draws_that_beat_the_prior(run, twin):
         assert stored[name].notnull().all()
     scores = grounded_scores(folder)
     assert scores["npi", "surface", "rmse"] < scores["persistence", "surface", "rmse"]
-    assert scores["npi", "speed", "rmse"] < scores["prior", "speed", "rmse"] / 3
+    assert scores["npi", "surface", "crps"] < scores["prior", "surface", "crps"] / 2
     assert np.mean([scores["npi", name, "coverage95"] for name in ("surface", "speed", "bed")]) > 0.85
+
+
+def test_the_prior_is_this_models_own_and_the_bed_is_left_as_infer_finds_it(run, twin):
+    result, inferred = run[0], icelib.infer(twin.sel(year=slice(2019)), draws=TINY.draws)
+    assert rms((result.bed - inferred.bed).where(result.grounded)) < 5
+    ratios = (result.prior_friction / result.friction).where(result.grounded)
+    assert 0 < abs(np.log(ratios)).median() < 0.2  # the same draws, under another forcing
+
+
+def test_a_change_that_no_forcing_can_make_fails_the_checks(run, twin):
+    waves = 1.5 * np.sin(twin.distance / 1500) * (twin.year - 2015)
+    with pytest.warns(UserWarning, match="unlike the training simulations"):
+        result = icelib.calibrate(twin.assign(surface=twin.surface + waves), holdout=2020, preset=TINY)
+    assert result.attrs["p_value"] < 0.01 < run[0].attrs["p_value"] < 1
 
 
 def test_withheld_year_and_reference_bed_reach_only_the_scorer(run, twin):
@@ -78,10 +92,15 @@ def test_projection_continues_the_calibrated_thinning(run, twin):
     assert projection.year.values.tolist() == list(range(2019, 2025)) and not projection.failed.any()
     observed = twin.surface.diff("year").mean("year").sum().item() * float(twin.distance[1])
     assert projection.area_above_flotation.diff("year")[:, 0].mean() == pytest.approx(observed, rel=0.3)
-    low, middle, high = projection.grounding_line_interval
-    assert ((low <= middle) & (middle <= high)).all()
+    start = projection.grounding_line_interval.sel(year=2019, quantile=0.5)
+    assert abs(start - run[0].attrs["grounding_line"]) < 1000 and not projection.aground.any()
     assert main(["project", str(run[1]), "--years", "2", "--melt", "50"]) == 0
     assert (run[1] / "projection_2yr_melt50.nc").exists()
+
+
+def test_shelves_that_run_aground_are_counted(run):
+    freezing = icelib.project(run[0], 40, melt=-30, members=4)
+    assert freezing.aground.all() and (freezing.grounding_line.diff("year").sum("year") > 5e3).all()
 
 
 def test_melt_speeds_the_loss_when_the_margins_hold_the_shelf(run):

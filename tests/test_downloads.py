@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 import rioxarray  # noqa: F401
 import xarray as xr
+from conftest import real_file
 
-from icelib import open_grid, regrid
+from icelib import open_grid, read_flowline, regrid
+from icelib.cli import main
 from icelib.io import catalogue, thwaites
 from icelib.io.downloads import download
 from icelib.io.lines import resample
+from icelib.thwaites import load_site
 
 CONTENT = bytes(range(256)) * 400
 CHECKSUM = "sha256:" + hashlib.sha256(CONTENT).hexdigest()
@@ -89,3 +92,29 @@ def test_sample_files_are_fetched_by_checksum(server, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="wrong checksum"):
         catalogue.fetch_public("boundaries")
     assert not catalogue.has_public("boundaries")
+
+
+def test_every_public_set_is_downloaded_with_its_terms(server, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("ICELIB_DATA", str(tmp_path))
+    assert all(catalogue._checksums(folder) for folder in catalogue.PUBLIC_FOLDERS)
+    monkeypatch.setattr(catalogue, "PUBLIC_FOLDERS", dict.fromkeys(catalogue.PUBLIC_FOLDERS, f"{server.url}/"))
+    monkeypatch.setattr(catalogue, "_checksums", lambda folder: {f"{folder}/part/a.bin": CHECKSUM})
+    assert main(["thwaites", "--source", "itslive", "--out", str(tmp_path / "run")]) == 1
+    assert "SOURCE=synthetic" in capsys.readouterr().err
+    server.put({"a.bin": CONTENT})
+    assert main(["data", "--download"]) == 0
+    said = capsys.readouterr().err
+    for folder in ("thwaites-series", "thwaites-grids", "boundaries", "thwaites-radar", "aletsch"):
+        assert (tmp_path / folder / "part" / "a.bin").read_bytes() == CONTENT
+        assert catalogue.PUBLIC_TERMS[folder] in said
+
+
+def test_the_authors_series_give_the_reference_table():
+    expected = read_flowline(real_file("thwaites_itslive_flowline.csv"))
+    for folder in ("thwaites-series", "thwaites-grids", "boundaries"):
+        real_file(folder)
+    line = load_site("itslive").flowline
+    for name in expected.data_vars:
+        np.testing.assert_allclose(line[name], expected[name], atol=0.06, err_msg=name)
+    assert line.attrs["firn_air"] == 20
+    assert load_site("itslive", first_year=2000).flowline.surface.dropna("year", how="all").year[0] == 2000

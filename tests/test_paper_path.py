@@ -25,7 +25,15 @@ def test_papers_path_runs_with_no_wild_draws(twin, tmp_path):
     assert {"npi", "npi_filtered", "prior"} | baselines == set(scores.index.levels[0])
     assert scores["npi", "surface", "rmse"] < 1.2 * scores["prior", "surface", "rmse"]
     assert abs(result.bed - twin.bed_reference).max() < 1000
+    assert rms((result.surface - twin.surface.sel(year=2020))[:, 0]) < 2 * scores["prior", "surface", "rmse"]
     assert "assumes its shelf" in icelib.project(result, 1, members=4).attrs["unconstrained"]
+
+
+def test_with_two_surfaces_it_warns_and_no_filter_diverges(twin):
+    sparse = twin.assign(surface=twin.surface.where(twin.year.isin([2010, 2015, 2020])))
+    with pytest.warns(UserWarning, match="2 surfaces.*too few surfaces for the paper's method"):
+        result = icelib.calibrate(sparse, holdout=2020, preset=replace(TINY, epochs=1), path="paper")
+    assert result.attrs["failed_filter"] == 0
 
 
 def test_the_surface_and_a_given_width_each_sharpen_the_bed(twin):

@@ -16,7 +16,6 @@ from conftest import ROOT
 import icelib
 from icelib import cli
 from icelib.plots import flowline, save
-from icelib.reports.results import write_results
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.py"))
 PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -55,8 +54,8 @@ def test_documented_commands_parse_and_links_resolve(page):
 
 def test_results_page_matches_the_stored_scores(tmp_path):
     recipe = subprocess.check_output(["make", "-n", "results"], cwd=ROOT, text=True).splitlines()
-    (command,) = (line for line in recipe if "icelib results" in line)
-    write_results([ROOT / word for word in command.split() if word.startswith("data/")], tmp_path / "results.md")
+    (command,) = (line for line in recipe if "page.py" in line)
+    subprocess.run([sys.executable, *command.split()[1:-1], tmp_path / "results.md"], cwd=ROOT, check=True)
     assert text(tmp_path / "results.md") == text(ROOT / "docs" / "results.md")
 
 
@@ -110,6 +109,7 @@ LAYERS = {
     "flowline": {"ssa", "problem", "neural", "filters", "io", "runs", "synthetic", "pretrained", "plots"},
     "reports": {"ssa", "problem", "runs", "osse", "flowline", "plots", "thwaites"},
     "region": {"io", "flowline"},
+    "bedmap": {"problem", "io", "runs", "flowline", "region", "plots"},
 }
 
 
@@ -122,6 +122,19 @@ def test_imports_run_one_way_and_each_package_says_what_it_holds(package):
         used = {module.split(".")[1] for module, _ in names if module.startswith("icelib.")}
         used |= {alias.name for module, aliases in names if module == "icelib" for alias in aliases}
         assert used <= LAYERS[package] | {package, "parallel", "storage", "variables", "scores", "profiles"}, path
+
+
+def test_the_core_loads_nothing_of_the_rest():
+    core, shared = {"ssa", "problem", "neural", "filters"}, {"moved", "parallel", "storage", "variables"}
+    paths = [path.relative_to(ROOT) for name in core for path in (ROOT / "icelib" / name).glob("*.py")]
+    modules = [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in paths]
+    script = f"import sys, {', '.join(modules)}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {name.split(".")[1] for name in loaded if name.startswith("icelib.")} == core | shared
+
+
+def test_the_change_imports_nothing_of_the_papers_path():
+    assert not [path for path in ROOT.glob("icelib/flowline/change/*.py") if "flowline.paper" in text(path)]
 
 
 def test_users_text_stays_text_in_figures(twin: xr.Dataset, tmp_path):

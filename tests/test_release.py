@@ -141,3 +141,24 @@ def test_files_of_format_2_open():
     tailored = Network.load(folder / "tailored_network.npz")
     with np.load(folder / "tailored_case.npz") as case:
         np.testing.assert_allclose(tailored.predict(case["observations"]), case["output"], rtol=1e-2, atol=1e-2)
+
+
+def test_a_projection_from_format_2_keeps_the_drag_that_it_fitted():
+    from icelib.flowline.change.model import restored
+
+    result = icelib.read_posterior(ROOT / "tests" / "format_2")
+    lifted = result.assign(model_bed=result.model_bed + 3000)  # above the sea, where format 2 counted it as ice
+    glacier = restored(lifted)[0].glacier
+    thickness, height = glacier.thickness, glacier.weakening_height
+    then = thickness + glacier.bed / glacier.density_ratio
+    acting = glacier.friction * thickness / (thickness + height)
+    np.testing.assert_allclose(acting, result.model_friction * then / (then + height), rtol=1e-4)
+
+
+def test_files_of_format_3_open():
+    folder = ROOT / "tests" / "format_3"
+    line, bed = icelib.read_flowline(folder / "flowline.csv"), icelib.read_posterior(folder / "bed_map.nc")
+    assert line.attrs["firn_air"] == 5 and json.loads(line.attrs["layers"])[0]["layer"] == "vx"
+    assert icelib.infer(line, bed_map=bed, draws=4).attrs["passed_bed_map"]
+    assert icelib.project(icelib.read_posterior(folder), 1).area_above_flotation.notnull().all()
+    assert "No" in course.checks(icelib.read_posterior(folder)).Passed.values  # it has one snapshot

@@ -14,15 +14,15 @@ from icelib.region.inputs import Inputs
 from icelib.region.layers import Layer
 
 CELL_SHARE = 0.75  # of the usual thickness; the surface shows nothing much finer
-USUAL_CELLS, MOST_CELLS = (
-    20_000,
-    300_000,
-)  # on grounded ice: by default, so that most of the radar tunes it, and at most
+USUAL_CELLS = 20_000  # on grounded ice by default, so that most of the radar tunes the field
+MOST_CELLS = 300_000  # on grounded ice, which take about 4 GB
 LARGEST_BOX = 8 * MOST_CELLS  # cells, with those that hold no ice
 PREVIEW = 300  # cells on a side of the first look, which finds the ice
 FEWEST_SOUNDED = 20  # cells with radar; fewer cannot set the field's numbers
 THINNEST = 0.03  # share of the usual thickness; thinner picks would rule a logarithm
 GAP_CELLS = 2  # a gap in the velocity up to twice as wide is ice
+FALSE_MATCH = (20.0, 0.25)  # m/yr, plus this share of the speed, by which a cell may differ from the ice in its lane
+LANE = np.arange(2, 6)  # cells up the flow and down it, with which it is compared
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,23 @@ def _masks(
     return ice & land & ~afloat, ice & afloat, land & ~ice & ~afloat & (np.isfinite(outline) | np.isnan(grounded).all())
 
 
+def _without_false_matches(velocity: np.ndarray, ice: np.ndarray) -> np.ndarray:
+    """Feature tracking fails in patches, which are unlike the ice both before and after them in their own lane."""
+    moving = ice & (np.abs(velocity) > 0)
+    known, (rows, columns) = np.where(moving, velocity, 0), np.nonzero(moving)
+    heading = np.exp(1j * np.angle(ndimage.gaussian_filter(known, LANE[0])[moving]))
+
+    def usual(steps: np.ndarray) -> np.ndarray:
+        lane = ndimage.map_coordinates(known, [rows + steps.imag, columns + steps.real], order=0)
+        return np.where(lane.all(axis=0), np.median(lane.real, axis=0) + 1j * np.median(lane.imag, axis=0), np.nan)
+
+    before, after = usual(-LANE[:, None] * heading), usual(LANE[:, None] * heading)
+    gap = np.minimum(np.abs(known[moving] - before), np.abs(known[moving] - after))
+    odd = np.zeros_like(moving)
+    odd[moving] = gap > np.abs(after - before) + FALSE_MATCH[0] + FALSE_MATCH[1] * np.abs(before + after) / 2
+    return np.where(odd, np.nan, velocity)
+
+
 def terrain_on(inputs: Inputs, radar: pd.DataFrame, bounds: mosaic.Bounds, cell: float, screen: bool) -> Terrain:
     """The layers and the radar in cells of this size (m)."""
     left, bottom, right, top = bounds
@@ -90,6 +107,7 @@ def terrain_on(inputs: Inputs, radar: pd.DataFrame, bounds: mosaic.Bounds, cell:
     polygons = inputs.inside_outline(*np.meshgrid(x, y))
     outline = mapped(inputs.of("outline")) if polygons is None else polygons * 1.0
     ice, afloat, rock = _masks(surface, velocity, outline, mapped(inputs.of("grounded")), cell)
+    velocity = _without_false_matches(velocity, ice) if screen else velocity
 
     rows, columns = (np.floor((radar[axis] - low) / cell).astype(int) for axis, low in (("y", bottom), ("x", left)))
     cells = radar.groupby([rows, columns]).median().reindex(pd.MultiIndex.from_product([range(len(y)), range(len(x))]))

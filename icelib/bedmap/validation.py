@@ -7,7 +7,7 @@ from scipy import linalg, ndimage, optimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from icelib.bedmap.field import Field, Numbers, first_guess
+from icelib.bedmap.field import PICK_SHARE, Field, Numbers, first_guess
 from icelib.problem import Stream, generator
 from icelib.scores import interval
 
@@ -51,13 +51,15 @@ def block_test(field: Field, numbers: Numbers, seed: int) -> dict[str, float]:
     _, block = np.unique(places // side, axis=0, return_inverse=True)
     fold = generator(seed, Stream.TEST).permutation(block.max() + 1)[block] % FOLDS
     truth, surface = field.radar[sounded], terrain.surface[sounded]
+    error = np.fmax(terrain.error[sounded], PICK_SHARE * truth)  # the radar's own
+    noise = error * generator(seed, Stream.TEST, 1).standard_normal((DRAWS, len(truth)))
     ours, by_bed, by_logarithm, held = np.zeros((4, len(truth)))
     for index in np.unique(fold):
         out, radar = fold == index, field.radar.copy()
         radar[tuple(places[out].T)] = np.nan
         guess = first_guess(replace(terrain, radar=radar))  # or the radar that is left out would leak in
         draws = replace(field, radar=radar, guess=guess).draws(numbers, DRAWS, seed)[:, sounded][:, out]
-        low, high = interval(draws)
+        low, high = interval(draws + noise[:, out])
         ours[out], held[out] = draws.mean(axis=0), (low <= truth[out]) & (truth[out] <= high)
         by_bed[out] = surface[out] - kriged(places[~out], (surface - truth)[~out], places[out])
         by_logarithm[out] = np.exp(kriged(places[~out], np.log(truth[~out]), places[out]))

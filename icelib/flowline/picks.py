@@ -24,8 +24,11 @@ PRIOR_PICKS = 2.0  # what is assumed of the widening counts for so many picks:
 PRIOR_WIDENING = 1.5  # real beds stray so much farther than simulated ones; both were chosen on the radar tables
 NARROWEST, WIDEST = 0.6, 4.0  # factors on any one draw
 FEWEST_TO_DOUBT = 6  # picks; fewer cannot outvote one
-ODD_SCORE = 4.0  # spreads by which a suspect pick is missed, and at least
-ODD_SHARE = 0.15  # this share of the thickness
+# A suspect pick passes all of these. They were chosen so that no pick of the radar tables or the ITS_LIVE line does.
+ODD_SCORE = 3.5  # spreads by which it is missed; one more for each suspect found before it
+ODD_RATIO = 2.8  # the same, once the spreads are widened as the other picks demand
+ODD_SIZE = 1.0  # that score, times the miss as a share of the thickness
+LITTLE_HELP = 0.9  # of the others' squared misses that remain when it is used
 MOST_SUSPECTS = 3
 
 
@@ -89,23 +92,23 @@ def _misses(lines: Lines, network: "Pretrained") -> Misses:
 def foretell(survey: Survey, network: "Pretrained") -> tuple[Misses, np.ndarray]:
     """The misses at the picks that are trusted, and a mask of the nodes whose picks are suspect.
 
-    A suspect is missed by far more than the rest, and they are foretold better without it. The picks of a real
+    A suspect is missed by far more than the rest, and they are foretold as well without it. The picks of a real
     trough bear each other out, so they stay.
     """
     lines, suspect = network_lines(survey), np.zeros(survey.last_grounded + 1, bool)
-    misses = _misses(
-        without(lines, ~suspect[None]) if "mapped_bed" in survey.line else lines, network
-    )  # a map tests itself
+    if "mapped_bed" in survey.line:  # a map tests itself
+        lines = without(lines, ~suspect[None])
+    misses = _misses(lines, network)
     while len(misses.nodes) >= FEWEST_TO_DOUBT and suspect.sum() < MOST_SUSPECTS:
         worst = np.argmax(np.abs(misses.scores))
         node, score, miss = misses.nodes[worst], abs(misses.scores[worst]), misses.network[worst]
         foretold = filled(survey.means[SURFACE])[node] - lines.picks[0, node] - miss
-        if score < ODD_SCORE or abs(miss) < ODD_SHARE * foretold:
+        if score < ODD_SCORE + suspect.sum() or score * abs(miss) < ODD_SIZE * foretold:
             break
         doubted = suspect | (np.arange(len(suspect)) == node)
         others = _misses(without(lines, doubted[None]), network)
-        helps_the_others = np.sum(np.delete(misses.scores, worst) ** 2) < np.sum(others.scores**2)
-        if helps_the_others or score < ODD_SCORE * others.widening:
+        helps_the_others = np.sum(np.delete(misses.network, worst) ** 2) < LITTLE_HELP * np.sum(others.network**2)
+        if helps_the_others or score < ODD_RATIO * others.widening:
             break
         misses, suspect = others, doubted
     return misses, suspect

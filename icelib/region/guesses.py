@@ -17,7 +17,8 @@ UNITS |= dict.fromkeys(("surface", "geoid", "firn", "picks"), LENGTH)
 # Names of projections, datums, inventories, cell sizes and releases, which hold numbers that look like years.
 _CODES = re.compile(
     r"(epsg|egm|egg|geoid|wgs|nad|itrf|etrs|etrf|gda|nzgd|cgvd|navd|sirgas|rgi|nsidc|version|released?|rel|created"
-    r"|processed|produced|downloaded)[-_: ]?\d{4}([-_]?\d\d){0,2}|(?<![a-z])(g|nn|rh)\d{4}|v\d{4}\.\d"
+    r"|processed|produced|downloaded)[-_: ]?\d{4}([-_]?[01]\d([-_]?[0-3]\d)?(?!\d))?"
+    r"|(?<![a-z])(g|nn|rh)\d{4}|v\d{4}\.\d"
 )
 _COMPILATIONS = re.compile("bedmachine|bedmap")  # of many years; a date in the name is that of the release
 _ELLIPSOIDAL = re.compile(r"ellips|wgs ?84|(?<![a-z])(atl(06|11|14)|rema|arcticdem|setsm|gr?imp|tdm1|tandem)")

@@ -1,0 +1,156 @@
+"""The bed map, against a dense Gaussian and a flow whose thickness is known exactly. All are synthetic."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import xarray as xr
+from conftest import TINY, rms
+from scipy import sparse, stats
+
+import icelib
+from icelib.bedmap.field import USUAL, Field
+from icelib.bedmap.gaussian import Gaussian, Rows
+from icelib.bedmap.terrain import read_terrain
+from icelib.bedmap.validation import kriged
+from icelib.cli import main
+from icelib.region.inputs import Inputs
+from icelib.region.layers import Overrides
+
+CELL, ORIGIN = 1000.0, -1500e3 - 300e3j
+X, Y = np.meshgrid(CELL * np.arange(44), CELL * np.arange(30))
+THICKNESS = 1000 * np.exp(0.15 * np.sin(X / 2500 + Y / 4000) + 0.1 * np.cos(X / 4100 - Y / 2300))
+FLOWN = np.isin(X / CELL, [5, 22, 38])
+
+
+def glacier():
+    """Its flux is the curl of a stream function, so it conserves mass exactly, on lines that bend."""
+    stream = 6e5 * (Y + 1500 * np.sin(X / 9e3))
+    flux_x, flux_y = np.gradient(stream, CELL, axis=0), -np.gradient(stream, CELL, axis=1)
+    fields = {"vx": flux_x / THICKNESS, "vy": flux_y / THICKNESS, "surface": 900 - 0.01 * X, "smb": 0 * X}
+    errors = 1 + 0.01 * np.random.default_rng(0).standard_normal((2, *X.shape))
+    fields |= {"vx": fields["vx"] * errors[0], "thkobs": np.where(FLOWN, THICKNESS * errors[1], np.nan)}
+    axes = {"x": X[0] + ORIGIN.real, "y": Y[:, 0] + ORIGIN.imag}
+    variables = {name: (("y", "x"), values) for name, values in fields.items()}
+    return xr.Dataset(variables, axes, {"crs": "EPSG:3031", "synthetic": 1})
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    path = tmp_path_factory.mktemp("map") / "<b>glacier.nc"
+    glacier().to_netcdf(path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def folder(source):
+    """Made by the command, in a process that must not load Keras."""
+    script = "import sys, icelib.cli; assert not icelib.cli.main() and not {'keras', 'tensorflow'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script, "map", source, "--out", source.parent / "run"], check=True)
+    return source.parent / "run"
+
+
+@pytest.fixture(scope="module")
+def mapped(folder):
+    return icelib.read_posterior(folder)
+
+
+def random_rows(rng, count):
+    cells = sparse.random_array((count, 30), density=0.2, rng=rng, format="csr")
+    return Rows(cells, rng.normal(size=(count, 3)), rng.normal(size=count))
+
+
+def test_the_mean_and_the_draws_are_those_of_the_dense_solution(source):
+    terrain = read_terrain(Inputs({"surface": source}, Overrides()), None, CELL, True)
+    field = replace(Field.of(terrain), inside=(X < 12e3) & (Y < 10e3))
+    posterior = field.posterior(USUAL)
+    design = np.hstack([posterior.cells.toarray(), posterior.weights])
+    covariance = np.linalg.inv(design.T @ design)
+    mean = covariance @ design.T @ posterior.target
+    np.testing.assert_allclose(np.concatenate(posterior.solve(posterior.target)), mean, atol=1e-6)
+    draws = np.vstack(posterior.draws(np.random.default_rng(0).spawn(4000)))
+    white = np.linalg.solve(np.linalg.cholesky(covariance), draws - mean[:, None])
+    assert np.abs(white @ white.T / 4000 - np.eye(len(mean))).max() < 0.1
+
+
+def test_the_cost_is_the_dense_probability_of_the_data():
+    rng = np.random.default_rng(0)
+    prior, data = random_rows(rng, 80), random_rows(rng, 7)
+    before, seen = (np.hstack([rows.cells.toarray(), rows.weights]) for rows in (prior, data))
+    covariance = np.linalg.inv(before.T @ before)
+    law = stats.multivariate_normal(seen @ covariance @ before.T @ prior.target, seen @ covariance @ seen.T + np.eye(7))
+    cost = Gaussian([prior, data]).cost() - Gaussian([prior]).cost()
+    assert cost + 3.5 * np.log(2 * np.pi) == pytest.approx(-law.logpdf(data.target))
+
+
+def test_it_recovers_a_known_thickness_that_kriging_cannot(mapped):
+    error = rms(mapped.thickness.mean("member") - THICKNESS)
+    plain = kriged(np.argwhere(FLOWN), THICKNESS[FLOWN], np.argwhere(X >= 0)).reshape(X.shape)
+    assert error < 15 and error < rms(plain - THICKNESS) / 5
+    low, high = mapped.thickness.quantile([0.025, 0.975], "member").values
+    assert np.mean((low < THICKNESS) & (high > THICKNESS)) > 0.8
+    assert mapped.attrs["test_rmse"] < mapped.attrs["kriging_rmse"] and not mapped.attrs["warning"]
+    np.testing.assert_allclose(mapped.bed + mapped.thickness, mapped.surface.broadcast_like(mapped.bed), atol=0.01)
+
+
+def test_the_volumes(mapped, folder):
+    table = pd.read_csv(folder / "volumes.csv", index_col=0)
+    true = THICKNESS.sum() * CELL**2 / 1e9 / 0.987**2  # the map's scale at 76° south
+    assert table.mean_km3["volume"] == pytest.approx(true, rel=0.01) and table.synthetic.all()
+    depth = (THICKNESS - mapped.surface.values).clip(0)
+    above = (THICKNESS - depth * 1027 / 917).sum() / THICKNESS.sum()
+    assert table.mean_km3["volume_above_flotation"] / table.mean_km3["volume"] == pytest.approx(above, rel=0.01)
+
+
+def test_the_geotiffs_are_in_place_and_the_report_keeps_text_as_text(mapped, folder):
+    place = (ORIGIN.real + 30e3, ORIGIN.imag + 4e3)
+    with rasterio.open(folder / "bed_mean.tif") as file:
+        assert file.crs.to_epsg() == 3031 and file.transform.e < 0
+        assert next(file.sample([place]))[0] == pytest.approx(mapped.bed[:, 4, 30].mean().item(), abs=0.01)
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert page.count("data:image/png") == 3 and "(synthetic)" in page and "&lt;b&gt;glacier" in page
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("fault", ["pick", "velocity"])
+def test_wrong_data_do_not_wreck_their_surroundings(fault, tmp_path):
+    data = glacier()
+    if fault == "pick":
+        data.thkobs[15, 22] += 500
+    else:
+        data.vx[14:17, 12:15] *= 0.4
+    data.to_netcdf(tmp_path / "glacier.nc")
+    result = icelib.map_bed(tmp_path / "glacier.nc", draws=2)
+    assert rms((result.thickness.mean("member") - THICKNESS)[11:20]) < 25
+    assert np.argwhere(result.suspect_bed.notnull().values).tolist() == [[15, 22]] * (fault == "pick")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--spacing", "20"], "too many cells.*--spacing"),
+        (["--draws", "100000"], "too many to hold.*--draws"),
+        (["--bounds", "-1497000,-300000,-1492000,-290000"], "too little radar"),
+    ],
+)
+def test_what_cannot_be_mapped_is_refused_by_name(source, tmp_path, capsys, flags, message):
+    assert main(["map", str(source), *flags, "--out", str(tmp_path / "run")]) == 1
+    assert pd.Series(capsys.readouterr().err).str.contains(message).item() and not (tmp_path / "run").exists()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_flowline_takes_each_bed_from_the_map_and_no_pick_twice(source, mapped, folder):
+    line = icelib.build_flowline((ORIGIN.real + 1e3, ORIGIN.imag + 15e3), surface=source, spacing=400, length=40e3)
+    result = icelib.infer(line, bed_map=folder, draws=20)
+    along = mapped.bed[:20].interp(x=line.x, y=line.y).values
+    assert rms(result.bed.values - along) < rms(along - along.mean(axis=0)) / 2
+    assert result.attrs["speed_misfit"] < 0.1 and result.attrs["passed_bed_map"]
+    moved = icelib.infer(line.assign(bed=line.bed + 100), bed_map=mapped, draws=20)
+    xr.testing.assert_allclose(moved.bed, result.bed)
+    assert rms(icelib.calibrate(line, bed_map=mapped, preset=TINY).bed[:20] - result.bed) < 5
+    with pytest.raises(ValueError, match="does not cross the bed map"):
+        icelib.infer(line.assign_coords(y=line.y + 1e5), bed_map=mapped)
