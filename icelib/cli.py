@@ -114,7 +114,7 @@ def _add_map(bed: argparse.ArgumentParser) -> None:
     bed.add_argument("source", nargs="?", metavar="FILE", help="one file that holds the surface and the velocity")
     _layer_flags(bed)
     bed.add_argument("--bounds", type=_numbers(4), metavar="LEFT,BOTTOM,RIGHT,TOP", help="default: around the radar")
-    bed.add_argument("--spacing", type=float, metavar="M", help="of the cells (default: about half the thickness)")
+    bed.add_argument("--spacing", type=float, metavar="M", help="of the cells (default: 3/4 of the thickness)")
     bed.add_argument("--draws", type=int, default=100)
     bed.add_argument("--seed", type=_seed, default=0)
     bed.add_argument("--out", type=Path, required=True, metavar="DIR")

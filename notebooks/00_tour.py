@@ -21,7 +21,7 @@
 # bed has hardly been measured anywhere. Yet those two decide how fast the ice will reach the sea. This notebook infers
 # both for one *synthetic* glacier, checks the answer against the truth, and runs the glacier into the future.
 #
-# Run time: under a minute to the first bed, with no training and no download, and about a minute more for the rest.
+# Run time: under a minute to the first bed, and about a minute more for the rest. There is nothing to download.
 #
 # The course is written for someone who knows either glaciers or statistics. Terms from both are explained where they
 # first appear, so skip what you know. Units are metres, years and megapascals (MPa) throughout.

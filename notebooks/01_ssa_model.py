@@ -20,7 +20,7 @@
 # a model "what would we see, if the bed were like this?" So we begin with that model. We derive it, write a small
 # solver for it, and use icelib's to watch an ice sheet lose its footing. Every glacier here is *synthetic*.
 #
-# Run time: under a minute, most of it spent compiling the solver, which happens once.
+# Run time: under a minute, most of it spent compiling the solver, which happens once. There is nothing to download.
 
 # %%
 import matplotlib.pyplot as plt

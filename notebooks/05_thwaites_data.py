@@ -158,9 +158,8 @@ def four_nearest(grid, line):
     box = (line.x.min() - reach, line.y.min() - reach, line.x.max() + reach, line.y.max() + reach)
     cells = grid.rio.clip_box(*map(float, box)).stack(cell=("y", "x")).dropna("cell")
     gaps, nearest = KDTree(np.column_stack([cells.x, cells.y])).query(np.column_stack([line.x, line.y]), 4)
-    return xr.DataArray(cells.values[nearest].mean(axis=1), {"distance": line.distance.values}).where(
-        gaps[:, 0] < reach / 2
-    )
+    means = xr.DataArray(cells.values[nearest].mean(axis=1), {"distance": line.distance.values})
+    return means.where(gaps[:, 0] < reach / 2)
 
 
 line["surface"] = four_nearest(grids["surface"], line)
@@ -190,9 +189,8 @@ plt.show()
 # %%
 to_map = pyproj.Transformer.from_crs("EPSG:4326", "EPSG:3031", always_xy=True)
 if folder:
-    radar = pd.read_csv(folder / "thwaites-radar" / "matched_pairs.csv").rename(
-        columns={"ice_thickness_agasea": "thickness"}
-    )
+    radar = pd.read_csv(folder / "thwaites-radar" / "matched_pairs.csv")
+    radar["thickness"] = radar.ice_thickness_agasea
 else:  # soundings of the synthetic glacier, every 10 km
     ice = icelib.regrid(icelib.open_grid(made_up["bedmachine"], "thickness"), line)[10::20]
     lon, lat = to_degrees.transform(line.x[10::20], line.y[10::20])

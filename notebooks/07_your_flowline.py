@@ -20,7 +20,7 @@
 # goes from rasters and radar points to a result by icelib's public calls, and then goes through the ways in which that
 # result can be wrong. Until you name your own files, it runs on a *synthetic* glacier.
 #
-# Run time: about 2 minutes at `quick`.
+# Run time: about 2 minutes at `quick`. There is nothing to download.
 
 # %%
 import json

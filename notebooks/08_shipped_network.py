@@ -22,7 +22,7 @@
 # that it found there, and at how its answer changes with what you give it. All glaciers here are *synthetic*; the
 # results page has its scores on real radar.
 #
-# Run time: under a minute, with no training.
+# Run time: under a minute, with no training and no download.
 
 # %%
 import matplotlib.pyplot as plt

@@ -112,7 +112,7 @@ def map_bed(
     bounds
         Left, bottom, right and top, in the velocity's projection. By default, the ice around the radar.
     spacing
-        The cells' size, m. By default about half the ice's thickness, and no finer than the velocity.
+        The cells' size, m. By default about three quarters of the ice's thickness, and no finer than the velocity.
     out
         A folder for posterior.nc, GeoTIFFs, the volumes and `report.html`.
 
@@ -146,15 +146,7 @@ def map_bed(
         raise ValueError(
             f"{draws} draws of {terrain.ice.size:,} cells are too many to hold; give fewer draws= or --draws."
         )
-    data = (
-        terrain.surface,
-        terrain.velocity,
-        terrain.accumulation,
-        terrain.dhdt,
-        terrain.ice,
-        terrain.radar,
-        terrain.error,
-    )
+    data = [value for value in vars(terrain).values() if isinstance(value, np.ndarray)]
     attributes = inputs.attributes() | {"seed": seed, "spacing": terrain.cell}
     settings = {"study": "bed_map", "synthetic": "synthetic" in attributes, "draws": draws, "seed": seed}
     settings["data"] = hashlib.sha256(b"".join(np.nan_to_num(values).tobytes() for values in data)).hexdigest()[:16]

@@ -115,10 +115,8 @@ class Field:
     @cached_property
     def _operators(self) -> dict[str, sparse.csr_array]:
         """Differences between neighbours; and over each block of four cells, the mean and the two derivatives."""
-        count, index = (
-            self.inside.sum(),
-            np.where(self.inside, np.cumsum(self.inside).reshape(self.inside.shape) - 1, -1),
-        )
+        count = self.inside.sum()
+        index = np.where(self.inside, np.cumsum(self.inside).reshape(self.inside.shape) - 1, -1)
         pairs = ([index[:, 1:], index[:, :-1]], [index[1:], index[:-1]])
         block = [index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]]
         weights = {"mean": [0.25] * 4, "x": [-0.5, 0.5, -0.5, 0.5], "y": [-0.5, -0.5, 0.5, 0.5]}
@@ -163,9 +161,8 @@ class Field:
         height = (terrain.surface[self.inside] - terrain.surface[terrain.ice].mean()) / 100
         weights = along @ self.trend
         weights[:, -2:] = -gain[:, None] * np.column_stack([np.ones(len(gain)), mean @ height])
-        error = np.hypot(numbers.leak, numbers.slow_leak * (BRISK / speed) ** 0.75) * (
-            mean @ self.flow_doubt[self.inside]
-        )
+        error = np.hypot(numbers.leak, numbers.slow_leak * (BRISK / speed) ** 0.75)
+        error *= mean @ self.flow_doubt[self.inside]
         rows = Rows(along, weights, gain * (mean @ stated) - spreading)
         return rows.over(np.where(seen, error, np.inf))
 
@@ -215,9 +212,8 @@ class Field:
         def cost_and_slope(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
             tried = logarithms + nudge * np.eye(len(usual) + 1, len(usual), -1)
             costs = dict(run_tasks(lambda index: self.cost(Numbers(*np.exp(tried[index]))), range(len(tried))))
-            totals = np.array([costs[index] for index in sorted(costs)]) + 0.5 * np.sum(
-                ((tried - usual) / doubt) ** 2, axis=1
-            )
+            penalties = 0.5 * np.sum(((tried - usual) / doubt) ** 2, axis=1)
+            totals = penalties + [costs[index] for index in sorted(costs)]
             return totals[0], (totals[1:] - totals[0]) / nudge
 
         limits, options = optimize.Bounds(usual - 3 * doubt, usual + 3 * doubt), {"maxfun": steps, "ftol": 1e-4}
@@ -249,23 +245,14 @@ class Field:
 
         They come in pairs that mirror each other about the mean, which is then free of sampling noise.
         """
-        posterior, rngs = (
-            self.posterior(numbers),
-            [generator(seed, Stream.POSTERIOR, pair) for pair in range(-(-count // 2))],
-        )
+        posterior = self.posterior(numbers)
+        rngs = [generator(seed, Stream.POSTERIOR, pair) for pair in range((count + 1) // 2)]
         pilots = [generator(seed, Stream.PRIOR, member) for member in range(BATCH)]
-        mean, drawn, pilot = (
-            field + self.trend @ coefficients
-            for field, coefficients in (
-                posterior.solve(posterior.target[:, None]),
-                posterior.draws(rngs),
-                posterior.draws(pilots),
-            )
-        )
+        solutions = posterior.solve(posterior.target[:, None]), posterior.draws(rngs), posterior.draws(pilots)
+        mean, drawn, pilot = (field + self.trend @ coefficients for field, coefficients in solutions)
         nugget, error = self._errors(numbers)
-        trust = np.where(self.sounded, nugget**2 / (nugget**2 + error**2), 0)[
-            :, None
-        ]  # radar knows its cell's roughness
+        # The radar knows its own cell's roughness.
+        trust = np.where(self.sounded, nugget**2 / (nugget**2 + error**2), 0)[:, None]
         rough = np.column_stack([rng.standard_normal(len(mean)) for rng in rngs])
         departures = (1 - trust) * (drawn - mean) + nugget * np.sqrt(1 - trust) * rough
         # The flux goes as the thickness, so it is the mean that conserves mass, and the median lies under it.

@@ -87,8 +87,9 @@ def _without_false_matches(velocity: np.ndarray, ice: np.ndarray) -> np.ndarray:
 
     before, after = usual(-LANE[:, None] * heading), usual(LANE[:, None] * heading)
     gap = np.minimum(np.abs(known[moving] - before), np.abs(known[moving] - after))
+    allowed = FALSE_MATCH[0] + FALSE_MATCH[1] * np.minimum(np.abs(before), np.abs(after))
     odd = np.zeros_like(moving)
-    odd[moving] = gap > np.abs(after - before) + FALSE_MATCH[0] + FALSE_MATCH[1] * np.abs(before + after) / 2
+    odd[moving] = gap > allowed + np.abs(after - before) / 2  # a cell midway between the two is usual
     return np.where(odd, np.nan, velocity)
 
 

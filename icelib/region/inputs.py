@@ -40,6 +40,20 @@ def _is_grid(source: Any) -> bool:
     return isinstance(source, xr.DataArray) or (named and file_and_variable(source)[0].lower().endswith(GRID_ENDINGS))
 
 
+def _raster_points(layer: Layer, bounds: mosaic.Bounds, crs: pyproj.CRS) -> pd.DataFrame:
+    """The cells of a radar raster that have a value, within `bounds` of `crs`."""
+    grid, own, source = layer.grid, grid_crs(layer.grid, crs), layer.row()["file"]
+    left, bottom, right, top = pyproj.Transformer.from_crs(crs, own, always_xy=True).transform_bounds(*bounds)
+    near = grid.isel(x=(grid.x > left) & (grid.x < right), y=(grid.y > bottom) & (grid.y < top))
+    values = mosaic.factor_of(near) * decoded(near.transpose(..., "y", "x").values, near.attrs)
+    values = values.reshape(near.sizes["y"], near.sizes["x"])
+    rows, columns = np.nonzero(np.isfinite(values) & (values != 0))
+    is_bed = "bed" in f"{grid.name} {source}".lower() and "thick" not in str(grid.name)
+    frame = pd.DataFrame({"x": near.x.values[columns], "y": near.y.values[rows]})
+    frame["bed" if is_bed else "thickness"] = values[rows, columns]
+    return points.from_frame(frame, crs, own, source)
+
+
 @dataclass(eq=False)
 class Inputs:
     """What `build_flowline` and `map_bed` read. `sources` gives each role's files, grids or number."""
@@ -91,11 +105,8 @@ class Inputs:
         if [layer.year for layer in east] != [layer.year for layer in north]:
             raise ValueError("Give as many vx grids as vy grids, for the same years and in the same order.")
         for (_, first), (_, second) in zip(*(listed(self.sources.get(role)) for role in ("vx", "vy")), strict=False):
-            if (
-                str(first) == str(second)
-                and east[0].grid.name == north[0].grid.name
-                and not isinstance(first, xr.DataArray)
-            ):
+            one_file = str(first) == str(second) and not isinstance(first, xr.DataArray)
+            if one_file and east[0].grid.name == north[0].grid.name:
                 raise ValueError(
                     f"{first} has one band, which cannot be both vx and vy; give a speed as speed= or --speed."
                 )
@@ -192,9 +203,8 @@ class Inputs:
         asked = self.sources.get("geoid") is not None
         if datum == "unknown" and asked and not any(row["datum"] == "ellipsoid" for row in self.radar_rows):
             datum = "ellipsoid"  # nothing else could need the geoid
-        notes = [f"on the {'geoid' if datum == 'unknown' else datum}"] * (
-            not self.surface_datum and layer.datum == "unknown"
-        )
+        guessed = not self.surface_datum and layer.datum == "unknown"
+        notes = [f"on the {'geoid' if datum == 'unknown' else datum}"] if guessed else []
         source = layer.row()["file"]
         if notes and asked:
             warnings.warn(
@@ -224,23 +234,7 @@ class Inputs:
             else:
                 yield {"file": Path(source).name}, points.read_points(Path(source).expanduser(), known, own, bounds)
         for layer in self.of("picks"):
-            left, bottom, right, top = pyproj.Transformer.from_crs(
-                self.crs, grid_crs(layer.grid, self.crs), always_xy=True
-            ).transform_bounds(*bounds)
-            near = layer.grid.isel(
-                x=(layer.grid.x > left) & (layer.grid.x < right), y=(layer.grid.y > bottom) & (layer.grid.y < top)
-            )
-            values = mosaic.factor_of(near) * decoded(near.transpose(..., "y", "x").values, near.attrs).reshape(
-                near.sizes["y"], near.sizes["x"]
-            )
-            rows, columns = np.nonzero(np.isfinite(values) & (values != 0))
-            name = (
-                "bed"
-                if "bed" in f"{layer.grid.name} {layer.row()['file']}".lower() and "thick" not in str(layer.grid.name)
-                else "thickness"
-            )
-            frame = pd.DataFrame({"x": near.x.values[columns], "y": near.y.values[rows], name: values[rows, columns]})
-            yield layer.row(), points.from_frame(frame, self.crs, grid_crs(layer.grid, self.crs), layer.row()["file"])
+            yield layer.row(), _raster_points(layer, bounds, self.crs)
 
     def radar(self, bounds: mosaic.Bounds) -> pd.DataFrame:
         """Soundings near `bounds`: `x`, `y`, `error`, and a `bed` above the geoid or else a `thickness` of ice."""
@@ -312,9 +306,9 @@ class Inputs:
         files = dict.fromkeys(row["file"] for row in rows if row["layer"] in ("vx", "vy", "speed", "surface"))
         attributes: dict[str, Any] = {"source": ", ".join(files), "layers": json.dumps(rows)}
         attributes |= {"crs": self.crs.to_string()} if self.given_crs else {}
-        return attributes | (
-            {"synthetic": 1} if any(layer.grid.attrs.get("synthetic") for layer in self.layers) else {}
-        )
+        if any(layer.grid.attrs.get("synthetic") for layer in self.layers):
+            attributes["synthetic"] = 1
+        return attributes
 
 
 def layer_table(data: xr.Dataset) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from icelib.io import grids, products
@@ -18,27 +19,10 @@ from icelib.region.guesses import UNDATED
 
 Grid = str | Path | xr.DataArray
 Grids = Grid | Iterable[Grid] | Mapping[int, Grid]
+_CF = "land_ice_surface_{}_velocity"
 NAMES = {  # of each role's variable, in a file that holds several; the later ones are OGGM's and IGM's
-    "vx": (
-        "vx",
-        "u",
-        "vel_x",
-        "land_ice_surface_easting_velocity",
-        "millan_vx",
-        "itslive_vx",
-        "uvelsurfobs",
-        "uvelsurf",
-    ),
-    "vy": (
-        "vy",
-        "v",
-        "vel_y",
-        "land_ice_surface_northing_velocity",
-        "millan_vy",
-        "itslive_vy",
-        "vvelsurfobs",
-        "vvelsurf",
-    ),
+    "vx": ("vx", "u", "vel_x", _CF.format("easting"), "millan_vx", "itslive_vx", "uvelsurfobs", "uvelsurf"),
+    "vy": ("vy", "v", "vel_y", _CF.format("northing"), "millan_vy", "itslive_vy", "vvelsurfobs", "vvelsurf"),
     "speed": ("speed", "v", "vv", "velocity", "millan_v", "itslive_v"),
     "surface": ("surface", "surface_topography", "usurfobs", "usurf", "elevation", "dem", "h", "height", "z", "topo"),
     "accumulation": ("accumulation", "smb", "smbgl"),
@@ -104,11 +88,7 @@ def listed(sources: Any) -> list[tuple[int | None, Any]]:
     """Each source with the year that it was given under, if any."""
     if isinstance(sources, Mapping):
         return list(sources.items())
-    several = (
-        isinstance(sources, Iterable)
-        and not isinstance(sources, str | xr.DataArray)
-        and not hasattr(sources, "columns")
-    )
+    several = isinstance(sources, Iterable) and not isinstance(sources, str | xr.DataArray | pd.DataFrame)
     return [(None, source) for source in (sources if several else [sources]) if source is not None]
 
 
@@ -128,12 +108,8 @@ def _from_file(role: str, source: str | Path, crs: Any, needed: bool) -> Layer |
         return grids.standard_grid(data, grids.pick_variable(data, choices, path, sole=sole), path, fallback_crs=crs)
 
     bed = next((name for name in ICE_CODES if grids.has_variable(data, name)), None)
-    if (
-        role in MASKS
-        and bed
-        and grids.has_variable(data, "mask")
-        and (names == ("mask",) or not grids.has_variable(data, *names))
-    ):
+    coded = grids.has_variable(data, "mask") and (names == ("mask",) or not grids.has_variable(data, *names))
+    if role in MASKS and bed and coded:
         return Layer(role, grid("mask"), codes=products.GROUNDED_CODES if role == "grounded" else ICE_CODES[bed])
     if not needed and not grids.has_variable(data, *names):
         return None
@@ -148,11 +124,8 @@ def _from_file(role: str, source: str | Path, crs: Any, needed: bool) -> Layer |
     datum = guesses.datum_of(layer.grid, labels, str(data.attrs.get("Title", data.attrs.get("title", ""))))
     firnless = "ice equivalent" in labels.replace("-", " ") or (bed == "bed" and grids.has_variable(data, "firn"))
     layer = replace(layer, datum=datum, ice_equivalent=firnless)
-    if (
-        layer.grid.name in products.HEIGHT
-        and layer.grid.ndim == 2
-        and grids.has_variable(data, *products.HEIGHT_CHANGE)
-    ):
+    is_reference = layer.grid.name in products.HEIGHT and layer.grid.ndim == 2
+    if is_reference and grids.has_variable(data, *products.HEIGHT_CHANGE):
         return replace(layer, grid=grid(*products.HEIGHT_CHANGE), reference=layer.grid)
     return layer
 
