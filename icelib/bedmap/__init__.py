@@ -49,7 +49,8 @@ def _dataset(terrain: Terrain, thickness: np.ndarray, field: Field, crs: pyproj.
     surface = np.where(terrain.ice, terrain.surface, np.nan).astype(np.float32)
     bed, areas = surface - thickness, np.full(surface.shape, terrain.cell**2)
     if crs is not None:  # a map's square metre is not quite the ground's
-        places = transform(*np.meshgrid(terrain.grid.x, terrain.grid.y), crs, "EPSG:4326")
+        x, y = np.meshgrid(terrain.grid.x, terrain.grid.y)
+        places = transform(x, y, crs, "EPSG:4326")
         areas /= pyproj.Proj(crs).get_factors(*places).areal_scale
     above = (scores.height_above_flotation(*pair, DENSITY_RATIO).clip(0) for pair in zip(thickness, bed, strict=True))
     maps = {"surface": surface, "grounded": terrain.ice, "bed_picks": surface - terrain.radar}

@@ -177,9 +177,9 @@ class Inputs:
 
     def inside_outline(self, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
         """Which points lie in the polygons of a vector outline, if one was given."""
-        if not _is_vector(source := self.sources.get("outline")):
+        if not _is_vector(self.sources.get("outline")):
             return None
-        shapes = read_features(source, self.crs).geometry.dropna().to_numpy()
+        shapes = read_features(self.sources["outline"], self.crs).geometry.dropna().to_numpy()
         return shapely.contains_xy(shapely.union_all(shapely.make_valid(shapes)), x, y)
 
     def at(self, layers: Sequence[Layer], x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -143,9 +143,8 @@ class Overrides:
 
     def applied(self, layer: Layer) -> Layer:
         """The layer with its unit and its year settled."""
-        units, years = (
-            {Path(key).name: value for key, value in (given or {}).items()} for given in (self.units, self.years)
-        )
+        units = {Path(key).name: unit for key, unit in (self.units or {}).items()}
+        years = {Path(key).name: year for key, year in (self.years or {}).items()}
         grid, assumed, year = layer.grid, [], layer.year
         if label := next((units[key] for key in self._keys(layer) if key in units), None):
             if convert(label) is None:
