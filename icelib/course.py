@@ -88,7 +88,9 @@ def example_flowline() -> xr.Dataset:
 
 def example_files() -> dict[str, Path]:
     """A synthetic glacier written as the real products are, by the product's name."""
-    products = write_products(folder("synthetic-products"))
+    products = folder("synthetic-products")
+    if not all(catalogue.present(name, products) for name in catalogue.OFFICIAL):  # a notebook may have them open
+        write_products(products)
     return {name: catalogue.present(name, products)[0] for name in catalogue.OFFICIAL}
 
 

@@ -88,7 +88,7 @@ INTERVALS = 16
 
 modelled = prior_runs[list(quantities)].mean("member")
 misfit = (observed - modelled).mean("year")
-knots = np.pad(np.linspace(observed.distance[0], observed.distance[-1], INTERVALS + 1), 3, mode="edge")
+knots = np.pad(np.linspace(*observed.distance.values[[0, -1]], INTERVALS + 1), 3, mode="edge")
 
 discrepancy = xr.zeros_like(modelled.isel(year=0, drop=True))  # it stays zero afloat
 figure, panels = plt.subplots(1, 2, figsize=(11, 3.3), layout="constrained")
