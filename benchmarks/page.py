@@ -21,11 +21,11 @@ def _bed_maps(runs: Sequence[Run]) -> Parts:
         table = run.notes["bed_maps"]
         yield (
             "`benchmarks/bed_maps.py` scores `map_bed` at withheld radar, in the nearest cell. The kriging is "
-            "GSTools', with whichever of six variograms suits that radar best. The `download` cases withhold the "
-            "white squares of a chessboard, 20 km wide on Thwaites and 1 km on Aletsch, and were run once the method "
-            "was fixed. The "
-            "other cases' scores were seen while it was designed. Aletsch's consensus map (Farinotti et al. 2019) may "
-            "have been calibrated on this radar; the other published map is by Millan et al. (2022)."
+            "GSTools', with whichever of six variograms suits that radar best. The four named cases guided the design. "
+            "The `download` cases guided nothing, but they split the same radar in another way: they withhold the "
+            "white squares of a chessboard, 20 km wide on Thwaites and 1 km on Aletsch. Points off the map are not "
+            "scored. Aletsch's consensus map (Farinotti et al. 2019) may have been calibrated on this radar; the other "
+            "published map is by Millan et al. (2022)."
         )
         names = {
             "map": "Bed map",

@@ -254,7 +254,8 @@ plt.show()
 
 # %% [markdown]
 # Both losses fall, and the validation loss does not turn up. The training loss is a mean over the whole epoch, during
-# which the network was still improving, so at first it is the higher of the two.
+# which the network was still improving, so at first it is the higher of the two. Later it is the lower: the network has
+# begun to learn its own examples, and a larger bank would help more than further epochs.
 #
 # ## Drawing from the posterior
 #
@@ -296,8 +297,7 @@ plt.show()
 # %% [markdown]
 # Left of the grounding line the bed's band is thin, because this is the protocol whose first surface gives the bed
 # away. The friction's band follows the truth up and down. To the right both bands open, since a shelf feels neither bed
-# nor friction. The truth may leave a band here and there, as it should one time in twenty. The band's edge is scalloped
-# because each basis function adds its own doubt, most of all at its centre.
+# nor friction. The truth may leave a band here and there, as it should one time in twenty.
 
 # %% tags=["interactive"]
 from icelib.plots import explore
@@ -348,9 +348,10 @@ panels[0].set_ylabel("Relative frequency")
 plt.show()
 
 # %% [markdown]
-# Our network's errors are a fraction of the prior's, its coverage is near 0.95, and its ranks are nearly flat. The
-# prior is calibrated too, and has learned nothing: we want intervals that are honest and also narrow, and the CRPS
-# measures both. icelib's network, the *neural posterior* of the table, does somewhat better with its hints.
+# Our network's errors are a fraction of the prior's, its coverage is near 0.95, and its ranks are nearly flat. Their
+# raised ends show a little overconfidence, as the gap between the two losses did. The prior is calibrated too, and has
+# learned nothing: we want intervals that are honest and also narrow, and the CRPS measures both. icelib's network, the
+# *neural posterior* of the table, does somewhat better with its hints.
 #
 # ## Exercise
 #

@@ -56,8 +56,8 @@ plots.flowline(line)
 
 # %%
 survey, problem = course.papers_problem(line, holdout, sizes)
-grounded = slice(1, survey.last_grounded + 1)  # node 0 is a boundary, inland of the data
-observed = survey.dataset().isel(distance=grounded)
+grounded = slice(0, survey.distance[survey.last_grounded])  # the model's grid starts a little inland of the data
+observed = survey.dataset().sel(distance=grounded)
 kilometres, quantities = observed.distance / 1e3, {"surface": "Surface (m)", "speed": "Speed (m/yr)"}
 
 prior_draws = problem.draw([rng] * min(sizes.draws, 300))

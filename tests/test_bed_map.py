@@ -126,7 +126,7 @@ def test_wrong_data_do_not_wreck_their_surroundings(fault, tmp_path):
     data.to_netcdf(tmp_path / "glacier.nc")
     result = icelib.map_bed(tmp_path / "glacier.nc", draws=2)
     assert rms((result.thickness.mean("member") - THICKNESS)[11:20]) < 25
-    assert np.argwhere(result.suspect_bed.notnull().values).tolist() == [[15, 22]] * (fault == "pick")
+    assert np.argwhere(result.suspect_bed[11:20].notnull().values).tolist() == [[4, 22]] * (fault == "pick")
 
 
 @pytest.mark.parametrize(

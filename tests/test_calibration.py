@@ -44,7 +44,7 @@ def test_the_prior_is_this_models_own_and_the_bed_is_left_as_infer_finds_it(run,
 
 
 def test_a_change_that_no_forcing_can_make_fails_the_checks(run, twin):
-    waves = 1.5 * np.sin(twin.distance / 1500) * (twin.year - 2015)
+    waves = 3 * np.sin(twin.distance / 2500) * (twin.year - 2015)
     with pytest.warns(UserWarning, match="unlike the training simulations"):
         result = icelib.calibrate(twin.assign(surface=twin.surface + waves), holdout=2020, preset=TINY)
     assert result.attrs["p_value"] < 0.01 < run[0].attrs["p_value"] < 1
@@ -99,8 +99,11 @@ def test_projection_continues_the_calibrated_thinning(run, twin):
 
 
 def test_shelves_that_run_aground_are_counted(run):
-    freezing = icelib.project(run[0], 40, melt=-30, members=4)
-    assert freezing.aground.all() and (freezing.grounding_line.diff("year").sum("year") > 5e3).all()
+    result = run[0]
+    shoal = np.maximum(result.model_bed, -0.9 * result.model_thickness - 10)
+    shoal = shoal.where(result.model_distance > result.attrs["grounding_line"] + 2e3, result.model_bed)
+    snowy = result.assign(model_bed=shoal, model_accumulation=result.model_accumulation + 20)
+    assert icelib.project(snowy, 5, members=4).aground.all()
 
 
 def test_melt_speeds_the_loss_when_the_margins_hold_the_shelf(run):

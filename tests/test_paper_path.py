@@ -25,7 +25,8 @@ def test_papers_path_runs_with_no_wild_draws(twin, tmp_path):
     assert {"npi", "npi_filtered", "prior"} | baselines == set(scores.index.levels[0])
     assert scores["npi", "surface", "rmse"] < 1.2 * scores["prior", "surface", "rmse"]
     assert abs(result.bed - twin.bed_reference).max() < 1000
-    assert rms((result.surface - twin.surface.sel(year=2020))[:, 0]) < 2 * scores["prior", "surface", "rmse"]
+    errors = result.surface - twin.surface.sel(year=2020)
+    assert rms(errors[:, 0]) < 1.3 * rms(errors[:, 2:8])  # no spike at the first row
     assert "assumes its shelf" in icelib.project(result, 1, members=4).attrs["unconstrained"]
 
 

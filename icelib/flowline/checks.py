@@ -36,7 +36,7 @@ def _of_picks(result: xr.Dataset) -> Iterator[Check]:
         yield _check("bed_map", "Does the bed map cover the line?", share, share > 0.9, finding, advice)
     if "grounded_picks" not in facts or share:
         return
-    count = facts["grounded_picks"]
+    count = int(facts["grounded_picks"])
     finding = f"The grounded ice has {count} pick{'s' * (count != 1)}."
     advice = "So the depth rests on the prior, which is the simulated glaciers. Add picks to test and to narrow it."
     yield _check("grounded_picks", "Do picks set the depth?", count, count >= 2, finding, advice)
@@ -44,7 +44,7 @@ def _of_picks(result: xr.Dataset) -> Iterator[Check]:
         return
     ours, plain = facts["picks_rmse"], facts["joined_rmse"]
     finding = f"Left out in turn, the picks are foretold to {ours:.0f} m, and by joining the others to {plain:.0f} m."
-    finding += f" The draws were widened {facts['widening']:.1f} times." * (facts["widening"] >= 1.05)
+    finding += f" The draws were widened {facts['widening']:.1f} times." if facts["widening"] >= 1.05 else ""
     advice = "Joining the picks does better here, so the surface and the speed add little to them."
     passed = ours <= plain or count < FEWEST_COMPARED
     yield _check("picks_rmse", "Does it foretell the picks better than joining them?", ours, passed, finding, advice)

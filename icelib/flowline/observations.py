@@ -17,6 +17,7 @@ from icelib.profiles import binned, filled, linear_trend, mean_of_known, median_
 __all__ = ["QUANTITIES", "Survey", "training_data"]  # the first release's notebooks import all three from here
 
 FEWEST_NODES, FINE_NODES = 201, 2001  # of the paper's grid; the second is used to find the grounding line
+INFLOW_NODES = 4  # inland of the table, on the paper's path: the pile at the boundary dies away over so many
 FEWEST_GROUNDED = 24  # nodes of the network's grid
 LONGEST = 30  # years; the change is learned from the latest so many
 MAXIMUM_PICKS = 500  # denser picks are averaged in as many bins
@@ -70,10 +71,11 @@ class Survey:
         years, scale = fine.years[-LONGEST:], spacing / SPACING
         return replace(fine, distance=distance, years=years, last_grounded=last, scale=scale, sees_shelf=True)
 
-    def with_inflow_node(self) -> "Survey":
-        """With an unobserved node inland of the table. The first node's thickness is prescribed, and is no result."""
-        distance = np.insert(self.distance, 0, self.distance[0] - self.spacing)
-        return replace(self, distance=distance, last_grounded=self.last_grounded + 1)
+    def with_inflow_nodes(self) -> "Survey":
+        """With unobserved nodes inland of the table, since ice piles up behind a first node that is held fixed."""
+        inland = self.distance[0] - self.spacing * np.arange(INFLOW_NODES, 0, -1)
+        distance = np.concatenate([inland, self.distance])
+        return replace(self, distance=distance, last_grounded=self.last_grounded + INFLOW_NODES)
 
     @property
     def rows(self) -> np.ndarray:

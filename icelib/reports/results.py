@@ -89,9 +89,8 @@ def _following(runs: Sequence[Run]) -> Parts:
         if "loss_share" in checks:
             row["Free run's share of the observed loss"] = f"{checks['loss_share']:.0%}"
         if "friction_gap" in checks:
-            row["Log friction: gap to the smoother, and spread"] = "{friction_gap:.2f}, {friction_spread:.2f}".format(
-                **checks
-            )
+            gap, spread = checks["friction_gap"], checks["friction_spread"]
+            row["Log friction: gap to the smoother, and spread"] = f"{gap:.2f}, {spread:.2f}"
         rows.append(row | {"Failed": str(run.failed), "Warns": "yes" if checks["warning"] else "no"})
     if rows:
         yield markdown(rows)

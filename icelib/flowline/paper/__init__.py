@@ -104,7 +104,7 @@ def stage_two(
 def calibrate_as_published(request: Request, approach: Approach, folder: Path) -> xr.Dataset:
     """Draws and forecasts on the rows of `request.line`."""
     sizes, seed, leads = request.sizes, request.seed, request.leads
-    survey = Survey.of(request.line, sizes.nodes).with_inflow_node()
+    survey = Survey.of(request.line, sizes.nodes).with_inflow_nodes()
     stiffness = request.stiffness or PAPER_STIFFNESS
     problem = flowline_problem(
         survey, approach, sizes.centres, stiffness=stiffness, channel_width=request.channel_width

@@ -162,5 +162,5 @@ def with_leftover(observer: Observer, survey: Survey, leftover: np.ndarray) -> O
 def papers_problem(flowline: xr.Dataset, holdout: int, sizes: Preset) -> tuple[Survey, Problem]:
     """A flowline's years before `holdout` on the paper's grid, and the paper's problem for them."""
     line = training_data(flowline, holdout, flowline.attrs.get("firn_air", 0.0), None)
-    survey = Survey.of(line, sizes.nodes).with_inflow_node()
+    survey = Survey.of(line, sizes.nodes).with_inflow_nodes()
     return survey, flowline_problem(survey, PATHS["paper"], sizes.centres)
