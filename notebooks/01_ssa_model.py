@@ -169,12 +169,11 @@ panel.set(xlabel="Year", ylabel="Grounding line (km)", title="The retreat (synth
 plt.show()
 
 # %% [markdown]
-# Lighter lines are later. Halving the stiffness is a violent change, since the rate of stretching goes as its cube. The
-# speed at the front leaps to some 20 km/yr, beyond that of any real glacier, and the grounding line falls back by tens
-# of kilometres within twenty years. We chose it to see the instability in a short run. The shelf answers first: it
-# stretches, speeds up and thins. The thinning then works its way inland, and the grounding line follows it. It does not
-# move evenly. It lingers on each high point of the bed and hurries across the hollows, so bumps that are small beside
-# the ice's thickness set the timing of the whole retreat.
+# Lighter lines are later. Halving the stiffness is a violent change, since the rate of stretching goes as its cube. We
+# chose it to see the instability in a short run. For thirty years the grounding line clings to its ridge, while the ice
+# behind it thins. Then it lets go, and falls back 80 km across the hollow in twenty years. The shelf reaches 20 km/yr,
+# beyond the speed of any real glacier. The retreat slows again where the bed rises inland. So bumps that are small
+# beside the ice's thickness set the timing of the whole retreat.
 #
 # ## Try it
 #

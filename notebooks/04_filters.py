@@ -20,7 +20,7 @@
 # the usual tool for this job. We build its update, run the paper's two stages on one glacier, set the filter beside
 # them, and then read the paper's comparison beside our own. All data are *synthetic*, so there is nothing to download.
 #
-# Run time: about 6 minutes at `quick`, or 2 if `make demo` has already run the experiment.
+# Run time: about 5 minutes at `quick`, or under 2 if `make demo` has already run the experiment.
 
 # %%
 import matplotlib.pyplot as plt
@@ -132,6 +132,8 @@ for name, variance in {"within a filter": within, "between them": between, "pool
 
 kilometres, true_thickness = truth.distance[grounded] / 1e3, truth.thickness[-1].values
 low, high = scores.interval(pooled - true_thickness)[:, grounded]
+print(f"The band holds the truth at {np.mean((low < 0) & (high > 0)):.0%} of the grounded nodes.")
+
 _, panel = plt.subplots(figsize=(9, 3))
 panel.fill_between(kilometres, low, high, color="C1", alpha=0.3, label="95 % of the pooled members")
 panel.plot(
@@ -139,12 +141,13 @@ panel.plot(
 )
 panel.axhline(0, color="k", linewidth=0.8)
 panel.set(xlabel="Distance (km)", ylabel="Thickness less the truth (m)", title="The last year (synthetic)")
+panel.set_xlim(300, 360)
 panel.legend(ncols=2)
 plt.show()
 
 # %% [markdown]
-# The band holds zero nearly everywhere, so the pooled members cover the truth. Ten beds are few for an interval, so
-# icelib's experiment also lays each filtered surface over a fresh draw of the bed.
+# The figure shows 60 km. The band holds zero nearly everywhere, so the pooled members cover the truth. Ten beds are few
+# for an interval, so icelib's experiment also lays each filtered surface over a fresh draw of the bed.
 #
 # ## The augmented filter
 #
@@ -190,7 +193,7 @@ pd.DataFrame(table, ["Bed's error (m)", "Its claimed spread (m)"]).T.round(1)
 
 # %%
 _, panel = plt.subplots(figsize=(9, 3.5))
-for (name, run), colour in zip(runs.items(), ("C9", "C0", "C2"), strict=True):
+for (name, run), colour in zip(runs.items(), ("C3", "C0", "C2"), strict=True):
     panel.semilogy(size(run.friction_mean - truth.friction.values), color=colour, label=scores.METHOD_NAMES[name])
     panel.semilogy(size(run.friction_spread), "--", color=colour)
 panel.set(xlabel="Year", ylabel="Friction", title="Error (solid) and claimed spread (dashed) (synthetic)")

@@ -94,9 +94,8 @@ polar = ccrs.SouthPolarStereo(true_scale_latitude=-71)
 def draw_map(panel, grid, title, **colours):
     image = panel.pcolormesh(grid.x, grid.y, grid, transform=polar, rasterized=True, **colours)
     panel.figure.colorbar(image, label=title, shrink=0.7)
-    lines = panel.gridlines(
-        draw_labels=["left", "bottom"], ylocs=range(-89, -60), xlocs=range(-180, 180, 4), linewidth=0.3
-    )
+    sides = {"left": "x", "bottom": "y"}  # here the meridians run across the page
+    lines = panel.gridlines(draw_labels=sides, ylocs=range(-89, -60), xlocs=range(-180, 180, 4), linewidth=0.3)
     lines.x_inline = lines.y_inline = lines.rotate_labels = False
 
 
@@ -104,7 +103,7 @@ speed = np.hypot(grids["vx"], grids["vy"])
 figure, panels = plt.subplots(2, 2, figsize=(10, 8), subplot_kw={"projection": polar}, layout="constrained")
 draw_map(panels[0, 0], speed, "Speed (m/yr)", norm=LogNorm(10, 4000))
 draw_map(panels[0, 1], grids["surface"], "Surface (m)")
-draw_map(panels[1, 0], grids["bed"], "BedMachine's bed (m)")
+draw_map(panels[1, 0], grids["bed"], "BedMachine's bed (m)", vmin=-2000, vmax=500)
 draw_map(panels[1, 1], grids["accumulation"], "Snowfall (m of ice a year)")
 figure.suptitle(label)
 plt.show()
@@ -214,8 +213,8 @@ line["bed"] = line.surface - (thickness.to_numpy() - FIRN)
 figure = plt.figure(figsize=(11, 4), layout="constrained")
 above, side = figure.add_subplot(1, 2, 1, projection=polar), figure.add_subplot(1, 2, 2)
 draw_map(above, speed, "Speed (m/yr)", norm=LogNorm(10, 4000))
-above.plot(radar.x, radar.y, "k.", markersize=2)
-above.plot(line.x, line.y, "C3")
+above.plot(radar.x, radar.y, "k.", markersize=2, scalex=False, scaley=False)
+above.plot(line.x, line.y, "C3", scalex=False, scaley=False)
 side.plot(line.distance / 1e3, line.surface, label="surface")
 side.plot(line.distance / 1e3, four_nearest(grids["bed"], line), "0.6", label="BedMachine")
 side.plot(line.distance / 1e3, line.bed, "ko", label="radar")

@@ -189,11 +189,12 @@ explore.browse(result.isel(member=slice(50)), "bed", "friction", "thickness")
 course.checks(result)
 
 # %% [markdown]
-# Each "No" was also a warning. If joining the picks foretells them better, the surface and the speed add little on your
-# line, and you may prefer the simpler answer. A pick that the others contradict is named, and most draws ignore it. A
-# line unlike the network's glaciers means that it is guessing outside its experience. If the draws cannot flow at the
-# observed speed, the line probably cuts across the flow. If the model cannot follow the change, the glacier is doing
-# something abrupt, such as surging, and the forecast's intervals will be too narrow.
+# Each "No" was also a warning. If joining the picks foretells them better, as it does on this made-up glacier, the
+# surface and the speed add little on your line, and you may prefer the simpler answer. A pick that the others
+# contradict is named, and most draws ignore it. A line unlike the network's glaciers means that it is guessing outside
+# its experience. If the draws cannot flow at the observed speed, the line probably cuts across the flow. If the model
+# cannot follow the change, the glacier is doing something abrupt, such as surging, and the forecast's intervals will be
+# too narrow.
 #
 # If you have radar beside the line as well as on it, use all of it: notebook 10 makes a map of the bed, and `bed_map=`
 # hands that to `infer` and `calibrate`.

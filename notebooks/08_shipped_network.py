@@ -200,8 +200,9 @@ pd.DataFrame({name: [summary(count, used) for count in counts] for name, used in
 # After that each buys less, until the error nears that of the picks themselves. The width matters most when the picks
 # are few, since without it a rise in the speed may mean either thinner ice or a narrower band.
 #
-# The real error and the claimed one will not match on any single glacier. They should match on average over many, and
-# the results page checks that. In a running notebook, move the slider and watch the band pinch at each new pick.
+# Here it claims much more doubt than it needs, above all with few picks. That is on purpose. Real beds stray farther
+# than simulated ones, so `infer` starts wide, and narrows only as the picks bear it out. The results page checks that
+# on real radar. In a running notebook, move the slider and watch the band pinch at each new pick.
 
 # %% tags=["interactive"]
 from icelib.plots import explore

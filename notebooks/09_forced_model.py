@@ -84,9 +84,10 @@ plots.posterior(result, line)
 plots.forcing(result)
 
 # %% [markdown]
-# This is what the change taught. Where the band lies under zero, the bed has to grow more slippery for the model to
-# keep up. Where it holds zero, the data do not ask for any trend. The buttressing's prior has a mean of zero and a
-# spread of 2 % a year, and its histogram is about as wide. So these data say next to nothing of the buttressing.
+# This is what the change taught. The friction's band holds zero all along the line, so six years ask for no clear
+# trend in it. They do rule out a strong one. The buttressing's prior has a mean of zero and a spread of 2 % a year, and
+# its histogram is about as wide. So these data say next to nothing of the buttressing. Most of the fit comes from
+# starting each draw at the right rate of thinning, and keeping it there.
 
 # %% tags=["interactive"]
 from icelib.plots import explore
@@ -113,9 +114,12 @@ plots.skill(course.scores_by_lead(result, line), result)
 
 # %% [markdown]
 # For the surface the model is about as good as each point's linear trend, and far better than the last observation. For
-# the speed it is the other way round: the trend mistakes noise for change. Both forecasts add each point's mean misfit
-# over the training years. That *offset* is mostly detail finer than the model's grid, and is several metres in the
-# surface, so a forecast without it would be ten times worse. The scores judge the model's *change*.
+# the speed it is a little better than the last observation, and the trend mistakes noise for change. The surface's
+# intervals are too wide, and the speed's somewhat too narrow.
+#
+# Both forecasts add each point's mean misfit over the training years. That *offset* is mostly detail finer than the
+# model's grid, and is several metres in the surface, so a forecast without it would be far worse. The scores judge the
+# model's *change*.
 #
 # ## Projections
 #
@@ -142,11 +146,12 @@ figure.suptitle(f"Medians and 95 % intervals ({source})")
 plt.show()
 
 # %% [markdown]
-# The projections start at the observed grounding line, and the medians lose ice. The bands are wide and lean toward
-# retreat, because the bed deepens inland: a draw that loses its footing goes on losing it. The table has no surface
-# afloat, so the shelf is an unknown, and in a few draws it comes to rest on the bed. These are projections for one
-# line, under a simple law of friction and with a fixed calving front. They show how the evidence bears on the future,
-# and are no forecast for the whole glacier.
+# The projections start at the observed grounding line, and the medians lose ice. Most draws hold their ridge for years
+# and then retreat by tens of kilometres, sooner with more melt. That is notebook 1's instability: the bed deepens
+# inland, so a draw that loses its footing goes on losing it. The table has no surface afloat, so the shelf is an
+# unknown, and in some draws it comes to rest on the bed, out of the melt's reach. These are projections for one line,
+# under a simple law of friction and with a fixed calving front. They show how the evidence bears on the future, and are
+# no forecast for the whole glacier.
 
 # %% [markdown]
 # ## Exercise

@@ -20,7 +20,7 @@
 # metres of it, and real surveys mostly lie beside it. Here we build a map of the bed in the open, on a small
 # *synthetic* glacier, and then map Thwaites and the Great Aletsch Glacier.
 #
-# Run time: about 3 minutes. The next cell says whether it found the real data, which `icelib data --download` fetches.
+# Run time: about 2 minutes. The next cell says whether it found the real data, which `icelib data --download` fetches.
 # Without them it maps the synthetic glacier instead.
 
 # %%
@@ -109,7 +109,7 @@ for panel, (name, draws) in zip(panels[1:], maps.items(), strict=True):
     error = np.sqrt(np.mean((draws.mean(axis=0) - thickness) ** 2))
     panel.imshow(draws.mean(axis=0), **colours)
     panel.set(title=f"{name}: RMSE {error:.0f} m", xlabel="x (km)")
-figure.colorbar(image, label="Thickness (m), synthetic")
+figure.colorbar(image, ax=panels, label="Thickness (m), synthetic")
 plt.show()
 
 # %% [markdown]
@@ -186,7 +186,8 @@ plots.section(icelib.infer(line, bed_map=result), line)
 
 # %% [markdown]
 # The table's own picks are drawn, but on the map they were not used. On Thwaites the black line is BedMachine, which
-# was made from far more radar than these crossings.
+# was made from far more radar than these crossings. The spike in the stress at the grounding line is the model's, which
+# has to hold up a shelf that it cannot see.
 #
 # ## A valley glacier
 #
@@ -209,9 +210,9 @@ if real:
 pd.read_csv(course.folder("aletsch-map" if real else "synthetic-map") / "volumes.csv").round(2)
 
 # %% [markdown]
-# The ice is thickest where three branches meet. The doubt is small along the radar's lines, and large in the basins
-# between them. Each run folder holds the draws, GeoTIFFs for a GIS, and a report that shows where a new flight would
-# tell most.
+# The ice is thickest where the branches meet, and in the trunk below. The doubt is small along the radar's lines. It is
+# greatest at that confluence, where thick ice lies between them. Each run folder holds the draws, GeoTIFFs for a GIS,
+# and a report that shows where a new flight would tell most.
 #
 # ## Exercise
 #
