@@ -10,7 +10,6 @@ dependencies:
   - distributed
   - filelock
   - fsspec
-  - gstools
   - h5netcdf
   - h5py
   - holoviews>=1.20
@@ -45,5 +44,6 @@ dependencies:
   - zarr
   - pip
   - pip:
+      - gstools
       - playwright  # conda-forge's package of this name is not the Python one
       - --editable .

@@ -106,8 +106,8 @@ plt.show()
 adjusted = survey.dataset() - discrepancy
 
 # %% [markdown]
-# The discrepancy is no small correction: it reaches a hundred metres or more in the surface, and a large share of the
-# speed. The adjusted observations now lie in the midst of the simulations.
+# The discrepancy is no small correction: it is tens of metres in the surface, and most of the speed. The adjusted
+# observations now lie in the midst of the simulations.
 #
 # ## Training
 #
@@ -154,7 +154,8 @@ plt.show()
 # ## The forecast of 2020
 #
 # Each draw runs from the first year to the withheld one. The discrepancy then goes back on, so that the forecast can be
-# set beside what was observed. The observations' own errors are too small to see here.
+# set beside what was observed. We leave out the observations' own errors. `--path paper` adds them, and its intervals
+# then hold more of the speeds.
 
 # %%
 runs = {"prior": prior_runs, "posterior": problem.dataset(problem.run(draws, years=len(survey.years)))}
@@ -212,9 +213,10 @@ panel.legend()
 plt.show()
 
 # %% [markdown]
-# The boxes hold the observations, the withheld year's too. They also fan out far more than the observations stray, so
-# the model knows the rate of loss much less well than the data do. A linear trend through each point's heights
-# forecasts the surface of 2020 to a third of a metre, where this method misses by about twenty.
+# The boxes are quartiles, and the whiskers 95 %. They hold the observations, the withheld year's too. They also fan out
+# far more than the observations stray, so the model knows the rate of loss much less well than the data do. A linear
+# trend through each point's heights forecasts the surface of 2020 to a third of a metre, where this method misses by
+# about twenty.
 #
 # ## Why is the misfit there?
 #
@@ -248,8 +250,9 @@ plt.show()
 # %% [markdown]
 # With a constant width, the data imply that the glacier thins many times faster than it does, and by tens of metres a
 # year in places. The flux grows along the line by far more than the snow supplies. The real glacier feeds it from the
-# sides, through the narrowing flow band of notebook 5. The model can feed it only by thinning, so every run sags, and
-# the discrepancy is that sag. With a band of width $W$ the last term becomes $\frac{1}{W}\,\partial (Wuh)/\partial s$.
+# sides, through the narrowing flow band of notebook 5. The model has no such supply. Its runs flow far too slowly, and
+# still thin too fast near the sea, and the discrepancy covers for both. With a band of width $W$ the last term becomes
+# $\frac{1}{W}\,\partial (Wuh)/\partial s$.
 #
 # ## Exercise
 #

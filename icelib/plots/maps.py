@@ -52,7 +52,7 @@ def flowline_map(
     panel.plot(line.x[0], line.y[0], "s", color="black", markersize=6, label="start")
     panel.set(xlim=(left, right), ylim=(bottom, top))
     panel.gridlines(
-        draw_labels=["left", "bottom"],
+        draw_labels={"left": "x", "bottom": "y"},  # at Thwaites the meridians run across the page
         ylocs=np.arange(-89, -60, 0.5),
         linewidth=0.4,
         color="0.6",
