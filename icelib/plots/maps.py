@@ -96,8 +96,8 @@ def bed_map(result: xr.Dataset, title: str = "The bed and its doubt") -> Sheet:
 
 
 def bed_draws(result: xr.Dataset) -> Sheet:
-    """The first three draws of a map, less the mean of all."""
-    departures = result.bed[:3] - result.bed.mean("member")
+    """Three draws of a map, less the mean of all."""
+    departures = result.bed[:6:2] - result.bed.mean("member")  # those between mirror them
     figure, axes = sheet(1, len(departures), "Draws of the bed", result, height=3.6)
     limit = abs(departures).quantile(0.98).item() + 1
     for panel, values in zip(axes, departures, strict=True):

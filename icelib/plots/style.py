@@ -102,9 +102,8 @@ def legend(figure: Figure) -> None:
     entries = {
         label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    box = figure.legend(
-        entries.values(), entries.keys(), loc="outside lower center", ncols=min(4, len(entries)), frameon=False
-    )
+    columns = min(len(entries), 4 if len(entries) <= 6 else 3)  # more entries would run off the page
+    box = figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
     for text in box.get_texts():
         text.set_parse_math(False)
 
