@@ -28,6 +28,7 @@ FEWEST_TO_DOUBT = 6  # picks; fewer cannot outvote one
 ODD_SCORE = 3.5  # spreads by which it is missed; one more for each suspect found before it
 ODD_RATIO = 2.8  # the same, once the spreads are widened as the other picks demand
 ODD_SIZE = 1.0  # that score, times the miss as a share of the thickness
+ODD_JOINED = 0.5  # share of that miss by which joining the others misses it too
 LITTLE_HELP = 0.9  # of the others' squared misses that remain when it is used
 MOST_SUSPECTS = 3
 
@@ -104,6 +105,8 @@ def foretell(survey: Survey, network: "Pretrained") -> tuple[Misses, np.ndarray]
         node, score, miss = misses.nodes[worst], abs(misses.scores[worst]), misses.network[worst]
         foretold = filled(survey.means[SURFACE])[node] - lines.picks[0, node] - miss
         if score < ODD_SCORE + suspect.sum() or score * abs(miss) < ODD_SIZE * foretold:
+            break
+        if abs(misses.joined[worst]) < ODD_JOINED * abs(miss):  # the other picks side with it against the network
             break
         doubted = suspect | (np.arange(len(suspect)) == node)
         others = _misses(without(lines, doubted[None]), network)
