@@ -18,12 +18,13 @@ from icelib.synthetic.twins import twin_flowline
 os.environ["ICELIB_QUIET"] = "1"
 ROOT = Path(__file__).parent.parent
 TINY = replace(PRESETS["smoke"], name="tiny", centres=24, runs=320, epochs=2, draws=64, parameter_draws=2)
-SLOWEST = ["test_runs", "test_neural", "test_calibration", "test_lab", "test_infer", "test_bed_map", "test_checks"]
+SLOWEST = ["runs", "neural", "calibration", "infer", "lab", "bed_map", "project", "layers", "paper_path", "checks"]
 
 
 def pytest_collection_modifyitems(items):
     """Start the slow files first, so that neither worker is left alone with one at the end."""
-    items.sort(key=lambda item: SLOWEST.index(item.path.stem) if item.path.stem in SLOWEST else len(SLOWEST))
+    ranks = {f"test_{name}": rank for rank, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
 def real_file(name):
