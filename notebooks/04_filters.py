@@ -20,7 +20,7 @@
 # the usual tool for this job. We build its update, run the paper's two stages on one glacier, set the filter beside
 # them, and then read the paper's comparison beside our own. All data are *synthetic*, so there is nothing to download.
 #
-# Run time: about 5 minutes at `quick`, or under 2 if `make demo` has already run the experiment.
+# Run time: about 7 minutes at `quick`, or under 2 if `make demo` has already run the experiment.
 
 # %%
 import matplotlib.pyplot as plt
