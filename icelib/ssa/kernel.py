@@ -82,6 +82,7 @@ class Constants(NamedTuple):
     subgrid: bool
     walls: bool
     weakening: bool
+    melting: bool
     inverse_cavity: float  # 1 / the depth of water at which melt is full, or zero
     forced: bool
 
@@ -94,6 +95,9 @@ def _at(field: np.ndarray, node: int) -> Any:
 @inlined
 def _grounding(constants: Constants, excess: Any, inland_excess: Any) -> Any:
     """A cell's friction weight at each end, and twice its mean height above the floating surface."""
+    if not any_positive(maximum(excess, inland_excess)):  # a short cut for the shelf
+        nothing = lanes_of(excess, 0.0)
+        return nothing, nothing, nothing
     above = maximum(excess, 0.0) + maximum(inland_excess, 0.0)
     share, inland_share = if_positive(excess, 0.5, 0.0), if_positive(inland_excess, 0.5, 0.0)
     if constants.subgrid and any_positive(absolute(share - inland_share)):
@@ -108,6 +112,8 @@ def _grounding(constants: Constants, excess: Any, inland_excess: Any) -> Any:
 @inlined
 def _sliding(constants: Constants, speed: Any) -> Any:
     """Basal stress over friction and speed."""
+    if constants.friction_exponent == 1 / 3 and not constants.inverse_coulomb_speed:  # a short cut for the paper's law
+        return inverse_cube_root(speed * speed)
     softening = 1.0 + speed * constants.inverse_coulomb_speed
     if constants.friction_exponent == 1 / 3:
         return inverse_cube_root(speed * speed * softening)
@@ -252,11 +258,14 @@ def _transport(fields: Fields, constants: Constants, thickness: np.ndarray, velo
         next_ice = load(thickness, ahead)
         next_flux = load(velocity, ahead) * next_ice * _at(fields.width, ahead)
         seaward = maximum(flux, 0.0) + minimum(next_flux, 0.0)
-        excess = load(fields.bed, node) + constants.density_ratio * ice
-        melt = if_positive(excess, 0.0, _at(fields.melt, node))
-        if constants.inverse_cavity:
-            melt = melt * minimum(absolute(excess) * constants.inverse_cavity, 1.0)
-        rate = _at(fields.accumulation, node) - melt + (inland - seaward) * _at(fields.inverse_area, node)
+        balance = _at(fields.accumulation, node)
+        if constants.melting:
+            excess = load(fields.bed, node) + constants.density_ratio * ice
+            melt = if_positive(excess, 0.0, _at(fields.melt, node))
+            if constants.inverse_cavity:
+                melt = melt * minimum(absolute(excess) * constants.inverse_cavity, 1.0)
+            balance = balance - melt
+        rate = balance + (inland - seaward) * _at(fields.inverse_area, node)
         store(thickness, node, maximum(minimum(ice, MINIMUM_THICKNESS), ice + step * rate))
         ice, flux, inland = next_ice, next_flux, seaward
     first = load(thickness, 0)

@@ -7,7 +7,6 @@ recurrence. LLVM lowers them to whatever instructions the processor has. It may 
 reorder arithmetic, and fuses only where told to, so the block's width cannot change a result.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +14,15 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
 
 intrinsic: Any = extending.intrinsic  # its own annotation does not drop the first argument, as calls do
 
-# Numba's array types know their rank but not their shape, so the rank stands for the width.
+# Numba's array types know their rank but not their shape, so the rank stands for the width: each axis doubles it.
 NARROW = (8,)  # quickest for a single member
-WIDE = (4, 8)  # hides the latency of the recurrences
+# Two registers' worth of float32 hides the latency of the recurrences. More would not stay in the registers.
+WIDE = (2, 2, 8) if "+avx512f" in get_host_cpu_features() else (2, 8)
 
 # Polynomials for (1 - e)^(-1/3), highest power first: over the error of the first guess, and near zero.
 _CHEBYSHEV = (0.17284517, 0.22373599, 0.33333847, 0.99999802)
@@ -32,7 +33,7 @@ class Lanes(types.Type):
     """Numba's type for one row of a (row, *NARROW) or (row, *WIDE) array."""
 
     def __init__(self, array: Any) -> None:
-        self.dtype, self.width = array.dtype, math.prod(NARROW if array.ndim == 2 else WIDE)
+        self.dtype, self.width = array.dtype, NARROW[0] * 2 ** (array.ndim - 2)
         super().__init__(name=f"Lanes({self.dtype}, {self.width})")
 
 

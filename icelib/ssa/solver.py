@@ -72,8 +72,9 @@ def _block(shape: tuple[int, ...], members: np.ndarray, dtype: str) -> np.ndarra
 def _pack(field: np.ndarray, members: np.ndarray, dtype: str, rows: int = 0) -> np.ndarray:
     """A field's (node, lane) array for one block."""
     field = np.atleast_2d(field)
+    chosen = field[members.ravel()] if len(field) > 1 else field
     packed = _block((rows or field.shape[1],), members, dtype)
-    packed.reshape(len(packed), -1)[:] = (field[members.ravel()] if len(field) > 1 else field).T
+    packed.reshape(len(packed), -1)[:] = chosen.astype(dtype, copy=False).T
     return packed
 
 
@@ -124,6 +125,7 @@ def integrate(
         subgrid=numerics.grounding_line == "subgrid",
         walls=bool(np.isfinite(glacier.channel_width).any()),
         weakening=bool(glacier.weakening_height.any()),
+        melting=bool(glacier.basal_melt.any()),
         inverse_cavity=1 / float(glacier.cavity) if glacier.cavity else 0.0,
         forced=glacier.is_forced,
     )
@@ -156,7 +158,7 @@ def integrate(
         raise ValueError(f"The noise has shape {pattern.shape}; expected {(count, outputs, nodes)}.")
     shape = (count, outputs + 1, nodes)
     history = History(np.empty(shape, dtype), np.empty(shape, dtype), np.empty(shape[:2]), np.empty((count, 3)))
-    lanes = WIDE if count > 16 and dtype == "float32" else NARROW
+    lanes = WIDE if count > math.prod(WIDE) // 2 and dtype == "float32" else NARROW
     width = math.prod(lanes)
 
     starts = range(0, count, width)
