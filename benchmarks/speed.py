@@ -89,7 +89,7 @@ def measure() -> None:
     plain, fast = np.median(times, axis=0)
     lower, ratio, upper = np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
     print(f"Per member: baseline {plain * 1e3:.0f} ms, icelib {fast * 1e3:.2f} ms")
-    print(f"Their ratio: {ratio:.0f}, with quartiles {lower:.0f} and {upper:.0f} (target 45)")
+    print(f"Their ratio: {ratio:.0f}, with quartiles {lower:.0f} and {upper:.0f} (target 50)")
     print(f"A single member: {best(lambda: icelib.simulate(glacier, 20)):.3f} s (target 0.1)")
     usual = cost(ensemble(glacier, 32), 20)
     for name, larger in {"nodes": (32, 10, 20), "years": (32, 1, 200), "members": (320, 1, 20)}.items():

@@ -18,7 +18,13 @@ from icelib.datasets.thwaites import load_site
 from icelib.io.downloads import data_folder
 
 CHECKOUT = Path(__file__).resolve().parent.parent
-WORKS = ("infer", "map", "osse")
+TURNS = {"infer": 4, "map": 2, "osse": 1}
+# Each of the solver's kernels, so that neither code is timed while it compiles.
+COMPILE = """
+import icelib
+for members, precision in ((1, "float32"), (1, "float64"), (32, "float32")):
+    icelib.simulate(icelib.Glacier([0, 1e4, 2e4], [[0]] * members, 500), 1, precision=precision)
+"""
 
 
 def arguments(work: str, scratch: Path) -> list[str]:
@@ -34,34 +40,44 @@ def arguments(work: str, scratch: Path) -> list[str]:
     return ["osse", "--preset", "quick"]
 
 
-def measured(source: Path, command: list[str]) -> tuple[float, float]:
-    """Seconds and gigabytes of one command, run from the code in `source`."""
-    with tempfile.TemporaryDirectory() as out:
-        start = time.perf_counter()
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        process = subprocess.Popen([sys.executable, "-m", "icelib", *command, "--out", out], cwd=source, **quiet)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise RuntimeError(f"icelib {' '.join(command)} failed in {source}.")
-        return time.perf_counter() - start, usage.ru_maxrss / 1e6
+def measured(source: Path, command: list[str], out: Path) -> tuple[float, float]:
+    """Seconds and gigabytes of one command, run from the code in `source` into the new folder `out`."""
+    out.mkdir(parents=True)  # a folder that is already there would be resumed
+    start = time.perf_counter()
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen([sys.executable, "-m", "icelib", *command, "--out", str(out)], cwd=source, **quiet)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"icelib {' '.join(command)} failed in {source}.")
+    return time.perf_counter() - start, usage.ru_maxrss / 1e6
+
+
+def compare(work: str, earlier: Path, runs: Path) -> None:
+    """A shared machine's pace drifts, so the two codes take turns, and each keeps its best."""
+    command, sources = arguments(work, earlier), {"before": earlier, "now": CHECKOUT}
+    results: dict[str, list[tuple[float, float]]] = {name: [] for name in sources}
+    for turn in range(TURNS[work]):
+        for name, source in sources.items():
+            results[name].append(measured(source, command, runs / f"{work}-{name}-{turn}"))
+    (before, memory_before), (now, memory) = min(results["before"]), min(results["now"])
+    print(f"{work}: {now:.1f} s and {memory:.2f} GB, beside {before:.1f} s and {memory_before:.2f} GB", end="")
+    print(f": {now / before:.2f} of the time", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--beside", required=True, metavar="COMMIT")
-    parser.add_argument("--only", nargs="+", choices=WORKS, default=WORKS)
+    parser.add_argument("--only", nargs="+", choices=TURNS, default=TURNS)
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs there")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         earlier = Path(name)
         archive = subprocess.check_output(["git", "archive", options.beside, "icelib"], cwd=CHECKOUT)
         subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
+        for source in (earlier, CHECKOUT):
+            subprocess.run([sys.executable, "-c", COMPILE], cwd=source, check=True)
         for work in options.only:
-            command, repeats = arguments(work, earlier), 1 if work == "osse" else 2  # the first also compiles
-            (before, memory_before), (now, memory) = (
-                min(measured(source, command) for _ in range(repeats)) for source in (earlier, CHECKOUT)
-            )
-            print(f"{work}: {now:.1f} s and {memory:.2f} GB, beside {before:.1f} s and {memory_before:.2f} GB", end="")
-            print(f": {now / before:.2f} of the time", flush=True)
+            compare(work, earlier, (options.keep or earlier).resolve())
 
 
 if __name__ == "__main__":

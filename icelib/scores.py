@@ -43,7 +43,11 @@ def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
         The share that the interval should hold.
     """
     # The same as numpy.quantile's "weibull", whose partition is several times slower than a vectorised sort.
-    ordered, count = np.sort(draws, axis=0), len(draws)
+    return _interval_of_sorted(np.sort(draws, axis=0), level)
+
+
+def _interval_of_sorted(ordered: np.ndarray, level: float = 0.95) -> np.ndarray:
+    count = len(ordered)
     positions = np.clip((count + 1) * (1 + np.array([-level, level])) / 2 - 1, 0, count - 1)
     ends = [ordered[int(at)] + at % 1 * (ordered[int(np.ceil(at))] - ordered[int(at)]) for at in positions]
     return np.where(np.isnan(ordered[-1]), np.nan, ends)
@@ -86,27 +90,36 @@ def crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
     truth
         By node, in the same unit.
     """
-    count = len(draws)
+    return _crps_of_sorted(np.sort(draws, axis=0), truth)
+
+
+def _crps_of_sorted(ordered: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    count = len(ordered)
     # Half the mean distance between two draws, from their order.
-    half_spread = np.sort(draws.T) @ (2 * np.arange(count) - count + 1.0) / max(count * (count - 1), 1)
-    return np.abs(draws - truth).mean(axis=0) - half_spread
+    half_spread = ordered.T @ (2 * np.arange(count) - count + 1.0) / max(count * (count - 1), 1)
+    return np.abs(ordered - truth).mean(axis=0) - half_spread
 
 
 def energy_score(draws: np.ndarray, truth: np.ndarray) -> float:
     """The CRPS of whole profiles, with the Euclidean norm over nodes. The paper's Table 1 calls it CRPS."""
-    # A Gram matrix gives all the pairwise distances far faster than a loop.
-    anomalies = draws - draws.mean(axis=0)
-    gram = anomalies @ anomalies.T
-    squares = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
-    between = np.sqrt(np.maximum(squares, 0)).sum() / max(len(draws) * (len(draws) - 1), 1)
-    return float(np.linalg.norm(draws - truth, axis=1).mean() - between / 2)
+    errors = draws - truth
+    return _energy_of_gram(errors @ errors.T)
+
+
+def _energy_of_gram(gram: np.ndarray) -> float:
+    """The Gram matrix of the draws' errors gives all their distances, far faster than a loop."""
+    count, to_truth = len(gram), np.diag(gram)  # squared
+    squares = to_truth[:, None] + to_truth - 2 * gram
+    between = np.sqrt(np.maximum(squares, 0)).sum() / max(count * (count - 1), 1)
+    return float(np.sqrt(to_truth).mean() - between / 2)
 
 
 def _by_node(draws: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
     """What each metric averages. For the RMSE that is the squared error."""
-    by_node = {"rmse": (draws.mean(axis=0) - truth) ** 2, "crps": crps(draws, truth)}
+    ordered = np.sort(draws, axis=0)
+    by_node = {"rmse": (draws.mean(axis=0) - truth) ** 2, "crps": _crps_of_sorted(ordered, truth)}
     if len(draws) > 1:
-        low, high = interval(draws)
+        low, high = _interval_of_sorted(ordered)
         by_node["coverage95"] = (low <= truth) & (truth <= high)
     return by_node
 
@@ -130,13 +143,18 @@ def score_draws(draws: np.ndarray, truth: np.ndarray, grounded: np.ndarray, **la
     known = np.isfinite(truth) & np.isfinite(draws).all(axis=0)
     if not known.any():
         return []
-    draws, truth, grounded = draws[:, known].astype(float), truth[known].astype(float), grounded[known]
-    by_node = _by_node(draws, truth)
+    if not known.all():
+        draws, truth, grounded = draws[:, known], truth[known], grounded[known]
+    draws, truth = draws.astype(float, copy=False), truth.astype(float)
+    by_node, errors = _by_node(draws, truth), draws - truth
+    inland, afloat = errors.compress(grounded, axis=1), errors.compress(~grounded, axis=1)
+    grams = {"grounded": inland @ inland.T, "floating": afloat @ afloat.T}
+    grams["all"] = grams["grounded"] + grams["floating"]
     rows = []
     for region, nodes in {"all": np.ones_like(grounded), "grounded": grounded, "floating": ~grounded}.items():
         if nodes.any():
             values = {metric: float(scores[nodes].mean()) for metric, scores in by_node.items()}
-            values |= {"rmse": values["rmse"] ** 0.5, "energy": energy_score(draws[:, nodes], truth[nodes])}
+            values |= {"rmse": values["rmse"] ** 0.5, "energy": _energy_of_gram(grams[region])}
             rows += [{**labels, "region": region, "metric": metric, "value": value} for metric, value in values.items()]
     return rows
 

@@ -1,5 +1,7 @@
 """Start a command, and report its warnings and its failure in one line each."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -8,10 +10,19 @@ from functools import cache
 
 from icelib.cli.parser import build_parser
 
+OBJECTS_PER_SWEEP = 100_000  # at Python's own 700, sweeps for garbage take a tenth of a short command's time
+
+
+def _sweep_seldom() -> None:
+    """The libraries make a million objects as they load, and nearly all live until the end."""
+    gc.set_threshold(OBJECTS_PER_SWEEP)
+    atexit.register(gc.freeze)  # which spares the last sweep
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = build_parser().parse_args(arguments)
+    _sweep_seldom()
     from icelib.cli.commands import run
 
     logger, handler = logging.getLogger("icelib"), logging.StreamHandler()

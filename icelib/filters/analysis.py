@@ -151,13 +151,12 @@ def analyse(
         perturbations = rng.standard_normal(predicted.shape)
         innovations += perturbations - perturbations.mean(axis=0)
     increments = _square_root if square_root else _stochastic
-    updated = states.astype(float)
     if localisation is None:
-        updated += increments(anomalies, responses, innovations)
+        updated = states + increments(anomalies, responses, innovations)
     else:
         # Transposed, so that picking a domain's states and observations copies whole rows.
         responses, innovations, anomalies, columns = (
-            part.T.copy() for part in (responses, innovations, anomalies, updated)
+            part.T.astype(float, order="C") for part in (responses, innovations, anomalies, states)
         )
         for local, near, weights in localisation._replace(observations=localisation.observations[present]).domains():
             taper = np.sqrt(weights)[:, None]

@@ -36,6 +36,8 @@ RECIPES = {
     "compact": Recipe(16, 3e-3, 0.05),
     "paper": Recipe(64, 5e-5, None),  # the paper's, whose rate is constant
 }
+# With this many runs, larger batches reach the same loss in a tenth less time. With few they leave too few steps.
+MANY_RUNS, HINTED_ON_MANY_RUNS = 10_000, Recipe(32, 5e-3, 0.05)
 USERS_RECIPE = Recipe(32, 2e-3, None)  # Adam suits any layer
 VALIDATION_FRACTION = 0.1
 GPU_BATCHES = 4  # times larger, since a card idles on small ones; more would leave too few steps
@@ -59,6 +61,12 @@ def _standardised(bank: Bank, network: Network) -> tuple[np.ndarray, np.ndarray]
             rows = slice(start, start := start + len(some_targets))
             inputs[rows], targets[rows] = some_inputs, some_targets
     return inputs, targets
+
+
+def _recipe(architecture: str | Builder, bank: Bank) -> Recipe:
+    if architecture == "hinted" and bank.runs >= MANY_RUNS:
+        return HINTED_ON_MANY_RUNS
+    return RECIPES[architecture] if isinstance(architecture, str) else USERS_RECIPE
 
 
 def _optimizer(network: Network, recipe: Recipe, steps: int, rate: float | None) -> keras.optimizers.Optimizer:
@@ -162,7 +170,7 @@ def train(
     if epochs < 1 or bank.runs - bank.failed < FEWEST_RUNS:
         raise ValueError(f"Give at least 1 epoch and {FEWEST_RUNS} runs; found {epochs} and {bank.runs - bank.failed}.")
     architecture = _chosen(architecture, bank)
-    recipe = RECIPES[architecture] if isinstance(architecture, str) else USERS_RECIPE
+    recipe = _recipe(architecture, bank)
     options = {"architecture": architecture, "decorrelate": decorrelate, "rate": rate}
     origin = {"training": training_fingerprint(bank, epochs, seed, options)}
     if bank.problem is not None:

@@ -73,13 +73,13 @@ def _cases_by_method(problem: Problem, methods: list[str], sizes: Preset, seed: 
 
 def _networks(comparison: Comparison, folder: Path, paper_cnn: bool, client: Any) -> "tuple[dict[str, Network], int]":
     """The trained networks by their method's name, and how many of the bank's runs failed."""
-    from icelib.neural.resuming import stage_one  # loads Keras
-
     problem, sizes, seed = comparison.problem, comparison.sizes, comparison.seed
     bank = build_bank(problem, sizes.runs, folder / "bank", seed=seed, client=client)
     architecture, patience = training_for(problem)
     # So small a network trains no faster on more cores. A cluster runs the baselines itself.
     with nullcontext() if client or paper_cnn else comparison.baselines_meanwhile():
+        from icelib.neural.resuming import stage_one  # loads Keras
+
         network = stage_one(bank, patience * sizes.epochs, seed, folder / "network.npz", architecture=architecture)
     if not paper_cnn:
         return {"npi": network}, bank.failed
