@@ -91,6 +91,12 @@ def test_one_file_predicts_the_same_in_a_fresh_process(trained, tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected)
 
 
+def test_muon_takes_the_layer_that_reads_the_correlated_inputs(trained):
+    model = trained[0].model
+    assert not model.optimizer._should_use_adamw(model.get_layer("embedding").kernel)
+    assert model.optimizer._should_use_adamw(model.get_layer("position").offset)
+
+
 def test_observations_must_fill_the_networks_mask(trained):
     network, _, observations = trained
     with pytest.raises(ValueError, match="missing where"):

@@ -163,6 +163,14 @@ def test_kernel_is_cached_from_an_unwritable_install_and_agrees_without_wide_vec
     )
 
 
+def test_the_blocks_of_other_processors_give_the_same_bits(monkeypatch):
+    glacier, runs = perturbed(0, 40, basal_melt=3.0), []
+    for lanes in ((2, 8), (2, 2, 8)):
+        monkeypatch.setattr("icelib.ssa.solver.WIDE", lanes)
+        runs.append(simulate(glacier, 3).thickness.values)
+    np.testing.assert_array_equal(*runs)
+
+
 def sliding_slab(**fields):
     distance = np.linspace(0, 100e3, 101)
     ice = {"bed": -800 - 0.002 * distance, "thickness": 1500.0, "friction": 0.005, "accumulation": 0.0}

@@ -10,11 +10,11 @@ from functools import cache
 
 from icelib.cli.parser import build_parser
 
-OBJECTS_PER_SWEEP = 100_000  # at Python's own 700, sweeps for garbage take a tenth of a short command's time
+OBJECTS_PER_SWEEP = 100_000  # at Python's own 700, sweeps for garbage take a twentieth of a short command's time
 
 
 def _sweep_seldom() -> None:
-    """The libraries make a million objects as they load, and nearly all live until the end."""
+    """The libraries make 300,000 objects as they load, and nearly all live until the end."""
     gc.set_threshold(OBJECTS_PER_SWEEP)
     atexit.register(gc.freeze)  # which spares the last sweep
 

@@ -47,10 +47,11 @@ def cosine(steps: int, peak: float) -> keras.optimizers.schedules.LearningRateSc
     )
 
 
-def muon(steps: int, peak: float, decay: float) -> keras.optimizers.Optimizer:
+def muon(steps: int, peak: float, decay: float, adam_for_embedding: bool = False) -> keras.optimizers.Optimizer:
     """An optimiser with a `cosine` rate and this weight decay.
 
-    Strongly correlated inputs slow Adam far more than Muon's orthogonalised steps.
+    Strongly correlated inputs slow Adam far more than Muon's orthogonalised steps. Keras would by default leave a
+    layer that is named "embedding" to Adam.
     """
     return keras.optimizers.Muon(
         cosine(steps, peak),
@@ -58,6 +59,7 @@ def muon(steps: int, peak: float, decay: float) -> keras.optimizers.Optimizer:
         weight_decay=decay,
         adam_weight_decay=decay,
         exclude_layers=["position", "last"],
+        exclude_embeddings=adam_for_embedding,
         ns_steps=4,
     )
 
