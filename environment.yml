@@ -21,11 +21,11 @@ dependencies:
   - matplotlib>=3.9
   - mypy
   - netcdf4
-  - numba>=0.61
+  - numba>=0.61.2
   - numcodecs
   - numpy>=2.2
   - openpyxl
-  - pandas>=2.2
+  - pandas>=2.2.2
   - panel>=1.5
   - pooch
   - pyogrio
@@ -35,9 +35,9 @@ dependencies:
   - requests
   - rioxarray
   - ruff
-  - scipy>=1.13
-  - scoringrules>=0.8
-  - shapely>=2
+  - scipy>=1.15
+  - scoringrules>=0.9
+  - shapely>=2.0.6
   - tensorflow>=2.19
   - threadpoolctl
   - tqdm

@@ -3,14 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from icelib.plots.style import METHOD_STYLES, Sheet, legend, sheet
+from icelib.plots.style import COLOURS, METHOD_STYLES, OTHER_COLOURS, Sheet, legend, sheet
 
-OURS = METHOD_STYLES["npi"][0]
-BED_METHODS = {
-    "kriging": ("Picks kriged", "#999999", "s"),
-    "flux_interpolation": ("Flux interpolated", "#0072B2", "^"),
-    "npi": ("Neural posterior", OURS, "o"),
-}
+OURS = COLOURS["npi"]
+BED_MARKERS = {"kriging": "s", "flux_interpolation": "^", "npi": "o"}
 
 
 def real_beds(table: pd.DataFrame) -> Sheet:
@@ -20,7 +16,8 @@ def real_beds(table: pd.DataFrame) -> Sheet:
     figure, axes = sheet(1, 2, "The bed between the picks on real glaciers", height=4.6, sharey=True, sharex=True)
     for panel, (spacing, rows) in zip(axes, table.groupby("picks", sort=False), strict=False):
         rows = rows.set_index("line").reindex(lines.line)
-        for method, (label, colour, marker) in BED_METHODS.items():
+        for method, marker in BED_MARKERS.items():
+            colour, label = METHOD_STYLES[method]
             panel.semilogx(rows[method] / rows.bed_interpolation, range(len(rows)), marker, color=colour, label=label)
         panel.axvline(1, color="black", linewidth=0.7)
         panel.axhline((lines.group == "radar").sum() - 0.5, color="0.7", linewidth=0.7)
@@ -38,7 +35,7 @@ def ranks(table: pd.DataFrame) -> Sheet:
     """Histograms of the truth's rank among the draws, for each quantity and span."""
     figure, axes = sheet(1, table.quantity.nunique(), "Ranks on unseen glaciers (synthetic)", sharey=True)
     for panel, (quantity, rows) in zip(axes, table.groupby("quantity", sort=False), strict=True):
-        for (span, bins), colour in zip(rows.groupby("span", sort=False), (OURS, "#0072B2"), strict=True):
+        for (span, bins), colour in zip(rows.groupby("span", sort=False), (OURS, OTHER_COLOURS[0]), strict=True):
             label = "at each node" if span == "node" else f"means over {span}"
             counts = bins["count"].to_numpy().reshape(-1, 2).sum(axis=1)
             panel.stairs(counts / counts.mean(), np.linspace(0, 1, len(counts) + 1), color=colour, label=label)

@@ -12,7 +12,6 @@ import numpy as np
 
 from icelib.cli.results import QUESTIONS, Parts, Run, by_method, markdown, of_study, write_results
 from icelib.scores import METHOD_NAMES, rounded
-from icelib.support.storage import FORMAT_VERSION
 
 STAGES = {"state": "The state, with the forcing's prior", "rounds": "+ rounds of simulations", "filter": "+ the filter"}
 
@@ -163,11 +162,6 @@ def _limit(runs: Sequence[Run]) -> Parts:
         yield by_method(run, ["bed", "friction"], ["gauss_newton", "limit"])
 
 
-def _earlier(runs: Sequence[Run]) -> Parts:
-    if names := [f"`{run.name}`" for run in runs if run.settings["format_version"] < FORMAT_VERSION]:
-        yield f"These runs were made by an earlier release: {', '.join(names)}. The others were made by this one."
-
-
 ANSWERS = {
     "Does the paper reproduce?": [_networks],
     "How much can the data tell?": [_limit],
@@ -177,7 +171,6 @@ ANSWERS = {
     "Are its intervals honest?": [_honesty],
     "Does the model follow a real glacier?": [],
     "Can its projections be believed?": [_projections],
-    "Which release made them?": [_earlier],
 }
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ RECIPES = {
     "compact": Recipe(16, 3e-3, 0.05),
     "paper": Recipe(64, 5e-5, None),  # the paper's, whose rate is constant
 }
-# With this many runs, larger batches reach the same loss in a tenth less time. With few they leave too few steps.
+# With this many runs, larger batches give the same errors in a tenth less time. With few they leave too few steps.
 MANY_RUNS, HINTED_ON_MANY_RUNS = 10_000, Recipe(32, 5e-3, 0.05)
 USERS_RECIPE = Recipe(32, 2e-3, None)  # Adam suits any layer
 VALIDATION_FRACTION = 0.1
