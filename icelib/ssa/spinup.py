@@ -47,7 +47,7 @@ def spin_up(
     warn_if_implausible(glacier)
     numerics = Numerics(grounding_line, time_step=1.0, precision="float64")
     state, rates = glacier, np.full(glacier.members or 1, np.inf)
-    with progress(limit, "Years of spin-up", delay=PATIENCE) as bar:
+    with progress(np.inf, "Spinning up", delay=PATIENCE, unit=" years") as bar:  # nobody knows how many it will take
         for year in range(INTERVAL, limit + 1, INTERVAL):
             history = integrate(state, 1, numerics, interval=INTERVAL, watched=True)
             bar.update(INTERVAL)

@@ -45,12 +45,13 @@ def keep_freed_memory() -> None:
             library.mallopt(arenas, 1)
 
 
-def progress(total: float, label: str | None, delay: float = 0.0) -> tqdm:
+def progress(total: float, label: str | None, delay: float = 0.0, unit: str = "it") -> tqdm:
     """A progress bar that appears after `delay` seconds. It is silent without a label or when ICELIB_QUIET is set."""
     silent = not (label and total) or bool(os.environ.get("ICELIB_QUIET"))
     # As plain text, which needs no widgets. A notebook would paint the error stream red.
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    return tqdm(total=total, desc=label, disable=silent, delay=delay, file=stream, mininterval=0.5, ncols=90)
+    layout = {"ncols": 90, "position": 0}  # a notebook cannot move up a line, so a bar within another takes its place
+    return tqdm(total=total, desc=label, unit=unit, disable=silent, delay=delay, file=stream, mininterval=0.5, **layout)
 
 
 def _as_task(function: Callable[[Item], Result], item: Item) -> Result:
