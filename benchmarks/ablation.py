@@ -49,7 +49,7 @@ def stages(seed: int) -> Iterator[dict[str, object]]:
     detail = RowDetail(unknowns.survey, np.array([errors.by_year for errors in unknowns.errors]))
     grounded = line.basal_stress_reference.notnull().values
     for stage, track, cost in zip(("state", "rounds", "filter"), tracks, np.diff(clock), strict=True):
-        forecast = filtering.run_forecast(track, unknowns, len(withheld), rng).observed_table
+        forecast = filtering.run_forecast(track, unknowns, len(withheld), rng).observed
         by_row = detail.forecasts({"": forecast[~np.isnan(forecast[:, 0, -1, 0])]}, withheld, rng)
         for name in QUANTITIES:
             for lead, truth in enumerate(line[name].sel(year=withheld).values):

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -10,12 +11,18 @@ import pytest
 import xarray as xr
 
 import icelib
+from icelib.cli.entry import OBJECTS_PER_SWEEP
 from icelib.datasets.synthetic_products import write_products
 from icelib.datasets.twins import twin_flowline
 from icelib.flowline.observations import Survey, training_data
+from icelib.support.parallel import keep_freed_memory
 from icelib.support.presets import PRESETS
 
 os.environ["ICELIB_QUIET"] = "1"
+# As the command line does, to save time.
+gc.set_threshold(OBJECTS_PER_SWEEP)
+keep_freed_memory()
+
 ROOT = Path(__file__).parent.parent
 TINY = replace(PRESETS["smoke"], name="tiny", centres=24, runs=320, epochs=2, draws=64, parameter_draws=2)
 SLOWEST = ["runs", "neural", "calibration", "infer", "lab", "bed_map", "project", "layers", "paper_path", "checks"]
