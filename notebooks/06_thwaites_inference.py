@@ -209,9 +209,10 @@ plt.show()
 pd.DataFrame(rows).T.round(2)
 
 # %% [markdown]
-# This is the paper's claim, and it reproduces. The posterior's interval is much narrower than the prior's, its CRPS is
-# lower, and it still holds most of the observations. Its *mean* is no nearer. It could hardly be, since the discrepancy
-# had already moved the prior's mean onto the data.
+# This is the paper's claim, and it reproduces. The posterior's interval is much narrower than the prior's, and it still
+# holds most of the observations. Its CRPS is lower, though only just for the speed. Its *mean* is no nearer on the
+# whole: a little better for the surface, and worse for the speed. It could hardly gain much, since the discrepancy had
+# already moved the prior's mean onto the data.
 #
 # ## The area above flotation
 #

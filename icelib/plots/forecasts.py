@@ -14,8 +14,6 @@ from icelib.plots.style import AXES, METHOD_STYLES, OTHER_COLOURS, Sheet, band, 
 from icelib.scores import describe, rounded
 from icelib.support.profiles import filled, linear_trend
 
-PRIOR_COLOUR = "#0072B2"
-
 
 def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> Sheet:
     """Forecasts of a withheld year, by default the first; below, each less what was observed.
@@ -38,7 +36,7 @@ def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> S
         seen = line[name].sel(year=year) if "year" in line[name].dims else line[name] * float("nan")
         observed = seen.where(result.grounded.values).values
         bands = {"posterior": (draws, METHOD_STYLES["npi"][0])}
-        bands = {"prior": (result[f"prior_{name}"], PRIOR_COLOUR), **bands} if first else bands
+        bands = {"prior": (result[f"prior_{name}"], METHOD_STYLES["prior"][0]), **bands} if first else bands
         widths = []
         for label, (values, colour) in bands.items():
             band(top, values, "npi", label=f"{label}: mean and 95 %", colour=colour)
@@ -52,7 +50,7 @@ def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> S
         bottom.plot(
             kilometres(result),
             trend - observed,
-            color="#009E73",
+            color=METHOD_STYLES["trend"][0],
             linewidth=0.8,
             label=METHOD_STYLES["trend"][1],
             zorder=3,
