@@ -137,6 +137,7 @@ def _train(bank: dict[int, Glaciers], schedule: Schedule, seed: int, folder: Pat
     unseen = {nodes: Glaciers(**simulate_chunk(seed, Stream.TUNING, (nodes, 0))) for nodes in bank}
     validation = list(_epoch(unseen, max(2, schedule.steps // 16), generator(seed, Stream.TUNING)))
     model = build_shipped_model(validation[0][0][0].shape[-1], seed)
+    # The shipped weights were trained so. Muon suits that layer in the experiment's networks, and may here too.
     optimizer = muon(schedule.epochs * schedule.steps, peak=2e-3, decay=0.02, adam_for_embedding=True)
     fit = Fit(model, optimizer, loss, folder / "checkpoint.npz", fuse=schedule.epochs * schedule.steps >= FUSED_STEPS)
 
