@@ -102,7 +102,7 @@ def _crps_of_sorted(ordered: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def energy_score(draws: np.ndarray, truth: np.ndarray) -> float:
     """The CRPS of whole profiles, with the Euclidean norm over nodes. The paper's Table 1 calls it CRPS."""
-    errors = draws - truth
+    errors = np.subtract(draws, truth, dtype=float)  # in float32 a large bias would swamp the draws' differences
     return _energy_of_gram(errors @ errors.T)
 
 

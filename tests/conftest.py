@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import icelib
-from icelib.cli.entry import OBJECTS_PER_SWEEP
+from icelib.cli.entry import COLLECTION_THRESHOLD
 from icelib.datasets.synthetic_products import write_products
 from icelib.datasets.twins import twin_flowline
 from icelib.flowline.observations import Survey, training_data
@@ -20,7 +20,7 @@ from icelib.support.presets import PRESETS
 
 os.environ["ICELIB_QUIET"] = "1"
 # As the command line does, to save time.
-gc.set_threshold(OBJECTS_PER_SWEEP)
+gc.set_threshold(COLLECTION_THRESHOLD)
 keep_freed_memory()
 
 ROOT = Path(__file__).parent.parent

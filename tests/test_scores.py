@@ -19,6 +19,14 @@ def test_crps_matches_an_independent_library():
     assert scores.crps(draws, truth) == pytest.approx(expected)
 
 
+def test_energy_score_of_biased_float32_draws_keeps_their_spread():
+    draws = (1000 + 0.1 * np.random.default_rng(0).standard_normal((20, 500))).astype(np.float32)
+    exact = draws.astype(float)
+    between = np.linalg.norm(exact[:, None] - exact, axis=-1).sum() / (20 * 19)
+    expected = np.linalg.norm(exact, axis=1).mean() - between / 2
+    assert scores.energy_score(draws, np.zeros(500, np.float32)) == pytest.approx(expected, abs=1e-3)
+
+
 def test_energy_score_matches_its_definition_and_the_crps_in_one_dimension():
     rng = np.random.default_rng(0)
     draws, truth = rng.normal(size=(30, 8)), rng.normal(size=8)

@@ -174,10 +174,10 @@ class Field:
         """The negative log marginal likelihood of the radar."""
         prior, errors = self.prior(hyperparameters), np.hypot(*self.errors(hyperparameters))[self.sounded]
         with_radar = Gaussian([*prior, self.soundings(hyperparameters)], self._order).cost()
-        but_nugget = hyperparameters._replace(nugget=0.0)  # which only the radar feels
-        if but_nugget not in self._costs_without_radar:
-            self._costs_without_radar[but_nugget] = Gaussian(prior, self._order).cost()
-        return with_radar - self._costs_without_radar[but_nugget] + np.log(errors).sum()
+        without_nugget = hyperparameters._replace(nugget=0.0)  # which only the radar feels
+        if without_nugget not in self._costs_without_radar:
+            self._costs_without_radar[without_nugget] = Gaussian(prior, self._order).cost()
+        return with_radar - self._costs_without_radar[without_nugget] + np.log(errors).sum()
 
     def on_map(self, values: np.ndarray) -> np.ndarray:
         result = np.full((*values.shape[1:], *self.inside.shape), np.nan, np.float32)

@@ -10,19 +10,21 @@ from functools import cache
 
 from icelib.cli.parser import build_parser
 
-OBJECTS_PER_SWEEP = 100_000  # at Python's own 700, sweeps for garbage take a twentieth of a short command's time
+COLLECTION_THRESHOLD = (
+    100_000  # objects; at Python's 700, garbage collection takes a twentieth of a short command's time
+)
 
 
-def _sweep_seldom() -> None:
+def _collect_garbage_seldom() -> None:
     """The libraries make 300,000 objects as they load, and nearly all live until the end."""
-    gc.set_threshold(OBJECTS_PER_SWEEP)
-    atexit.register(gc.freeze)  # which spares the last sweep
+    gc.set_threshold(COLLECTION_THRESHOLD)
+    atexit.register(gc.freeze)  # which spares the last collection
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = build_parser().parse_args(arguments)
-    _sweep_seldom()
+    _collect_garbage_seldom()
     from icelib.cli.commands import run
 
     logger, handler = logging.getLogger("icelib"), logging.StreamHandler()

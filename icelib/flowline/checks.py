@@ -69,9 +69,10 @@ def _of_flotation(result: xr.Dataset) -> Check:
     if result.sizes["member"] < FEWEST_FOR_INTERVALS:
         return unjudged("at_flotation", question, "There are too few draws to tell.")
     near_flotation = (result.bed[0] + DENSITY_RATIO * result.thickness[0] < 50).values
-    held = result.grounded.values & near_flotation
-    low, high = np.quantile(result.bed.values[:, held], [0.25, 0.75], axis=0)
-    held[held] = high - low < 1
+    rows = np.flatnonzero(result.grounded.values & near_flotation)
+    low, high = np.quantile(result.bed.values[:, rows], [0.25, 0.75], axis=0)
+    held = np.zeros(len(near_flotation), bool)
+    held[rows] = high - low < 1
     share = held.sum() / result.grounded.values.sum()
     finding = "Few draws had to be raised to keep it so."
     if share >= MOST_HELD:

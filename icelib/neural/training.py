@@ -37,7 +37,8 @@ RECIPES = {
     "paper": Recipe(64, 5e-5, None),  # the paper's, whose rate is constant
 }
 # With this many runs, larger batches give the same errors in a tenth less time. With few they leave too few steps.
-MANY_RUNS, HINTED_ON_MANY_RUNS = 10_000, Recipe(32, 5e-3, 0.05)
+MANY_RUNS = 10_000
+HINTED_ON_MANY_RUNS = Recipe(32, 5e-3, 0.05)  # chosen on validation runs of a bank of 16,000
 USERS_RECIPE = Recipe(32, 2e-3, None)  # Adam suits any layer
 VALIDATION_FRACTION = 0.1
 GPU_BATCHES = 4  # times larger, since a card idles on small ones; more would leave too few steps

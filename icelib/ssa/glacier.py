@@ -175,8 +175,7 @@ class Glacier:
     def surface_of(self, thickness: ArrayLike) -> np.ndarray:
         """Surface elevation (m) of ice of this thickness, grounded or afloat."""
         thickness = np.asarray(thickness)
-        height = np.maximum(self._bed_like(thickness) + thickness, (1 - self.density_ratio) * thickness)
-        return self.sea_level + height if self.sea_level else height
+        return self.sea_level + np.maximum(self._bed_like(thickness) + thickness, (1 - self.density_ratio) * thickness)
 
     def thickness_under(self, surface: ArrayLike) -> np.ndarray:
         """Thickness (m) that gives this surface; the inverse of `surface_of`, but at least 1 m."""
