@@ -15,7 +15,7 @@ from scipy import sparse, stats
 import icelib
 from icelib.bedmap.extent import read_terrain
 from icelib.bedmap.field import PRIOR_MEDIANS, Field
-from icelib.bedmap.gaussian import Constraints, Gaussian
+from icelib.bedmap.gaussian import Constraints, Gaussian, nested_dissection
 from icelib.bedmap.kriging import ordinary_kriging
 from icelib.cli import main
 from icelib.io.layers.collection import LayerSet
@@ -75,6 +75,15 @@ def test_the_mean_and_the_draws_are_those_of_the_dense_solution(source):
     draws = np.vstack(posterior.draws(np.random.default_rng(0).spawn(4000)))
     white = np.linalg.solve(np.linalg.cholesky(covariance), draws - mean[:, None])
     assert np.abs(white @ white.T / 4000 - np.eye(len(mean))).max() < 0.1
+
+
+def test_nested_dissection_orders_each_cell_once_and_keeps_the_factor_sparse(source):
+    ragged = np.argwhere(np.random.default_rng(0).random((40, 70)) < 0.3)
+    assert sorted(nested_dissection(ragged)) == list(range(len(ragged)))
+    terrain, _ = read_terrain(LayerSet({"surface": source}, Overrides()), None, CELL, True)
+    field = Field.of(terrain)
+    by_rows = Gaussian(field.prior(PRIOR_MEDIANS), np.arange(field.inside.sum()))
+    assert field.posterior(PRIOR_MEDIANS).factor.lower_upper.nnz < 0.6 * by_rows.factor.lower_upper.nnz
 
 
 def test_the_cost_is_the_dense_probability_of_the_data():

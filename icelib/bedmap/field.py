@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from icelib.bedmap.covariates import covariates, first_guess
-from icelib.bedmap.gaussian import Constraints, Gaussian
+from icelib.bedmap.gaussian import Constraints, Gaussian, nested_dissection
 from icelib.bedmap.terrain import Terrain
 from icelib.support.constants import DENSITY_RATIO
 
@@ -160,11 +160,13 @@ class Field:
         return self._at(self.radar).with_errors(np.hypot(*self.errors(hyperparameters))[self.sounded])
 
     def posterior(self, hyperparameters: Hyperparameters) -> Gaussian:
-        return Gaussian([*self.prior(hyperparameters), self.soundings(hyperparameters)])
+        order = nested_dissection(np.argwhere(self.inside))  # which halves the work on a large map
+        return Gaussian([*self.prior(hyperparameters), self.soundings(hyperparameters)], order)
 
     @cached_property
     def _order(self) -> np.ndarray:
-        return self.posterior(PRIOR_MEDIANS).factor.order
+        """For the fit's many small factorisations, which minimum degree suits better."""
+        return Gaussian(self.prior(PRIOR_MEDIANS)).factor.order
 
     @cached_property
     def _costs_without_radar(self) -> dict[Hyperparameters, float]:

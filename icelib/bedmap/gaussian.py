@@ -8,6 +8,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 DRAWS_AT_ONCE = 20  # draws whose perturbations are in memory at once
+STRIP_CELLS = 2  # the farthest apart that two cells of one constraint are
+UNDIVIDED_CELLS = 16  # to divide so few would save nothing
 
 
 class Constraints(NamedTuple):
@@ -21,6 +23,22 @@ class Constraints(NamedTuple):
         """The same constraints, with these errors."""
         scale = np.broadcast_to(1 / spread, self.target.shape)
         return Constraints(sparse.diags_array(scale) @ self.cells, scale[:, None] * self.weights, scale * self.target)
+
+
+def nested_dissection(places: np.ndarray) -> np.ndarray:
+    """An order of these (cell, 2) grid indices in which a factorisation stays sparse (George, 1973).
+
+    A strip cuts the cells into two halves that share no constraint. Each half is ordered likewise, and the strip last.
+    """
+    if len(places) <= UNDIVIDED_CELLS:
+        return np.arange(len(places))
+    along = places[:, np.ptp(places, axis=0).argmax()]
+    start = int(np.median(along))
+    before = np.flatnonzero(along < start)
+    after = np.flatnonzero(along >= start + STRIP_CELLS)
+    strip = np.flatnonzero((along >= start) & (along < start + STRIP_CELLS))
+    halves = [half[nested_dissection(places[half])] for half in (before, after)]
+    return np.concatenate([*halves, strip])
 
 
 class _Factor:
@@ -45,7 +63,7 @@ class Gaussian:
     """The posterior of a field and a few coefficients. Those are eliminated by hand, so that the rest stays sparse."""
 
     def __init__(self, parts: Sequence[Constraints], order: np.ndarray | None = None) -> None:
-        """`order` is that of another with the same pattern of constraints, which saves finding one."""
+        """The `order` in which to eliminate the cells changes only the work. By default it is minimum degree's."""
         cells, weights, targets = zip(*parts, strict=True)
         self.cells, self.weights, self.target = sparse.vstack(cells, "csr"), np.vstack(weights), np.concatenate(targets)
         self.factor = _Factor((self.cells.T @ self.cells).tocsc(), order)
@@ -72,10 +90,11 @@ class Gaussian:
         """Exact (unknown, member) draws: give every constraint an error of its own, and solve again."""
         parts = []
         for start in range(0, len(rngs), DRAWS_AT_ONCE):
-            errors = np.column_stack(
-                [rng.standard_normal(len(self.target)) for rng in rngs[start : start + DRAWS_AT_ONCE]]
-            )
-            parts.append(self.solve(self.target[:, None] + errors))
+            group = rngs[start : start + DRAWS_AT_ONCE]
+            targets = np.empty((len(self.target), len(group)))
+            for member, rng in enumerate(group):
+                targets[:, member] = self.target + rng.standard_normal(len(self.target))
+            parts.append(self.solve(targets))
         fields, coefficients = zip(*parts, strict=True)
         return np.hstack(fields), np.hstack(coefficients)
 
