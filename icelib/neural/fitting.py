@@ -47,7 +47,7 @@ def cosine(steps: int, peak: float) -> keras.optimizers.schedules.LearningRateSc
     )
 
 
-def muon(steps: int, peak: float, decay: float, adam_for_embedding: bool = False) -> keras.optimizers.Optimizer:
+def muon(steps: int, peak: float, decay: float) -> keras.optimizers.Optimizer:
     """An optimiser with a `cosine` rate and this weight decay.
 
     Strongly correlated inputs slow Adam far more than Muon's orthogonalised steps. Keras would by default leave a
@@ -59,7 +59,7 @@ def muon(steps: int, peak: float, decay: float, adam_for_embedding: bool = False
         weight_decay=decay,
         adam_weight_decay=decay,
         exclude_layers=["position", "last"],
-        exclude_embeddings=adam_for_embedding,
+        exclude_embeddings=False,
         ns_steps=4,
     )
 

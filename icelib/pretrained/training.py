@@ -18,7 +18,7 @@ from icelib.support.randomness import Stream, generator
 from icelib.support.storage import Arrays, compute_missing, load_arrays
 
 LENGTHS = {24: 0.08, 64: 0.27, 128: 0.43, 400: 0.22}  # nodes in a line, and their share of the batches
-TRAINING_METHOD = "revision 2"  # pieces of a run from another revision are never resumed
+TRAINING_METHOD = "revision 3"  # pieces of a run from another revision are never resumed
 BATCH_NODES = 2560
 BLOCK_GLACIERS = 32  # glaciers that share a size and a sliding law
 BLOCKS_PER_CHUNK = 16
@@ -137,8 +137,7 @@ def _train(bank: dict[int, Glaciers], schedule: Schedule, seed: int, folder: Pat
     unseen = {nodes: Glaciers(**simulate_chunk(seed, Stream.TUNING, (nodes, 0))) for nodes in bank}
     validation = list(_epoch(unseen, max(2, schedule.steps // 16), generator(seed, Stream.TUNING)))
     model = build_shipped_model(validation[0][0][0].shape[-1], seed)
-    # The shipped weights were trained so. Muon suits that layer in the experiment's networks, and may here too.
-    optimizer = muon(schedule.epochs * schedule.steps, peak=2e-3, decay=0.02, adam_for_embedding=True)
+    optimizer = muon(schedule.epochs * schedule.steps, peak=2e-3, decay=0.02)
     fit = Fit(model, optimizer, loss, folder / "checkpoint.npz", fuse=schedule.epochs * schedule.steps >= FUSED_STEPS)
 
     def epoch(index: int) -> tuple[Any, Any]:
