@@ -25,12 +25,15 @@ keep_freed_memory()
 
 ROOT = Path(__file__).parent.parent
 TINY = replace(PRESETS["smoke"], name="tiny", centres=24, runs=320, epochs=2, draws=64, parameter_draws=2)
-SLOWEST = ["runs", "neural", "calibration", "infer", "lab", "bed_map", "project", "layers", "paper_path", "checks"]
+SLOWEST = (
+    "runs neural calibration lab own_problem contradictions layout infer projections bed_map layers project "
+    "solver_properties paper_path filters field_glaciers checks machines downloads"
+)
 
 
 def pytest_collection_modifyitems(items):
     """Start the slow files first, so that neither worker is left alone with one at the end."""
-    ranks = {f"test_{name}": rank for rank, name in enumerate(SLOWEST)}
+    ranks = {f"test_{name}": rank for rank, name in enumerate(SLOWEST.split())}
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 

@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from collections import defaultdict
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -33,6 +34,7 @@ DOCUMENTED = {
 EXPORTING = ["", ".problem", ".filters", ".neural", ".course", ".datasets", ".plots"]
 
 
+@cache
 def sources():
     return {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 

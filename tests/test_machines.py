@@ -31,11 +31,6 @@ def test_infer_needs_no_tensorflow():
     assert "icelib.pretrained.network" in loaded and not {"keras", "tensorflow"} & set(loaded)
 
 
-def test_keras_gets_tensorflow_whatever_the_environment_says_and_takes_a_card_as_needed():
-    script = "import os, icelib.neural, keras; print(keras.backend.backend(), os.environ['TF_FORCE_GPU_ALLOW_GROWTH'])"
-    assert python(script, KERAS_BACKEND="jax") == ["tensorflow", "true"]
-
-
 def test_an_install_that_cannot_cache_still_imports_its_compiled_code(tmp_path):
     shutil.copytree(Path(icelib.__file__).parent, tmp_path / "icelib", ignore=shutil.ignore_patterns("__pycache__"))
     for marker in (tmp_path / "icelib").rglob("__init__.py"):

@@ -1,5 +1,7 @@
 """The Gaussian head, training, and the saved network."""
 
+import json
+import os
 import subprocess
 import sys
 
@@ -17,6 +19,20 @@ from icelib.problem.basis import Basis, expand_all
 from icelib.problem.pooling import Pooling
 from icelib.support.randomness import Stream
 from icelib.support.storage import DamagedFileError, save_arrays
+
+CORE = {"ssa", "problem", "neural", "filters"}
+IN_A_FRESH_PROCESS = """
+import json, os, sys
+import keras, numpy as np
+network = icelib.neural.Network.load(sys.argv[1])
+draws = network.sample(np.load("observations.npy")[0], 5, np.random.default_rng(0))
+print(json.dumps({
+    "friction": network.bases[1].expand(draws[:, 1]).tolist(),
+    "backend": keras.backend.backend(),
+    "growth": os.environ["TF_FORCE_GPU_ALLOW_GROWTH"],
+    "modules": list(sys.modules),
+}))
+"""
 
 
 def dense_covariance(output):
@@ -78,17 +94,32 @@ def trained(problem, tmp_path_factory):
     return network, folder / "network.npz", problem.simulate(0, Stream.TEST, range(3)).observations
 
 
-def test_one_file_predicts_the_same_in_a_fresh_process(trained, tmp_path):
-    network, path, observations = trained
-    np.save(tmp_path / "in.npy", observations)
-    script = (
-        "import sys, numpy as np; from icelib.neural import Network; n = Network.load(sys.argv[1]);"
-        "draws = n.sample(np.load('in.npy')[0], 5, np.random.default_rng(0));"
-        "np.save('out.npy', n.bases[1].expand(draws[:, 1]))"
-    )
-    subprocess.run([sys.executable, "-c", script, path], cwd=tmp_path, check=True)
+@pytest.fixture(scope="module")
+def fresh_process(trained, tmp_path_factory):
+    """What one process reports after it has loaded the core and used the network. Keras is slow to load."""
+    folder, (_, network, observations) = tmp_path_factory.mktemp("fresh"), trained
+    np.save(folder / "observations.npy", observations)
+    paths = [path.relative_to(ROOT) for name in CORE for path in (ROOT / "icelib" / name).glob("*.py")]
+    modules = [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in paths]
+    command = [sys.executable, "-c", f"import {', '.join(modules)}" + IN_A_FRESH_PROCESS, network]
+    environment = os.environ | {"KERAS_BACKEND": "jax"}
+    environment.pop("TF_FORCE_GPU_ALLOW_GROWTH")  # which this process has set
+    return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+
+
+def test_one_file_predicts_the_same_in_a_fresh_process(trained, fresh_process):
+    network, _, observations = trained
     expected = expand_all(network.bases, network.sample(observations[0], 5, np.random.default_rng(0)))["friction"]
-    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected)
+    np.testing.assert_array_equal(fresh_process["friction"], expected)
+
+
+def test_keras_gets_tensorflow_whatever_the_environment_says_and_takes_a_card_as_needed(fresh_process):
+    assert (fresh_process["backend"], fresh_process["growth"]) == ("tensorflow", "true")
+
+
+def test_the_core_loads_nothing_of_the_rest(fresh_process):
+    rooms = {name.split(".")[1] for name in fresh_process["modules"] if name.startswith("icelib.")}
+    assert rooms == CORE | {"support"}
 
 
 def test_muon_takes_the_layer_that_reads_the_correlated_inputs(trained):

@@ -94,15 +94,6 @@ def test_importing_icelib_loads_no_keras():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_the_core_loads_nothing_of_the_rest():
-    core, shared = {"ssa", "problem", "neural", "filters"}, {"support"}
-    paths = [path.relative_to(ROOT) for name in core for path in (ROOT / "icelib" / name).glob("*.py")]
-    modules = [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in paths]
-    script = f"import sys, {', '.join(modules)}; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert {name.split(".")[1] for name in loaded if name.startswith("icelib.")} == core | shared
-
-
 def test_the_change_imports_nothing_of_the_papers_path():
     assert not [path for path in ROOT.glob("icelib/flowline/change/*.py") if "flowline.paper" in text(path)]
 

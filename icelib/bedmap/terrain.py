@@ -39,7 +39,7 @@ class Terrain:
     picks_left_out: dict[str, int]  # cells with radar, likewise
     is_outlined: bool  # whether an outline or a mask says where the ice is
 
-    @property
+    @cached_property
     def cell(self) -> float:
         return float(self.grid.x[1] - self.grid.x[0])
 
