@@ -14,6 +14,7 @@ import xarray as xr
 from conftest import real_file
 
 import icelib
+from icelib.io.points import radar_points
 
 CRS, CELL = "EPSG:3031", 1000.0
 GRID = xr.Dataset(coords={"x": -1.4e6 + CELL * np.arange(24), "y": -2e5 + CELL * np.arange(16)})
@@ -89,6 +90,15 @@ def test_ice_far_from_the_radar_is_called_untested_and_is_less_sure():
 def test_impossible_radar_is_named(spoil, said):
     with pytest.warns(UserWarning, match=f"(?i){said}"):
         mapped(spoil(flights()))
+
+
+def test_radar_with_no_position_is_counted_in_a_file_as_in_a_table(tmp_path):
+    picks = flights()
+    picks.loc[[3, 20], "x"] = np.nan
+    picks.to_csv(tmp_path / "radar.csv", index=False)
+    for source in (picks, tmp_path / "radar.csv"):
+        assert "2 points with no position" in mapped(source).attrs["input_checks"]
+    assert len(radar_points(tmp_path / "radar.csv", traced(), margin=50e3)) == len(picks) - 2
 
 
 def test_two_surveys_that_disagree_are_named(tmp_path):

@@ -13,12 +13,13 @@ from scipy.stats import multivariate_normal
 import icelib
 from icelib.neural import Network, train
 from icelib.neural.architectures import Shape, build_model
+from icelib.neural.fitting import Fit, keras
 from icelib.neural.head import gaussian_draws, gaussian_loss
 from icelib.problem import Bank, build_bank
 from icelib.problem.basis import Basis, expand_all
 from icelib.problem.pooling import Pooling
 from icelib.support.randomness import Stream
-from icelib.support.storage import DamagedFileError, save_arrays
+from icelib.support.storage import DamagedFileError, load_arrays, save_arrays
 
 CORE = {"ssa", "problem", "neural", "filters"}
 IN_A_FRESH_PROCESS = """
@@ -126,6 +127,29 @@ def test_muon_takes_the_layer_that_reads_the_correlated_inputs(trained):
     model = trained[0].model
     assert not model.optimizer._should_use_adamw(model.get_layer("embedding").kernel)
     assert model.optimizer._should_use_adamw(model.get_layer("position").offset)
+
+
+@pytest.mark.parametrize(
+    ("origin", "resumed"),
+    [
+        ({"identity": "ours"}, True),
+        ({"identity": "theirs"}, False),
+        ({}, False),
+        ({"identity": "ours", "device": "TPU"}, False),
+    ],
+    ids=str,
+)
+def test_a_checkpoint_is_resumed_only_by_its_own_training(tmp_path, recwarn, origin, resumed):
+    def fit():
+        model = keras.Sequential([keras.Input((1,)), keras.layers.Dense(1)])
+        return Fit(model, keras.optimizers.SGD(), keras.losses.mean_squared_error, path, fuse=False, identity="ours")
+
+    path, batches = tmp_path / "checkpoint.npz", [(np.ones((2, 1), "f4"), np.ones((2, 1), "f4"))]
+    fit().run(1, lambda _: (batches, batches))
+    arrays, description = load_arrays(path)
+    save_arrays(path, arrays, history=description["history"], **origin)
+    assert len(fit().history) == resumed
+    assert any("starts afresh" in str(warning.message) for warning in recwarn) != resumed
 
 
 def test_observations_must_fill_the_networks_mask(trained):

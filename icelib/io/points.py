@@ -133,18 +133,18 @@ def _from_vectors(path: Path, crs: Any, _: Any, unit: str | None) -> Iterator[pd
         yield from_frame(placed, crs, crs, str(path), unit)
 
 
-def read_points(path: Path, crs: Any, own_crs: Any, bounds: tuple[float, ...], unit: str | None = None) -> pd.DataFrame:
-    """One file's soundings within (left, bottom, right, top) of `crs`. Plain x and y are in `own_crs`."""
+def not_beyond(points: pd.DataFrame, bounds: tuple[float, ...]) -> pd.DataFrame:
+    """Those within (left, bottom, right, top), and those with no position, which the caller may count."""
     left, bottom, right, top = bounds
+    return points[~((points.x < left) | (points.x > right) | (points.y < bottom) | (points.y > top))]
+
+
+def read_points(path: Path, crs: Any, own_crs: Any, bounds: tuple[float, ...], unit: str | None = None) -> pd.DataFrame:
+    """One file's soundings that are `not_beyond` these bounds of `crs`. Plain x and y are in `own_crs`."""
+    read = _from_vectors if path.suffix.lower() in VECTOR_ENDINGS else _from_table
     parts = [
-        points[
-            points.x.between(left, right)
-            & points.y.between(bottom, top)
-            & (points.bed.notna() | points.thickness.notna())
-        ]
-        for points in (_from_vectors if path.suffix.lower() in VECTOR_ENDINGS else _from_table)(
-            path, crs, own_crs, unit
-        )
+        not_beyond(points, bounds).dropna(subset=["bed", "thickness"], how="all")
+        for points in read(path, crs, own_crs, unit)
     ]
     if not parts:
         raise ValueError(f"{path} has a header but no rows; add the data.")
@@ -160,7 +160,8 @@ def radar_points(sources: Source | Iterable[Source], flowline: xr.Dataset, margi
     paths = [Path(source).expanduser() for source in ([sources] if isinstance(sources, str | Path) else sources)]
     (x, y), crs = map_position(flowline), crs_of(flowline)
     bounds = (x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin)
-    points = pd.concat([read_points(path, crs, crs, bounds) for path in paths], ignore_index=True)
+    points = pd.concat([read_points(path, crs, crs, bounds) for path in paths])
+    points = points.dropna(subset=["x", "y"], ignore_index=True)
     names = ", ".join(path.name for path in paths)
     if points.empty:
         raise ValueError(f"No bed point of {names} lies near the flowline; add a survey that crosses it.")

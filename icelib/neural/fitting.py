@@ -95,7 +95,7 @@ class Fit:
             warnings.warn(
                 f"{self.checkpoint} was trained on the {device}, so the {self.device} starts afresh.", stacklevel=2
             )
-        elif description.get("identity", self.identity) != self.identity:
+        elif description.get("identity", "") != self.identity:  # one with none may have had other batches
             warnings.warn(f"{self.checkpoint} is of another training, so this one starts afresh.", stacklevel=2)
         else:
             for index, variable in enumerate(self.state):

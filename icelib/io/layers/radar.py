@@ -49,9 +49,7 @@ def _surveys(layers: LayerSet, bounds: mosaic.Bounds) -> Iterator[tuple[dict[str
     for source in layers.picks:
         if isinstance(source, pd.DataFrame):
             survey = points.from_frame(source, working_crs, own_crs, "The table of picks", _stated_unit(layers, ""))
-            left, bottom, right, top = bounds
-            is_beyond = (survey.x < left) | (survey.x > right) | (survey.y < bottom) | (survey.y > top)
-            yield {"file": "a table"}, survey[~is_beyond]  # as a file's are, or they would widen a map
+            yield {"file": "a table"}, points.not_beyond(survey, bounds)  # as a file's are, or they would widen a map
         elif not is_grid(source):
             path = Path(source).expanduser()
             yield (
@@ -68,9 +66,10 @@ def _at_soundings(layers: LayerSet, survey: pd.DataFrame, some: list[Layer]) -> 
 
 def _without_fills(layers: LayerSet, survey: pd.DataFrame, source: str) -> pd.DataFrame:
     placed = np.isfinite(survey.x + survey.y)
+    survey = survey[placed]
     impossible = (survey.thickness > THICKEST_ICE) | (survey.bed.abs() > HIGHEST_BED)
     layers.picks_left_out.update(
-        {"with no position": int((~placed).sum()), "that no ice could give": int((placed & impossible).sum())}
+        {"with no position": int((~placed).sum()), "that no ice could give": int(impossible.sum())}
     )
     if impossible.any():
         example = survey.loc[impossible, ["thickness", "bed"]].abs().max().max()
@@ -78,7 +77,7 @@ def _without_fills(layers: LayerSet, survey: pd.DataFrame, source: str) -> pd.Da
         if impossible.mean() > 0.5:
             raise ValueError(f"{message}; give the unit of its heights, with units= or --units picks=UNIT.")
         warnings.warn(f"{message}. They are set aside as fill values.", stacklevel=2)
-    survey = survey[placed & ~impossible]
+    survey = survey[~impossible]
 
     zeros = survey[survey.thickness == 0]
     speeds = [_at_soundings(layers, zeros, layers.of(role)) for role in ("vx", "vy", "speed")]
