@@ -184,7 +184,7 @@ counts = pd.Index([0, 2, 5, 12, 30], name="Picks")
 pd.DataFrame({name: [summary(count, used) for count in counts] for name, used in columns.items()}, counts)
 
 # %% [markdown]
-# The warnings are `infer`'s own: with no picks the depth rests on the prior, and with a few and no width, joining them
+# When run, `infer` warns that with no picks the depth rests on the prior, and that with a few and no width joining them
 # can do better. Each cell gives the real error, and the standard deviation that the network claimed. With no picks it
 # can only guess the thickness from the slope and the speed, and it says so. The first few picks help most, because they
 # fix the level of the flux. After that each buys less, until the error nears that of the picks themselves. The width
