@@ -18,7 +18,7 @@ from icelib.datasets.thwaites import load_site
 from icelib.io.downloads import data_folder
 
 CHECKOUT = Path(__file__).resolve().parent.parent
-TURNS = {"infer": 4, "map": 2, "osse": 1}
+TURNS = {"infer": 4, "map": 2, "osse": 2}
 # Each of the solver's kernels, so that neither code is timed while it compiles.
 COMPILE = """
 import icelib
