@@ -64,6 +64,7 @@ def draw_thickness(field: Field, hyperparameters: Hyperparameters, count: int, s
     pilots = [generator(seed, Stream.PRIOR, member) for member in range(DRAWS_AT_ONCE)]
     solutions = posterior.solve(posterior.target[:, None]), posterior.draws(rngs), posterior.draws(pilots)
     mean, drawn, pilot = (values + field.trend @ coefficients for values, coefficients in solutions)
+    del posterior, solutions  # the factorisation is large
 
     def smoothed(values: np.ndarray, thicknesses: float) -> np.ndarray:
         return terrain.smooth(field.on_map(values[:, 0]), thicknesses)[field.inside, None]
