@@ -71,6 +71,11 @@ def test_the_map_says_how_far_it_has_tested_and_how_well_it_conserves_mass(sound
     assert sound.draws_mass_residual.mean() > abs(sound.mass_residual).mean()
 
 
+def test_a_large_map_tests_itself_in_turns_with_the_same_result(sound, monkeypatch):
+    monkeypatch.setattr("icelib.bedmap.validation.LARGE_MAP", 10)
+    xr.testing.assert_equal(mapped(draws=200), sound)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_ice_far_from_the_radar_is_called_untested_and_is_less_sure():
     result = mapped(THICKNESS.isel(x=[0, 1, 2, 3]).to_dataframe("thickness").reset_index(), draws=200)

@@ -31,16 +31,16 @@ def radar_distance(field: Field) -> np.ndarray:
 
 def _smooth_noise(field: Field, rngs: list[np.random.Generator]) -> np.ndarray:
     """(cell, pair) noise of unit variance: a sum of bells that stand `BROAD_LENGTH` apart."""
-    cell = field.terrain.cell / (BROAD_LENGTH * field.terrain.thickness)
+    bells_per_cell = field.terrain.cell / (BROAD_LENGTH * field.terrain.thickness)
     places = np.nonzero(field.inside)
     bells = []
     for indices in places:
-        along = cell * np.arange(indices.max() + 1)
+        along = bells_per_cell * np.arange(indices.max() + 1)
         values = np.exp(-((along[:, None] - np.arange(-1, along.max() + 2)) ** 2))
         bells.append(values / np.linalg.norm(values, axis=1, keepdims=True))
     rows, columns = bells
-    heights = (rng.standard_normal((rows.shape[1], columns.shape[1])) for rng in rngs)
-    return np.column_stack([(rows @ height @ columns.T)[places] for height in heights])
+    amplitudes = (rng.standard_normal((rows.shape[1], columns.shape[1])) for rng in rngs)
+    return np.column_stack([(rows @ amplitude @ columns.T)[places] for amplitude in amplitudes])
 
 
 def _mirrored(departures: np.ndarray, count: int) -> np.ndarray:

@@ -164,8 +164,8 @@ class Field:
         return Gaussian([*self.prior(hyperparameters), self.soundings(hyperparameters)], order)
 
     @cached_property
-    def _order(self) -> np.ndarray:
-        """For the fit's many small factorisations, which minimum degree suits better."""
+    def _minimum_degree_order(self) -> np.ndarray:
+        """It is quicker than nested dissection in the fit's many small factorisations."""
         return Gaussian(self.prior(PRIOR_MEDIANS)).factor.order
 
     @cached_property
@@ -175,10 +175,11 @@ class Field:
     def cost(self, hyperparameters: Hyperparameters) -> float:
         """The negative log marginal likelihood of the radar."""
         prior, errors = self.prior(hyperparameters), np.hypot(*self.errors(hyperparameters))[self.sounded]
-        with_radar = Gaussian([*prior, self.soundings(hyperparameters)], self._order).cost()
+        order = self._minimum_degree_order
+        with_radar = Gaussian([*prior, self.soundings(hyperparameters)], order).cost()
         without_nugget = hyperparameters._replace(nugget=0.0)  # which only the radar feels
         if without_nugget not in self._costs_without_radar:
-            self._costs_without_radar[without_nugget] = Gaussian(prior, self._order).cost()
+            self._costs_without_radar[without_nugget] = Gaussian(prior, order).cost()
         return with_radar - self._costs_without_radar[without_nugget] + np.log(errors).sum()
 
     def on_map(self, values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 DRAWS_AT_ONCE = 20  # draws whose perturbations are in memory at once
-STRIP_CELLS = 2  # the farthest apart that two cells of one constraint are
+SEPARATOR_WIDTH = 2  # cells: the farthest apart that two of one constraint are
 UNDIVIDED_CELLS = 16  # to divide so few would save nothing
 
 
@@ -28,17 +28,19 @@ class Constraints(NamedTuple):
 def nested_dissection(places: np.ndarray) -> np.ndarray:
     """An order of these (cell, 2) grid indices in which a factorisation stays sparse (George, 1973).
 
-    A strip cuts the cells into two halves that share no constraint. Each half is ordered likewise, and the strip last.
+    A strip, the separator, cuts the cells into two halves that share no constraint. Each half is ordered likewise, and
+    the separator comes last.
     """
     if len(places) <= UNDIVIDED_CELLS:
         return np.arange(len(places))
     along = places[:, np.ptp(places, axis=0).argmax()]
     start = int(np.median(along))
+    stop = start + SEPARATOR_WIDTH
     before = np.flatnonzero(along < start)
-    after = np.flatnonzero(along >= start + STRIP_CELLS)
-    strip = np.flatnonzero((along >= start) & (along < start + STRIP_CELLS))
+    after = np.flatnonzero(along >= stop)
+    separator = np.flatnonzero((along >= start) & (along < stop))
     halves = [half[nested_dissection(places[half])] for half in (before, after)]
-    return np.concatenate([*halves, strip])
+    return np.concatenate([*halves, separator])
 
 
 class _Factor:

@@ -19,7 +19,8 @@ BLOCK_FOLDS = 4
 TEST_DRAWS = 60
 MOST_TESTED = 500  # cells in each fold
 FEWEST_IN_BAND = 10  # tested cells, for a band of distance to count as tested
-LARGE_MAP = 50_000  # cells; a larger map's folds run two at a time, to spare memory
+LARGE_MAP = 50_000  # cells
+LARGE_FOLDS_AT_ONCE = 2  # on a larger map; at 250,000 cells two fill 4 GB
 
 
 class SelfTest(NamedTuple):
@@ -71,8 +72,9 @@ def self_test(field: Field, hyperparameters: Hyperparameters, seed: int) -> Self
     def run(index: int) -> pd.DataFrame:
         return _tested(field, hyperparameters, folds[index], seed)
 
-    indices, tables = range(len(folds)), dict[int, pd.DataFrame]()
-    at_once = 2 if field.inside.sum() > LARGE_MAP else len(folds)
+    indices = range(len(folds))
+    at_once = LARGE_FOLDS_AT_ONCE if field.inside.sum() > LARGE_MAP else len(folds)
+    tables: dict[int, pd.DataFrame] = {}
     for first in indices[::at_once]:
         tables.update(run_tasks(run, indices[first : first + at_once]))
     tested = pd.concat([tables[index] for index in indices], ignore_index=True)

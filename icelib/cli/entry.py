@@ -10,9 +10,8 @@ from functools import cache
 
 from icelib.cli.parser import build_parser
 
-COLLECTION_THRESHOLD = (
-    100_000  # objects; at Python's 700, garbage collection takes a twentieth of a short command's time
-)
+# At Python's own 700, garbage collection takes a twentieth of a short command's time.
+COLLECTION_THRESHOLD = 100_000  # objects
 
 
 def _collect_garbage_seldom() -> None:

@@ -136,7 +136,8 @@ def _from_vectors(path: Path, crs: Any, _: Any, unit: str | None) -> Iterator[pd
 def not_beyond(points: pd.DataFrame, bounds: tuple[float, ...]) -> pd.DataFrame:
     """Those within (left, bottom, right, top), and those with no position, which the caller may count."""
     left, bottom, right, top = bounds
-    return points[~((points.x < left) | (points.x > right) | (points.y < bottom) | (points.y > top))]
+    is_beyond = (points.x < left) | (points.x > right) | (points.y < bottom) | (points.y > top)
+    return points[~is_beyond]
 
 
 def read_points(path: Path, crs: Any, own_crs: Any, bounds: tuple[float, ...], unit: str | None = None) -> pd.DataFrame:
