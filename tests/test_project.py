@@ -51,6 +51,12 @@ def test_documented_commands_parse_and_links_resolve(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_modules_that_a_page_names_exist(page):
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", text(page)):
+        assert (ROOT / name).exists() or (ROOT / "icelib" / name).exists(), name
+
+
 def test_results_page_matches_the_stored_scores(tmp_path):
     recipe = subprocess.check_output(["make", "-n", "results"], cwd=ROOT, text=True).splitlines()
     (command,) = (line for line in recipe if "page.py" in line)

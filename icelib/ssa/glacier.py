@@ -1,5 +1,6 @@
 """The description of a flowline glacier. Units are metres, years and MPa."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -138,8 +139,15 @@ class Glacier:
 
     def subset(self, members: slice | np.ndarray) -> "Glacier":
         """Some members of an ensemble."""
-        fields = {name: getattr(self, name) for name in FIELDS}
-        return self.replace(**{name: v[members] for name, v in fields.items() if v.ndim == 2 and len(v) > 1})
+        part = copy(self)  # `replace` would check every field again
+        for name in FIELDS:
+            field = getattr(self, name)
+            if field.ndim == 2 and len(field) > 1:
+                chosen = field[members]
+                if not chosen.size:
+                    raise ValueError(f"Choose at least one of the {len(field)} members.")
+                object.__setattr__(part, name, chosen)
+        return part
 
     def first(self, nodes: int) -> "Glacier":
         """The glacier as far as a new calving front."""

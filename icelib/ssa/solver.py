@@ -19,6 +19,7 @@ from icelib.support.variables import labelled
 
 TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
 PATIENCE = 3.0  # s before a run shows its progress
+CACHED_VALUES = 250_000  # in a temporary array; a megabyte stays in the cache, and is twice as quick to fill
 
 
 @dataclass(frozen=True)
@@ -208,6 +209,21 @@ def explain_failure(history: History) -> str:
     return f"{history.failed.sum()} of {len(history.failed)} members failed and are NaN. Member {first}: {cause}."
 
 
+def _surface_and_grounded(glacier: Glacier, thickness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of a (member, output, node) thickness, for a few members at a time."""
+    surface, grounded = np.empty_like(thickness), np.empty(thickness.shape, bool)
+    at_once = max(1, CACHED_VALUES // thickness[0].size)
+
+    def complete(start: int) -> None:
+        block = slice(start, start + at_once)
+        part = glacier.subset(block)
+        surface[block] = part.surface_of(thickness[block])
+        grounded[block] = part.is_grounded(thickness[block])
+
+    list(on_threads(complete, range(0, len(thickness), at_once)))
+    return surface, grounded
+
+
 def simulate(
     glacier: Glacier,
     years: int,
@@ -258,14 +274,7 @@ def simulate(
     history = integrate(glacier, int(years // save_every), numerics, interval=save_every, watched=True)
     if history.failed.any():
         warnings.warn(explain_failure(history), RuntimeWarning, stacklevel=2)
-    surface, grounded = np.empty_like(history.thickness), np.empty(history.thickness.shape, bool)
-
-    def complete(start: int) -> None:
-        block = slice(start, start + 32)
-        part, thickness = glacier.subset(block), history.thickness[block]
-        surface[block], grounded[block] = part.surface_of(thickness), part.is_grounded(thickness)
-
-    list(on_threads(complete, range(0, len(surface), 32)))
+    surface, grounded = _surface_and_grounded(glacier, history.thickness)
     cube = ("member", "year", "distance")
     run = xr.Dataset(
         {
