@@ -177,6 +177,17 @@ def sliding_slab(**fields):
     return Glacier(distance, **ice | {"inflow_speed": 150.0, "buttressing": 1.0} | fields)
 
 
+def test_a_large_ensembles_surface_is_over_each_members_own_bed():
+    distance = np.linspace(0, 400e3, 2001)
+    beds = -300 - 0.001 * distance - np.arange(150)[:, None]
+    glacier = Glacier(distance, beds, 1800 - 0.004 * distance)
+    run = simulate(glacier, 0)
+    np.testing.assert_array_equal(run.surface, glacier.surface_of(run.thickness))
+    np.testing.assert_array_equal(run.grounded, glacier.is_grounded(run.thickness))
+    with pytest.raises(ValueError, match="at least one of the 150"):
+        glacier.subset(slice(0))
+
+
 def test_full_buttressing_leaves_a_slab_at_its_sliding_speed_to_its_end():
     speed = (910 * 9.81e-6 * 1500 * 0.002 / 0.005) ** 3
     run = simulate(sliding_slab(inflow_speed=speed), 0, precision="float64")
