@@ -4,6 +4,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from icelib.support.parallel import keep_freed_memory
 from icelib.support.presets import PRESETS
 
 os.environ["ICELIB_QUIET"] = "1"
+os.environ["ICELIB_THREADS"] = "1"  # the workers already fill the cores; see on_two_threads
 # As the command line does, to save time.
 gc.set_threshold(COLLECTION_THRESHOLD)
 keep_freed_memory()
@@ -35,6 +37,11 @@ def pytest_collection_modifyitems(items):
     """Start the slow files first, so that neither worker is left alone with one at the end."""
     ranks = {f"test_{name}": rank for rank, name in enumerate(SLOWEST.split())}
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
+
+
+def on_two_threads():
+    """For a fixture's run, which other tests then repeat on one thread and must match."""
+    return mock.patch.dict(os.environ, ICELIB_THREADS="2")
 
 
 def real_file(name):

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,6 +63,12 @@ def mapped(folder):
 def random_rows(rng, count):
     cells = sparse.random_array((count, 30), density=0.2, rng=rng, format="csr")
     return Constraints(cells, rng.normal(size=(count, 3)), rng.normal(size=count))
+
+
+def test_the_written_map_follows_the_cf_conventions(folder):
+    with netCDF4.Dataset(folder / "posterior.nc") as file:
+        assert file.Conventions.startswith("CF-") and "_FillValue" not in file["x"].ncattrs()
+        assert file[file["bed"].grid_mapping].latitude_of_projection_origin == -90
 
 
 def test_the_mean_and_the_draws_are_those_of_the_dense_solution(source):

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import TINY, grounded_scores, real_file, rms
+from conftest import TINY, grounded_scores, on_two_threads, real_file, rms
 
 import icelib
 from icelib.cli import main
@@ -16,7 +16,8 @@ from icelib.flowline.scoring import baselines, scores_by_lead, withheld_data
 @pytest.fixture(scope="module")
 def run(twin, tmp_path_factory):
     folder = tmp_path_factory.mktemp("calibration")
-    return icelib.calibrate(twin, holdout=2020, preset=TINY, out=folder), folder
+    with on_two_threads():
+        return icelib.calibrate(twin, holdout=2020, preset=TINY, out=folder), folder
 
 
 def test_run_folder_holds_draws_that_beat_the_prior(run, twin):

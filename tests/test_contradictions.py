@@ -11,7 +11,7 @@ import pytest
 import rioxarray
 import shapely
 import xarray as xr
-from conftest import real_file
+from conftest import on_two_threads, real_file
 
 import icelib
 from icelib.io.points import radar_points
@@ -58,7 +58,7 @@ def write_shapes(path, shapes, **fields):
 
 @pytest.fixture(scope="module")
 def sound():
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), on_two_threads():
         warnings.simplefilter("error", UserWarning)
         return mapped(draws=200)
 

@@ -9,7 +9,6 @@ import sys
 import time
 from pathlib import Path
 
-import netCDF4
 import pytest
 from conftest import ROOT
 
@@ -65,12 +64,6 @@ def test_shadow_files_are_no_products(tmp_path):
     for name in ("BAS_2004_AIR_BM3.csv", "._BAS_2004_AIR_BM3.csv"):
         (tmp_path / name).write_text("lon,lat,bed\n")
     assert [path.name for path in catalogue.present("picks", tmp_path)] == ["BAS_2004_AIR_BM3.csv"]
-
-
-def test_written_maps_follow_the_cf_conventions():
-    with netCDF4.Dataset(ROOT / "tests" / "format_4" / "bed_map.nc") as file:
-        assert file.Conventions.startswith("CF-") and "_FillValue" not in file["x"].ncattrs()
-        assert file[file["bed"].grid_mapping].latitude_of_projection_origin == -90
 
 
 def test_debug_shows_the_traceback(tmp_path, capsys):

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -150,6 +151,20 @@ def test_a_checkpoint_is_resumed_only_by_its_own_training(tmp_path, recwarn, ori
     save_arrays(path, arrays, history=description["history"], **origin)
     assert len(fit().history) == resumed
     assert any("starts afresh" in str(warning.message) for warning in recwarn) != resumed
+
+
+@pytest.mark.parametrize(
+    ("system", "kinds", "compiled"),
+    [("Darwin", ["CPU", "GPU"], False), ("Darwin", ["CPU"], True), ("Linux", ["CPU", "GPU"], True)],
+)
+def test_only_apples_gpu_trains_without_xla(monkeypatch, system, kinds, compiled):
+    """The devices are mocks."""
+    monkeypatch.setattr("platform.system", lambda: system)
+    monkeypatch.setattr("icelib.neural.fitting.devices", lambda: kinds)
+    with mock.patch("tensorflow.function") as function:
+        model = keras.Sequential([keras.Input((1,)), keras.layers.Dense(1)])
+        Fit(model, keras.optimizers.SGD(), keras.losses.mean_squared_error, None)
+    assert any(call.kwargs.get("jit_compile") for call in function.call_args_list) == compiled
 
 
 def test_observations_must_fill_the_networks_mask(trained):

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -18,6 +19,8 @@ from icelib.plots import flowline, save
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.py"))
 PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+needs_make = pytest.mark.skipif(not shutil.which("make"), reason="needs make on the PATH")
 
 
 def text(path):
@@ -57,6 +60,7 @@ def test_the_modules_that_a_page_names_exist(page):
         assert (ROOT / name).exists() or (ROOT / "icelib" / name).exists(), name
 
 
+@needs_make
 def test_results_page_matches_the_stored_scores(tmp_path):
     recipe = subprocess.check_output(["make", "-n", "results"], cwd=ROOT, text=True).splitlines()
     (command,) = (line for line in recipe if "page.py" in line)
@@ -87,6 +91,7 @@ def test_notebook_uses_only_documented_names(script):
         assert re.search(rf"`(icelib\.|course\.)?{name}\b", manual), name
 
 
+@needs_make
 def test_make_names_an_unusable_python_before_it_installs(tmp_path):
     pretend = "import sys, runpy; sys.version_info = (3, 15); runpy.run_path('.ci/check_platform.py')"
     refused = subprocess.run([sys.executable, "-c", pretend], cwd=ROOT, capture_output=True, text=True)

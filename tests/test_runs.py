@@ -13,6 +13,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import on_two_threads
 
 import icelib
 from icelib.cli import main
@@ -27,7 +28,8 @@ COMMAND = ["osse", "--preset", "smoke", "--out"]
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("osse")
-    assert main([*COMMAND, str(folder)]) == 0
+    with on_two_threads():
+        assert main([*COMMAND, str(folder)]) == 0
     return folder
 
 
@@ -80,9 +82,7 @@ def test_a_killed_run_resumes_to_the_same_results(finished, tmp_path):
         ("network.checkpoint.npz", "network.npz"),
         ("filters/smoother*", "scores.csv"),
     ):
-        with subprocess.Popen(
-            [sys.executable, "-m", "icelib", *COMMAND, tmp_path], env=os.environ | {"ICELIB_THREADS": "1"}
-        ) as process:
+        with subprocess.Popen([sys.executable, "-m", "icelib", *COMMAND, tmp_path]) as process:
             while not list(tmp_path.glob(sign)) and process.poll() is None:
                 time.sleep(0.005)
             process.kill()
