@@ -16,18 +16,10 @@ from icelib.problem.priors import (
     correlated_noise,
     fit_covariance,
     local_regression,
-    white_noise,
 )
 from icelib.support.randomness import Stream
 
 DISTANCE = np.linspace(0, 100e3, 501)
-
-
-def test_white_noise_is_numpys_and_leaves_the_generator_as_numpy_would():
-    ours, numpys = np.random.default_rng(3), np.random.default_rng(3)
-    for shape in ((7,), (0, 5), (301, 999)):
-        np.testing.assert_array_equal(white_noise(ours, shape), numpys.standard_normal(shape, np.float32), strict=True)
-    assert ours.random() == numpys.random()
 
 
 def test_basis_is_bisquare_and_projection_inverts_it():

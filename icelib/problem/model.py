@@ -11,7 +11,7 @@ from scipy import linalg
 
 from icelib.problem.basis import Basis, expand_all, in_use, padded
 from icelib.problem.observations import SPEED, SURFACE, Observer
-from icelib.problem.priors import GaussianPrior, Picks, Prior, correlated, white_noise
+from icelib.problem.priors import GaussianPrior, Picks, Prior, correlated
 from icelib.problem.summary import summary_html, summary_text
 from icelib.problem.validation import check_field_name, check_problem, checked_observations
 from icelib.ssa.glacier import AT_THE_ENDS, Glacier
@@ -243,8 +243,8 @@ class Problem:
         if self.process_noise is None:
             return None
         white = np.empty((len(rngs), years, len(self.glacier.distance)), np.float32)
-        for member, rng in enumerate(rngs):
-            white[member] = white_noise(rng, white.shape[1:])
+        for rng, pattern in zip(rngs, white, strict=True):
+            rng.standard_normal(dtype=np.float32, out=pattern)
         return correlated(white, self.glacier.spacing, self.process_noise.length)
 
     def advance(self, glacier: Glacier, years: int, patterns: np.ndarray | None = None) -> History:

@@ -1,6 +1,5 @@
 """Gaussian-process priors for the bed and the friction."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -10,24 +9,13 @@ import xarray as xr
 from scipy import linalg, optimize
 
 from icelib.problem.basis import Basis
-from icelib.ssa.kernel import compiled
 
 MOMENT_DRAWS = 8000  # which give the variances of 150 coefficients to about 2 %
 
 
-@compiled
-def _standard_normals(rng: np.random.Generator, count: int) -> np.ndarray:
-    return rng.standard_normal(count, np.float32)
-
-
-def white_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """NumPy's standard normal float32 values. Numba draws the same ones in about two thirds of the time."""
-    return _standard_normals(rng, math.prod(shape)).reshape(shape)
-
-
 def correlated_noise(rng: np.random.Generator, shape: tuple[int, ...], spacing: float, length: float) -> np.ndarray:
     """Unit-variance noise with correlation exp(-d / length) along the last axis; independent if length is 0."""
-    return correlated(white_noise(rng, shape), spacing, length)
+    return correlated(rng.standard_normal(shape, dtype=np.float32), spacing, length)
 
 
 def correlated(white: np.ndarray, spacing: float, length: float) -> np.ndarray:
