@@ -18,7 +18,7 @@ from icelib.datasets.thwaites import load_site
 from icelib.io.downloads import data_folder
 
 CHECKOUT = Path(__file__).resolve().parent.parent
-TURNS = {"infer": 4, "map": 2, "osse": 2}
+TURNS = {"infer": 4, "map": 4, "osse": 2}
 # Each of the solver's kernels, so that neither code is timed while it compiles.
 COMPILE = """
 import icelib
@@ -61,7 +61,9 @@ def compare(work: str, earlier: Path, runs: Path) -> None:
             results[name].append(measured(source, command, runs / f"{work}-{name}-{turn}"))
     (before, memory_before), (now, memory) = min(results["before"]), min(results["now"])
     print(f"{work}: {now:.1f} s and {memory:.2f} GB, beside {before:.1f} s and {memory_before:.2f} GB", end="")
-    print(f": {now / before:.2f} of the time", flush=True)
+    print(f": {now / before:.2f} of the time")
+    ratios = [new[0] / old[0] for old, new in zip(results["before"], results["now"], strict=True)]
+    print(f"  single turns gave {min(ratios):.2f} to {max(ratios):.2f}", flush=True)
 
 
 def main() -> None:
