@@ -41,6 +41,7 @@ figures: $(INSTALLED)  ## the paper's figures and tables
 notebooks: $(INSTALLED)  ## refresh the committed .ipynb files
 	PATH="$(CURDIR)/$(BIN):$$PATH" ICELIB_PRESET=quick ICELIB_QUIET=1 jupytext --sync --execute notebooks/*.py
 	$(BIN)/python .ci/strip_notebooks.py notebooks/*.ipynb
+	$(BIN)/ruff format notebooks  # jupytext may move blank lines when it syncs
 
 book: $(INSTALLED)  ## the notebooks and the manual as a site; a broken link fails it
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir book . build/book

@@ -97,8 +97,8 @@ _, panel = plt.subplots()
 panel.fill_between(distance / 1e3, mean - 2 * spread, mean + 2 * spread, alpha=0.2, label="two standard deviations")
 panel.plot(distance / 1e3, mean, label="mean")
 panel.errorbar(places / 1e3, heights, error, fmt="ko", label="picks and their errors")
-panel.set(xlabel="Distance (km)", ylabel="Bed (m)", title="Four picks (synthetic)")
-panel.legend(ncols=3)
+panel.set(xlabel="Distance (km)", ylabel="Bed (m)", title="Four picks (synthetic)", ylim=(-150, 220))
+panel.legend(ncols=3, loc="upper center")
 plt.show()
 
 # %% [markdown]

@@ -287,11 +287,12 @@ figure, panels = plt.subplots(1, 2, sharey=True)
 for panel, year in zip(panels, (0, 20), strict=True):
     miss, reach = papers.mean[year] - truth.thickness[year].values, 1.96 * papers.spread[year]
     panel.fill_between(kilometres, miss - reach, miss + reach, color=colour, alpha=0.25, linewidth=0)
-    panel.plot(kilometres, miss, color=colour)
+    panel.plot(kilometres, miss, color=colour, label=scores.METHOD_NAMES["aug_enkf_paper_start"])
     panel.set(xlabel="Distance (km)", title=f"Year {year} (synthetic)", xlim=(200, 400))
 panels[0].axhline(0, color=plots.COLOURS["npi"])
 plots.band(panels[1], misses, "npi")
 panels[0].set_ylabel("Thickness less the truth (m)")
+panels[1].legend()
 plt.show()
 
 # %% [markdown]

@@ -16,7 +16,7 @@
 # %% [markdown]
 # # 9. A forced model of Thwaites
 #
-# **Can a flowline model be made to follow a real glacier, and what does it then foretell?**
+# **Can a flowline model be made to follow a real glacier, and what does it then predict?**
 # [Notebook 6](06_thwaites_inference.ipynb) traced the paper's misfit to a flow that converges. Here we calibrate a
 # model that has that, and that may also be forced, and run it into the future.
 #

@@ -194,8 +194,9 @@ plots.section(icelib.infer(line, bed_map=result), line)
 #
 # ## A valley glacier
 #
-# Nothing was fitted to other glaciers, so the same call serves ice a tenth as thick. Aletsch comes as the files of two
-# glacier models, OGGM's and IGM's, and `map_bed` finds each layer in them by its name.
+# The map fits its errors to each glacier's own radar, so the same call serves ice a tenth as thick. Its few fixed
+# settings were chosen on these two glaciers and Pine Island, so neither is an untouched test. Aletsch comes as the
+# files of two glacier models, OGGM's and IGM's, and `map_bed` finds each layer in them by its name.
 
 # %%
 if real:
