@@ -3,6 +3,9 @@
 import inspect
 from pathlib import Path
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 import icelib
 
 project = html_title = "icelib"
@@ -18,8 +21,11 @@ myst_heading_anchors = 3
 default_role = "code"
 autodoc_typehints = "none"  # the docstrings give the types, with their units
 html_theme = "sphinx_book_theme"
-html_theme_options = {"use_download_button": False}
+html_theme_options = {"use_download_button": False, "navbar_persistent": []}  # the sidebar already has a search box
+html_math_renderer = "mathml"  # which browsers draw themselves; Sphinx's default, MathJax, needs the network
 html_show_copyright = False
+html_static_path = ["formulas.css"]
+html_css_files = ["formulas.css"]
 
 # The modules whose every exported name is in the reference.
 MODULES = ("icelib", "icelib.problem", "icelib.filters", "icelib.neural", "icelib.datasets", "icelib.plots")
@@ -49,5 +55,13 @@ def _add_reference(_, page: str, source: list[str]) -> None:
         source[0] += "".join(map(_entries, MODULES))
 
 
+def _write_formula(translator, node: nodes.math | nodes.math_block) -> None:
+    displayed = isinstance(node, nodes.math_block)
+    formula = convert(node.astext(), display="block" if displayed else "inline")
+    translator.body.append(f"<p>{formula}</p>" if displayed else formula)
+    raise nodes.SkipNode
+
+
 def setup(app) -> None:
+    app.add_html_math_renderer("mathml", (_write_formula, None), (_write_formula, None))
     app.connect("source-read", _add_reference)

@@ -59,8 +59,8 @@ plots.diagrams.ice_sheet()
 #
 # Together they give the *shallow-shelf approximation*:
 #
-# $$\frac{\partial}{\partial s}\left(2Bh\,\Big|\frac{\partial u}{\partial s}\Big|^{-2/3}
-#   \frac{\partial u}{\partial s}\right) - c\,|u|^{-2/3}u = \rho_i g h\,\frac{\partial z}{\partial s}.$$
+# $$\frac{\partial}{\partial s}\left(2Bh\,\left|\frac{\partial u}{\partial s}\right|^{-2/3}
+#   \frac{\partial u}{\partial s}\right) - c\,\left|u\right|^{-2/3}u = \rho_i g h\,\frac{\partial z}{\partial s}.$$
 #
 # It assumes that the ice moves at nearly one speed from top to bottom, as fast, sliding ice does. It has no time in it:
 # given the shape today, it gives the speed today.
