@@ -8,7 +8,7 @@ EXTRAS := book,cluster,test
 EXTRAS_WITH_GPU := $(EXTRAS),gpu
 INSTALLED := .venv/.installed$(if $(WITH_GPU),-gpu)
 
-.PHONY: demo test lab lint figures notebooks book results
+.PHONY: demo test test-quick lab lint figures notebooks book results
 
 demo: $(INSTALLED)  ## a synthetic glacier's bed in seconds, then the paper's experiment; neither downloads data
 	$(BIN)/icelib example --out runs/example
@@ -26,6 +26,9 @@ ONE_THREAD := OPENBLAS_NUM_THREADS=1 TF_NUM_INTRAOP_THREADS=1 TF_NUM_INTEROP_THR
 
 test: $(INSTALLED)
 	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+test-quick: $(INSTALLED)  ## all but the tests that are marked slow
+	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 lab: $(INSTALLED)
 	$(BIN)/jupyter lab --ServerApp.root_dir=. --FileContentsManager.preferred_dir=notebooks
@@ -64,7 +67,8 @@ results: $(RUNS:%=runs/%/.done)
 	for run in $(RUNS); do mkdir -p data/results/$$run && cp $$(ls runs/$$run/*.json runs/$$run/*.csv | $(NO_OBSERVATIONS)) data/results/$$run || exit; done
 	cp runs/osse-published-full/network.npz data/published_network.npz
 	cp runs/thwaites-itslive-paper-quick/figures/forecast.png docs/figure_14.png
-	$(BIN)/python benchmarks/page.py $(addprefix data/results/,$(RESULTS) $(TABLED)) --out docs/results.md
+	rm -f docs/results.md  # git has the earlier page
+	$(BIN)/icelib results $(addprefix data/results/,$(RESULTS) $(TABLED)) --out docs/results.md
 
 $(BENCHMARKS:%=runs/%/.done) runs/real-beds/.done: runs/%/.done: | $(INSTALLED)
 	$(BIN)/python benchmarks/$(subst -,_,$*).py --out $(@D) && touch $@

@@ -2,11 +2,13 @@ name: icelib
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11,<3.15
+  - python=3.12  # Binder reads only an exact version, and conda-forge has TensorFlow for 3.11 and 3.12
   - aiohttp
   - bokeh
   - cartopy>=0.23
+  - cf_xarray
   - cftime
+  - charset-normalizer
   - distributed
   - filelock
   - fsspec
@@ -28,6 +30,7 @@ dependencies:
   - pandas>=2.2.2
   - panel>=1.5
   - pooch
+  - psutil
   - pyogrio
   - pyproj
   - pytest

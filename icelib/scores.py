@@ -1,5 +1,6 @@
 """Scores of draws against a truth, and quantities derived from draws. Members lie on the first axis."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from icelib.support.variables import SCORE_COLUMNS, axis_label
+from icelib.support.words import counted
 
 METHOD_NAMES = {
     "npi": "Neural posterior",
@@ -33,7 +35,7 @@ NEARLY_ALL = 0.9  # share of the rows that a method must have, for all to be sco
 
 
 def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
-    """Central interval. Weibull's positions make it cover `level` however few the draws.
+    """Central interval, by Weibull's positions. It warns if even the draws' whole range holds less than `level`.
 
     Parameters
     ----------
@@ -48,6 +50,9 @@ def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
 
 def _interval_of_sorted(ordered: np.ndarray, level: float = 0.95) -> np.ndarray:
     count = len(ordered)
+    if (held := (count - 1) / (count + 1)) < level - 1e-9:
+        message = f"The range of {counted(count, 'draw')} holds only {held:.0%}, so a {level:.0%} interval needs more."
+        warnings.warn(message, stacklevel=3)
     positions = np.clip((count + 1) * (1 + np.array([-level, level])) / 2 - 1, 0, count - 1)
     ends = [ordered[int(at)] + at % 1 * (ordered[int(np.ceil(at))] - ordered[int(at)]) for at in positions]
     return np.where(np.isnan(ordered[-1]), np.nan, ends)
@@ -229,6 +234,17 @@ def overview(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     )
 
 
+class _Text(pd.DataFrame):
+    """A table of text, whose % and ^ stay text in LaTeX."""
+
+    @property
+    def _constructor(self) -> type:
+        return _Text
+
+    def to_latex(self, *arguments: Any, escape: bool = True, **options: Any) -> Any:
+        return super().to_latex(*arguments, escape=escape, **options)
+
+
 def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     """One region of a score table as text to read: plain names, units, and three digits.
 
@@ -244,7 +260,7 @@ def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     table = table.reset_index().sort_values("quantity", kind="stable")
     forced = table.quantity.isin(["surface", "speed"]) & (table.method == "npi") & table.method.eq("npi_free_run").any()
     table["method"] = table.method.mask(forced, "forced")
-    text = pd.DataFrame(
+    text = _Text(
         {
             "Quantity": [axis_label(name) for name in table.quantity],
             "Method": [METHOD_NAMES.get(name, name) for name in table.method],
@@ -300,11 +316,13 @@ def grounding_line(thickness: np.ndarray, bed: np.ndarray, distance: np.ndarray,
 
 
 def end_of(grounded: xr.DataArray) -> float:
-    """The last node (m) before a (distance,) flag first says that the ice floats.
+    """The last node (m) before a (distance,) flag first says that the ice floats; the first, if it floats there.
 
     Parameters
     ----------
     grounded
         True where the ice rests on the bed.
     """
-    return float(grounded.distance[int(np.argmin(grounded.values)) - 1])
+    afloat = np.flatnonzero(grounded.values == 0)
+    last = max(afloat[0] - 1, 0) if len(afloat) else -1
+    return float(grounded.distance[last])

@@ -1,7 +1,7 @@
 """Serve the current folder on loopback with byte ranges, and print the port.
 
-Under /cut/, a reply that reaches the second half of a file stops halfway. It runs as a process of its own
-because GDAL holds the interpreter's lock while it waits for a reply.
+Under /private/, it redirects to a login. Under /cut/, a reply that reaches the second half of a file stops
+halfway. It runs as a process of its own because GDAL holds the interpreter's lock while it waits for a reply.
 """
 
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -14,6 +14,11 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         path = Path(self.path.split("?")[0].rsplit("/", 1)[-1])
+        if self.path.startswith("/private/"):
+            self.send_response(302)
+            self.send_header("Location", "/oauth/authorize")
+            self.end_headers()
+            return
         if not path.is_file():
             self.send_error(404)
             return

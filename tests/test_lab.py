@@ -80,11 +80,18 @@ def run_all(page):
     wait_for_plot(page)
 
 
+def settle(page):
+    """Wait until the kernel has answered all that was sent before, and the page has drawn it."""
+    for _ in range(2):  # an answer may make the page send one more message
+        page.evaluate(f"() => {KERNEL}.requestExecute({{code: ''}}).done.then(() => null)")
+        page.wait_for_function("() => copies.flatMap(copy => copy?.documents ?? []).at(-1).is_idle")
+        page.evaluate("() => new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+
+
 def wait_for_plot(page):
     page.locator(".noUi-handle").first.wait_for()
     page.wait_for_function(f"() => ({FRONT_SPEED})() > 0 && {KERNEL}?.connectionStatus == 'connected'")
-    page.evaluate(f"() => {KERNEL}.requestExecute({{code: ''}}).done.then(() => null)")  # the kernel is then free
-    page.wait_for_timeout(1000)
+    settle(page)
 
 
 def move(page, slider, share):
@@ -92,7 +99,7 @@ def move(page, slider, share):
     before, track = page.evaluate(FRONT_SPEED), page.locator(".noUi-base").nth(slider)
     track.click(position={"x": share * track.bounding_box()["width"], "y": 3})
     page.wait_for_function(f"before => ({FRONT_SPEED})() != before", arg=before)
-    page.wait_for_timeout(1000)
+    settle(page)
     return page.evaluate(SLIDERS), page.evaluate(FRONT_SPEED)
 
 
@@ -130,7 +137,7 @@ def test_the_plot_is_that_of_the_sliders_after_a_rerun_and_a_reload(lab, tmp_pat
         page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 3)
         page.mouse.wheel(0, -200)
         page.wait_for_function(f"whole => ({LEFT_EDGE})() > whole", arg=whole)
-        page.wait_for_timeout(500)
+        settle(page)
         zoomed = page.evaluate(LEFT_EDGE)
         values, speed = move(page, 0, 0.1)
         page.screenshot(path=tmp_path / "lab.png")

@@ -19,8 +19,9 @@ from conftest import ROOT
 import icelib
 
 PACKAGE = ROOT / "icelib"
-CORE = ["scores", "ssa", "problem", "filters", "neural"]
-ROOMS = ["support", *CORE, "io", "plots", "pretrained", "bedmap", "osse", "flowline", "datasets", "cli", "course"]
+ROOMS = re.findall(
+    r"\w+", " ".join(re.findall(r"(?m)^\| (`.+?`) \|", (ROOT / "docs" / "contributing.md").read_text("utf-8")))
+)
 DOCUMENTED = {
     "scores": "interval describe ranks crps score_draws summarise overview readable grounding_line end_of",
     "io.products": "velocity velocity_grids grounded_height shelf_melt racmo topography bedmap_points",
@@ -49,9 +50,9 @@ def rooms_imported_by(room):
     return found - {room}
 
 
-def test_there_are_fifteen_rooms():
+def test_the_manual_lists_every_room():
     present = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in sources()}
-    assert present - {"__init__", "__main__"} == set(ROOMS) and len(ROOMS) == 15
+    assert sorted(ROOMS) == sorted(present - {"__init__", "__main__"})
 
 
 @pytest.mark.parametrize("room", ROOMS)

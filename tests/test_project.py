@@ -63,8 +63,10 @@ def test_the_modules_that_a_page_names_exist(page):
 @needs_make
 def test_results_page_matches_the_stored_scores(tmp_path):
     recipe = subprocess.check_output(["make", "-n", "results"], cwd=ROOT, text=True).splitlines()
-    (command,) = (line for line in recipe if "page.py" in line)
-    subprocess.run([sys.executable, *command.split()[1:-1], tmp_path / "results.md"], cwd=ROOT, check=True)
+    (command,) = (line for line in recipe if "icelib results" in line)
+    subprocess.run(
+        [sys.executable, "-m", "icelib", *command.split()[1:-1], tmp_path / "results.md"], cwd=ROOT, check=True
+    )
     assert text(tmp_path / "results.md") == text(ROOT / "docs" / "results.md")
 
 

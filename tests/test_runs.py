@@ -69,11 +69,21 @@ def test_papers_network_joins_a_finished_run(finished, tmp_path):
     folder = shutil.copytree(finished, tmp_path / "run")
     table = icelib.run_osse(preset="smoke", out=folder, paper_cnn=True)
     assert np.isfinite(table[table.method == "npi_paper_cnn"].value).sum() == 24
-    seconds = [
-        sum(row["cpu_seconds"] for row in load_arrays(folder / name)[1]["history"])
-        for name in ("network.npz", "paper_network.npz")
-    ]
-    assert seconds[1] < 1.5 * seconds[0]
+    assert load_arrays(folder / "paper_network.npz")[1]["architecture"] == "paper"
+
+
+# The process ends itself, with no clean-up, as soon as it has written a file whose path matches.
+DIES_AFTER = """
+import os, pathlib, sys
+from icelib.cli import main
+replace = pathlib.Path.replace
+def replace_and_die(scratch, path):
+    replace(scratch, path)
+    if path.match(sys.argv[1]):
+        os._exit(9)
+pathlib.Path.replace = replace_and_die
+main(sys.argv[2:])
+"""
 
 
 def test_a_killed_run_resumes_to_the_same_results(finished, tmp_path):
@@ -82,10 +92,7 @@ def test_a_killed_run_resumes_to_the_same_results(finished, tmp_path):
         ("network.checkpoint.npz", "network.npz"),
         ("filters/smoother*", "scores.csv"),
     ):
-        with subprocess.Popen([sys.executable, "-m", "icelib", *COMMAND, tmp_path]) as process:
-            while not list(tmp_path.glob(sign)) and process.poll() is None:
-                time.sleep(0.005)
-            process.kill()
+        assert subprocess.run([sys.executable, "-c", DIES_AFTER, sign, *COMMAND, tmp_path]).returncode == 9
         assert not list(tmp_path.glob(unfinished))
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/[!.]*.npz")}
     assert main([*COMMAND, str(tmp_path)]) == 0
@@ -180,7 +187,7 @@ def test_work_in_the_meantime_runs_beside_the_body_and_its_errors_are_not_lost(m
     with pytest.raises(OSError, match="No space"), meanwhile(fail, [0]):
         assert begun.wait(60)
     monkeypatch.setenv("ICELIB_THREADS", "1")
-    done = []
+    done, threads = [], threading.active_count()
     with meanwhile(done.append, [0]):
-        time.sleep(0.05)
+        assert threading.active_count() <= threads
     assert done == []

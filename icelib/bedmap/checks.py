@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.bedmap.terrain import ABOVE_SURFACE, NO_RADAR, NO_SURFACE, Terrain
+from icelib.bedmap.terrain import ABOVE_SURFACE, NO_RADAR, NO_SURFACE, NO_VELOCITY, Terrain
 from icelib.io.layers.collection import LayerSet
 from icelib.io.layers.consistency import check_layers
 from icelib.support.checks import Check, enough_draws, from_json, judged, unjudged
@@ -24,7 +24,7 @@ def of_inputs(inputs: LayerSet, radar: pd.DataFrame, terrain: Terrain) -> list[C
     checks = check_layers(inputs, radar, x, y, float(np.nanmedian(terrain.radar)))
 
     # With no outline, what moves includes the neighbouring glaciers, which nobody asked for.
-    faults = {NO_SURFACE, NO_RADAR} if terrain.is_outlined else {NO_SURFACE}
+    faults = {NO_SURFACE, NO_RADAR} if terrain.is_outlined else {NO_SURFACE, NO_VELOCITY}
     advice = "The volumes are of the mapped ice alone."
     cells = int(terrain.ice.sum())
     checks.append(

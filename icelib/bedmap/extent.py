@@ -109,10 +109,8 @@ def read_terrain(
             "smaller spacing= or --spacing, in metres."
         )
     terrain = terrain_on(inputs, radar, box, spacing, screen)
-    for (
-        reason,
-        cells,
-    ) in look.ice_left_out.items():  # the box was cut to the ice that is mapped, and may have lost these
+    # The box was cut to the ice that is mapped, and may have lost these.
+    for reason, cells in look.ice_left_out.items():
         terrain.ice_left_out[reason] = max(terrain.ice_left_out[reason], round(cells * (look.cell / spacing) ** 2))
     _refuse_unmappable(terrain, FEWEST_SOUNDED)
     return terrain, radar

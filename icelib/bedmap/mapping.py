@@ -26,6 +26,7 @@ from icelib.io.lines import transform
 from icelib.support.checks import as_json, verdicts
 from icelib.support.constants import DENSITY_RATIO
 from icelib.support.folder import run_folder
+from icelib.support.limits import whole_number
 from icelib.support.parallel import progress
 from icelib.support.provenance import provenance
 from icelib.support.randomness import Stream, generator
@@ -158,10 +159,9 @@ def map_bed(
     >>> result.bed.dims
     ('member', 'y', 'x')
     """
-    if draws < 1 or seed < 0 or (spacing is not None and not spacing > 0):
-        raise ValueError(
-            f"Give at least 1 draw, a seed from 0 up and a positive spacing; found {draws}, {seed}, {spacing}."
-        )
+    draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
+    if spacing is not None and not spacing > 0:
+        raise ValueError(f"Give a positive spacing; found {spacing}.")
     if bounds is not None and not (len(bounds) == 4 and bounds[0] < bounds[2] and bounds[1] < bounds[3]):
         raise ValueError(f"The bounds are {bounds}; give left, bottom, right and top.")
     sources = {

@@ -15,6 +15,7 @@ from icelib.support.constants import HIGHEST_SEA, HIGHEST_SHELF, STEEPEST_SHELF
 
 THINNEST_PICK_SHARE = 0.03  # share of the usual thickness; thinner picks would rule a logarithm
 NO_SURFACE, NO_RADAR = "with a void in the surface", "in patches with no radar"
+NO_VELOCITY = "in holes in the velocity, which are taken for rock unless an outline is given"
 ABOVE_SURFACE, TOO_THIN = "with a bed above the surface", "too thin to count"
 GAP_CELLS = 2  # a gap in the velocity up to twice as wide is ice
 FALSE_MATCH = (20.0, 0.25)  # m/yr, plus this share of the speed, by which a cell may differ from the ice in its lane
@@ -128,18 +129,22 @@ def terrain_on(inputs: LayerSet, radar: pd.DataFrame, bounds: mosaic.Bounds, cel
     def mapped(layers: list[Layer]) -> np.ndarray:
         return mosaic.on_map(layers, grid, inputs.crs, screen).values
 
+    def mask(role: str) -> np.ndarray:
+        polygons = inputs.inside(role, *np.meshgrid(x, y))
+        return mapped(inputs.of(role)) if polygons is None else polygons * 1.0
+
     surfaces = [grid.copy(data=mapped([layer]) - inputs.surface_shift(layer, mapped)) for layer in inputs.of("surface")]
     surface = xr.concat(surfaces, "layer").mean("layer").values
     velocity = mosaic.velocity_on_map(inputs.pairs, grid, inputs.crs, screen)
-    polygons = inputs.inside_outline(*np.meshgrid(x, y))
-    outline = mapped(inputs.of("outline")) if polygons is None else polygons * 1.0
-    grounded = mapped(inputs.of("grounded"))
+    outline, grounded = mask("outline"), mask("grounded")
     ice, afloat, rock, voids = _masks(surface, velocity, outline, grounded, cell)
     velocity = _without_false_matches(velocity, ice) if screen else velocity
 
     thickness, error, picks_left_out = _radar_in_cells(radar, bounds, cell, surface, ice)
     patches, _ = ndimage.label(ice)
     reached = np.isin(patches, patches[np.isfinite(thickness)])  # nothing sets the depth of a patch with no radar
+    is_outlined = bool(np.isfinite(outline).any() or np.isfinite(grounded).any())
+    holes = rock & ndimage.binary_fill_holes((ice & reached) | afloat) & (not is_outlined)
     return Terrain(
         grid=grid,
         surface=surface,
@@ -151,7 +156,11 @@ def terrain_on(inputs: LayerSet, radar: pd.DataFrame, bounds: mosaic.Bounds, cel
         rock=rock,
         radar=thickness,
         error=error,
-        ice_left_out={NO_SURFACE: int(voids.sum()), NO_RADAR: int(np.sum(ice & ~reached))},
+        ice_left_out={
+            NO_SURFACE: int(voids.sum()),
+            NO_RADAR: int(np.sum(ice & ~reached)),
+            NO_VELOCITY: int(holes.sum()),
+        },
         picks_left_out=picks_left_out,
-        is_outlined=bool(np.isfinite(outline).any() or np.isfinite(grounded).any()),
+        is_outlined=is_outlined,
     )

@@ -94,10 +94,12 @@ def _infer(options: argparse.Namespace) -> None:
 
 def _example(options: argparse.Namespace) -> None:
     from icelib.datasets.samples import example_flowline
+    from icelib.support.storage import keeping_earlier
 
     line = example_flowline()
     result = icelib.infer(line, out=options.out)
-    icelib.write_flowline(line, options.out / "synthetic_glacier.csv")
+    with keeping_earlier(table := options.out / "synthetic_glacier.csv"):
+        icelib.write_flowline(line, table)
     _conclude_flowline(result, options.out)
 
 
@@ -113,7 +115,10 @@ def _print_layers(data: Any) -> None:
 
 
 def _flowline(options: argparse.Namespace) -> None:
-    line = icelib.build_flowline(**_layer_options(options))
+    from icelib.support.storage import keeping_earlier
+
+    with keeping_earlier(options.out.expanduser()):
+        line = icelib.build_flowline(**_layer_options(options))
     _print_layers(line)
     length, picks = line.distance[-1].item() / 1e3, line.bed.count().item()
     print(f"{options.out} has {len(line.distance)} rows over {length:.1f} km, and {picks} picks.")
@@ -134,7 +139,7 @@ def _map(options: argparse.Namespace) -> None:
 def _project(options: argparse.Namespace) -> None:
     from icelib.flowline.answer import projection_in_words
     from icelib.plots import projections, save
-    from icelib.support.storage import save_dataset
+    from icelib.support.storage import keeping_earlier, save_dataset
 
     settings = {name: getattr(options, name) for name in ("melt_factor", "melt", "members", "band_width", "seed")}
     projection = icelib.project(icelib.read_posterior(options.run), options.years, **settings)
@@ -145,9 +150,12 @@ def _project(options: argparse.Namespace) -> None:
         name, label = f"{name}_melt_factor{options.melt_factor:g}", f"{options.melt_factor:g} times the melt"
     if options.seed:
         name += f"_seed{options.seed}"
-    folder = options.run if options.run.is_dir() else options.run.parent
-    save_dataset(folder / f"{name}.nc", projection)
-    save(projections({label: projection}), folder / "figures" / f"{name}.png")
+    run = options.run.expanduser()
+    folder = run if run.is_dir() else run.parent
+    table, figure = folder / f"{name}.nc", folder / "figures" / f"{name}.png"
+    with keeping_earlier(table), keeping_earlier(figure):
+        save_dataset(table, projection)
+        save(projections({label: projection}), figure)
     print(*projection_in_words(projection), f"The projection is in {folder / name}.nc", sep="\n")
 
 
@@ -183,8 +191,10 @@ def run(options: argparse.Namespace) -> None:
         print(catalogue.inventory())
     elif options.command == "results":
         from icelib.cli.results import write_results
+        from icelib.support.storage import keeping_earlier
 
-        write_results(options.runs, options.out)
+        with keeping_earlier(options.out):
+            write_results(options.runs, options.out)
     elif options.command == "figures":
         from icelib.cli.gallery import draw_gallery
 

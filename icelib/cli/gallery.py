@@ -1,6 +1,8 @@
 """Redraw every figure and table of the paper and its supplement."""
 
+import json
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
@@ -17,11 +19,12 @@ from icelib.osse.run import run_osse
 from icelib.problem.observations import QUANTITIES
 from icelib.scores import METHOD_NAMES
 from icelib.ssa import simulate
+from icelib.support.constants import RELEASE
 from icelib.support.folder import check_writable
 from icelib.support.parallel import progress
 from icelib.support.presets import get_preset
 from icelib.support.randomness import Stream
-from icelib.support.storage import load_dataset
+from icelib.support.storage import keeping_earlier, load_dataset, write_text
 
 Figures = Iterator[tuple[str, Figure]]
 COUNT = 20
@@ -95,9 +98,15 @@ def draw_gallery(out: Path, runs: Path, preset: str, source: str) -> None:
     """Write each figure to `out` as PNG and PDF, running in `runs` whatever has not been run there."""
     check_writable(out)
     site = load_site(source)
+    record, settings = out / "figures.json", json.dumps({"preset": preset, "source": source, "release": RELEASE})
+    has_same_settings = record.is_file() and record.read_text(encoding="utf-8") == settings
+    guard = nullcontext if has_same_settings else keeping_earlier
+    record.unlink(missing_ok=True)  # until all the figures are of these settings
     with progress(COUNT, "Drawing") as bar:
         for figures in (_diagrams(), _experiment(runs, preset), _thwaites(site, runs, preset, source)):
             for name, figure in figures:
                 for ending in ("png", "pdf"):
-                    plots.save(figure, out / f"{name}.{ending}")
+                    with guard(path := out / f"{name}.{ending}"):
+                        plots.save(figure, path)
                 bar.update()
+    write_text(record, settings)

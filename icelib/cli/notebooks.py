@@ -1,40 +1,80 @@
 """Give a student a copy of the notebooks, and open JupyterLab on it."""
 
 import contextlib
+import os
 import subprocess
 import sys
 from pathlib import Path
 
+from icelib.support.constants import RELEASE
 from icelib.support.folder import check_writable
 from icelib.support.places import SHIPPED
+from icelib.support.storage import atomic, write_bytes
 from icelib.support.words import counted
 
-PAIRING = b'formats = "ipynb,py:percent"\n'
+OLD_PAIRING = b'formats = "ipynb,py:percent"\n'  # the jupytext.toml of earlier releases, which paired every notebook
+PAIRED = {"formats": "ipynb,py:percent"}
 
 
-def _write_new(path: Path, content: bytes) -> None:
-    with contextlib.suppress(FileExistsError), path.open("xb") as file:
-        file.write(content)
+def _shipped() -> tuple[list[dict[str, bytes]], dict[str, bytes]]:
+    """Each notebook's two files, and the pages of the manual, by their names in a course."""
+    scripts = sorted((SHIPPED / "notebooks").glob("[0-9]*.py"))
+    if not scripts:
+        raise FileNotFoundError(f"This install has no notebooks in {SHIPPED}; install icelib again.")
+    # The script comes last, since jupytext refuses one that is the older.
+    pairs = [(script.with_suffix(".ipynb"), script) for script in scripts]
+    notebooks = [{path.name: path.read_bytes().replace(b"](../docs/", b"](docs/") for path in pair} for pair in pairs]
+    pages = (SHIPPED / "docs").glob("*.*")
+    return notebooks, {f"docs/{page.name}": page.read_bytes().replace(b"](../notebooks/", b"](../") for page in pages}
+
+
+def _copy(files: dict[str, bytes], folder: Path) -> bool:
+    """Copy all of some files, unless one is there: jupytext would put a fresh script's cells over the student's."""
+    if any((folder / name).exists() for name in files):
+        return False
+    try:
+        for name, content in files.items():
+            write_bytes(folder / name, content)
+    except BaseException:
+        for name in files:
+            (folder / name).unlink(missing_ok=True)
+        raise
+    return True
+
+
+def _narrow_old_pairing(folder: Path, names: list[str]) -> None:
+    """Pair only icelib's notebooks in a course that an earlier release made. Today's each say so themselves."""
+    settings = folder / "jupytext.toml"
+    if not (settings.is_file() and settings.read_bytes() == OLD_PAIRING):
+        return
+    import jupytext
+
+    for path in (folder / name for name in names if (folder / name).is_file()):
+        times, notebook = path.stat(), jupytext.read(path)
+        notebook.metadata.setdefault("jupytext", {}).update(PAIRED)
+        with atomic(path) as scratch:
+            jupytext.write(notebook, scratch)
+        os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))  # by which jupytext knows the later of a pair
+    settings.unlink()
 
 
 def copy_notebooks(folder: Path) -> tuple[int, int]:
     """Copy what the folder lacks, with the manual. Return how many notebooks were copied, and how many left alone."""
-    scripts = sorted((SHIPPED / "notebooks").glob("[0-9]*.py"))
-    if not scripts:
-        raise FileNotFoundError(f"This install has no notebooks in {SHIPPED}; install icelib again.")
+    notebooks, pages = _shipped()
     check_writable(folder / "docs")
-    copied = 0
-    for script in scripts:
-        pair = (script.with_suffix(".ipynb"), script)  # the script last: jupytext refuses one that is the older
-        # Half a pair is left alone too, since jupytext would put a fresh script's cells over the student's.
-        if not any((folder / path.name).exists() for path in pair):
-            for path in pair:
-                _write_new(folder / path.name, path.read_bytes().replace(b"](../docs/", b"](docs/"))
-            copied += 1
-    for page in (SHIPPED / "docs").glob("*.*"):
-        _write_new(folder / "docs" / page.name, page.read_bytes().replace(b"](../notebooks/", b"](../"))
-    _write_new(folder / "jupytext.toml", PAIRING)
-    return copied, len(scripts) - copied
+    _narrow_old_pairing(folder, [name for files in notebooks for name in files])
+    copied = sum(_copy(files, folder) for files in notebooks)
+    for name, content in pages.items():
+        _copy({name: content}, folder)
+
+    scripts = {name: content for files in notebooks for name, content in files.items() if name.endswith(".py")}
+    present = {name: content for name, content in (scripts | pages).items() if (folder / name).is_file()}
+    if others := [name for name, content in present.items() if (folder / name).read_bytes() != content]:
+        print(
+            f"Not those of icelib {RELEASE}, but older or edited: {', '.join(others)}. For this release's, delete them "
+            "(both files of a notebook) and run this again, or choose another folder."
+        )
+    return copied, len(notebooks) - copied
 
 
 def start_notebooks(folder: Path, lab: bool) -> None:

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
 
 from icelib import plots
+from icelib.cli import benchmark_results as benchmarks
+from icelib.cli.markdown import Parts, by_method, markdown, of_study
 from icelib.datasets.stored import Run, table_one
 from icelib.scores import METHOD_NAMES, in_region, rounded
 from icelib.support.storage import write_text
@@ -24,30 +23,6 @@ interval in brackets. Bed and surface are in m, speed in m/yr, stress in MPa, an
 [The method page](method.md#scores) defines the scores, and [says how far to trust them](method.md#limits)."""
 
 FEWEST_CASES = 10  # on which a filter's score is worth quoting
-
-Parts = Iterator[str | tuple[str, Figure]]  # paragraphs, and figures with their names
-
-
-def markdown(rows: Sequence[Mapping[str, Any]] | pd.DataFrame) -> str:
-    frame = pd.DataFrame(rows).fillna("")
-    lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.astype(str).values.tolist()]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
-
-
-def by_method(run: Run, quantities: Sequence[str], methods: Sequence[str], crps: bool = False) -> str:
-    cases = run.scores.cases.max()
-    rows = [
-        {"Method": METHOD_NAMES[method]}
-        | {name.replace("_", " ").capitalize(): run.score(method, name) for name in quantities}
-        | {f"CRPS: {name}": run.cell(method, name, "grounded", "crps", cases) for name in quantities if crps}
-        for method in methods
-        if method in set(run.scores.method)
-    ]
-    return markdown(rows)
-
-
-def of_study(runs: Sequence[Run], study: str) -> list[Run]:
-    return [run for run in runs if run.settings["study"] == study]
 
 
 def _inferred(runs: Sequence[Run]) -> Parts:
@@ -134,7 +109,7 @@ def _limits(runs: Sequence[Run]) -> Parts:
         for method, cases in shown:
             unknowns = [name for name in run.scores.quantity.unique() if name != "thickness"]
             if scores := {name.capitalize(): cell for name in unknowns if (cell := run.score(method, name, cases))}:
-                rows.append({"Experiment": name, "Method": METHOD_NAMES[method], "Cases": cases} | scores)
+                rows.append({"Experiment": name, "Method": METHOD_NAMES.get(method, method), "Cases": cases} | scores)
     if rows:
         failed = sum(run.failed for run in of_study(runs, "osse"))
         yield (
@@ -146,10 +121,14 @@ def _limits(runs: Sequence[Run]) -> Parts:
 
 Questions = Mapping[str, Sequence[Callable[[Sequence[Run]], Parts]]]
 QUESTIONS: Questions = {
-    "Does the paper reproduce?": [_paper],
-    "How much can the data tell?": [_limits],
-    "Does it find real beds along a line?": [_inferred],
+    "Does the paper reproduce?": [_paper, benchmarks.networks],
+    "How much can the data tell?": [_limits, benchmarks.limit],
+    "Does it map real beds?": [benchmarks.bed_maps],
+    "Does it find real beds along a line?": [_inferred, benchmarks.line_beds],
+    "Does another model find the same friction?": [benchmarks.friction],
+    "Are its intervals honest?": [benchmarks.honesty],
     "Does the model follow a real glacier?": [_following],
+    "Can its projections be believed?": [benchmarks.twin_futures],
 }
 
 

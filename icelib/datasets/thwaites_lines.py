@@ -149,8 +149,8 @@ def from_products(
 
     speeds = xr.concat([products.velocity(found[f"velocity_{year}"][-1], line) for year in years], years)
     grounded = (~land.grounded).cumsum() == 0
-    if outlines := catalogue.present("grounding_line", folder):
-        found["grounding_line"] = outlines
+    if catalogue.present("grounding_line", folder):
+        found["grounding_line"] = outlines = catalogue.locate("grounding_line", folder)
         grounded = line.distance.reset_coords(drop=True) <= grounding_position(line, read_outlines(outlines[-1]))
     variables = {
         "surface_error": products.grounded_height(found["height"][-1], line, years).surface_error,

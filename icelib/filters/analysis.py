@@ -1,7 +1,8 @@
 """The ensemble Kalman analysis: plain array code that knows nothing of ice."""
 
+import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -120,7 +121,7 @@ def analyse(
     Parameters
     ----------
     states, predicted
-        (member, state) and (member, observation).
+        (member, state) and (member, observation). A member with a missing value takes no part.
     observed
         The observations; NaN is missing.
     rng
@@ -137,6 +138,15 @@ def analyse(
     """
     present = np.isfinite(observed)
     predicted = (predicted if present.all() else predicted[:, present]).astype(float, copy=False)
+    if not (sound := np.isfinite(predicted).all(axis=1) & np.isfinite(states).all(axis=1)).all():
+        if sound.sum() < 2 or pairs is not None:
+            raise ValueError(f"{np.sum(~sound)} of {len(sound)} members have missing values; replace them first.")
+        warnings.warn("Members with a missing state or prediction are left as they were.", stacklevel=2)
+        seen = localisation and localisation._replace(observations=localisation.observations[present])
+        options: dict[str, Any] = {"localisation": seen, "inflation": inflation, "square_root": square_root}
+        updated = states.astype(float)
+        updated[sound] = analyse(states[sound], predicted[sound], observed[present], rng, **options)
+        return updated
     if localisation is None and pairs is None and not square_root and len(states) <= predicted.shape[1]:
         expected = predicted.mean(axis=0)
         anomalies = states - states.mean(axis=0, dtype=float).astype(np.result_type(states, np.float32))

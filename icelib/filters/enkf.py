@@ -1,5 +1,6 @@
 """The ensemble Kalman filter for thickness, alone or augmented with the bed and friction."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,9 @@ from icelib.problem.pooling import Pooling
 from icelib.problem.priors import correlated_noise, local_regression
 from icelib.ssa.glacier import FIELDS, Glacier
 from icelib.ssa.kernel import MINIMUM_THICKNESS
+from icelib.support.limits import refuse_too_large
 
+BYTES_EACH = 150  # for each member and node, in the copies that an analysis makes
 FEWEST_HEIGHTS = 5  # to which the paper's start can fit a smooth surface
 
 
@@ -140,13 +143,16 @@ class _Ensemble:
             self.coefficients, self.glacier = self.coefficients[kept], self.glacier.subset(kept)
 
     def update(self, thickness: np.ndarray, coefficients: np.ndarray | None = None) -> None:
-        fields = {}
+        fields: dict[str, np.ndarray] = {}
+        impossible = np.zeros(len(thickness), bool)
         if coefficients is not None:
-            self.coefficients, fields = coefficients, self.problem.fields(coefficients)
+            self.coefficients = coefficients
+            fields, impossible = self.problem.possible_fields(coefficients)
             if self.glacier.is_forced:  # the coefficients describe the start, since when the trends have acted
                 now = self.problem.glacier.replace(**fields).after(self.problem.warm_up + self.elapsed)
                 fields = {name: getattr(now, name) for name in FIELDS if name != "velocity"}
         self.glacier = self.glacier.replace(**fields | {"thickness": thickness})
+        self._replace(impossible)
 
     def advance(self, years: int) -> np.ndarray:
         """Move on, or only solve for the velocity; return the (member, quantity, 1, node) values that would be seen."""
@@ -197,6 +203,13 @@ def run_filter(
         raise ValueError("A filter needs at least 2 members.")
     if from_surface and np.isfinite(observations[SURFACE, 0]).sum() < FEWEST_HEIGHTS:
         raise ValueError("The paper's start is made from the first year's surface, and none is observed.")
+    if any(noise.profile is not None for noise in problem.observer.noises):
+        warnings.warn(
+            "A filter takes each year's errors as new, so it leaves out those with a profile, which last. Its "
+            "intervals will be too narrow; the smoother treats them.",
+            stacklevel=2,
+        )
+    refuse_too_large(members * nodes * BYTES_EACH, "This filter", "give it fewer members")
     ensemble = _Ensemble(problem, coefficients, rng)
     if from_surface:
         ensemble.update(paper_start(ensemble.glacier, observations[SURFACE, 0], rng))

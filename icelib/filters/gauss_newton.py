@@ -10,6 +10,7 @@ import numpy as np
 
 from icelib.problem.model import Problem
 from icelib.problem.pooling import Pooling
+from icelib.problem.priors import GaussianPrior
 from icelib.support.parallel import on_threads
 
 # These were chosen on the altimetry experiment's validation cases.
@@ -20,6 +21,8 @@ DISTRUST = 10.0  # the data's variance is multiplied by so much for each unit by
 STEP_SHARES = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.7, 1, 1.5])  # that are tried along each step
 SETTLED = 0.03  # for each unknown that the data feel; a step that lowers the cost by less ends the search
 UNFELT = 1e-4  # share of the prior's precision under which the data count as silent on a direction
+MISFIT_SPREADS = 4  # standard deviations by which a search that has converged may miss the data
+CURVATURE_ALLOWANCE = 0.1  # of the misfit, within which the data are trusted in full on the way
 MOST_OBSERVED_CELLS = 2000  # along the line; observations are averaged only on a grid that is twice as fine
 RUNS_AT_ONCE = 32
 
@@ -38,11 +41,10 @@ class Linearised(NamedTuple):
         """(member, field, function) coefficients."""
         white = rng.standard_normal((count, len(self.mean)))
         departures = np.linalg.solve(np.linalg.cholesky(self.precision).T, white.T).T
-        return _coefficients(problem, self.mean + departures)
+        return _coefficients(problem, problem.gaussian_prior, self.mean + departures)
 
 
-def _coefficients(problem: Problem, whitened: np.ndarray) -> np.ndarray:
-    prior = problem.gaussian_prior
+def _coefficients(problem: Problem, prior: GaussianPrior, whitened: np.ndarray) -> np.ndarray:
     return problem.from_rows(prior.mean + whitened @ prior.factor.T)
 
 
@@ -55,11 +57,12 @@ class _Residuals:
         stride = max(1, len(problem.glacier.distance) // MOST_OBSERVED_CELLS)
         self.pooling = Pooling.by_stride(self.observer.mask & np.isfinite(seen), stride)
         self.observed = self.pooling(seen).astype(np.float32)
-        # A mean of so many squares varies by chance; a tenth more allows for the model's curvature.
-        self.good_misfit = 1 + max(0.1, 4 * np.sqrt(2 / len(self.observed)))
+        self.prior = problem.gaussian_prior
+        self.chance_misfit = 1 + MISFIT_SPREADS * np.sqrt(2 / len(self.observed))  # a mean of so many squares varies
+        self.good_misfit = max(self.chance_misfit, 1 + CURVATURE_ALLOWANCE)
 
     def _modelled(self, points: np.ndarray) -> np.ndarray:
-        return self.problem.run(_coefficients(self.problem, points), years=self.years - 1).observations
+        return self.problem.run(_coefficients(self.problem, self.prior, points), years=self.years - 1).observations
 
     def centre_on(self, point: np.ndarray) -> np.ndarray:
         """Size the errors by the model at this point, and return its residuals. The noisy data would bias them."""
@@ -147,4 +150,6 @@ def run_gauss_newton(problem: Problem, observations: np.ndarray) -> Linearised:
         failures += residuals.failures
 
     misfit = float(np.mean(residuals.centre_on(mean) ** 2))
-    return Linearised(mean, step.precision, misfit, steps, bool(settled and misfit <= residuals.good_misfit), failures)
+    return Linearised(
+        mean, step.precision, misfit, steps, bool(settled and misfit <= residuals.chance_misfit), failures
+    )

@@ -61,7 +61,7 @@ def _on_ice(inputs: LayerSet, line: xr.Dataset, screen: bool) -> np.ndarray | No
     """Which rows lie inside the outline, if there is one."""
     if inputs.of("outline"):
         return mean_along(inputs.of("outline"), line, screen).values != 0
-    return inputs.inside_outline(*map_position(line))
+    return inputs.inside("outline", *map_position(line))
 
 
 def _up_to_the_front(line: xr.Dataset, on_ice: np.ndarray | None) -> xr.Dataset:
@@ -126,7 +126,7 @@ def build_flowline(
         Radar: Bedmap, CReSIS or GlaThiDa files, tables with `x`, `y` (or `lon`, `lat`) and `bed` or `thickness`, or a
         raster that is empty between the soundings.
     accumulation, dhdt, grounded, outline
-        More grids; the outline may be polygons. Any layer that is not given is sought in the surface's file.
+        More grids; the last two may be polygons. Any layer that is not given is sought in the surface's file.
     geoid, firn
         Grids or numbers, m: the geoid's height above the ellipsoid, and the air to take out of the ice.
     surface_datum, picks_datum

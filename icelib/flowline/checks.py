@@ -9,7 +9,16 @@ import xarray as xr
 from icelib.flowline.picks import FEWEST_TO_SUSPECT
 from icelib.io.fills import describe_stretches
 from icelib.problem.resemblance import THRESHOLD
-from icelib.support.checks import FEWEST_FOR_INTERVALS, Check, enough_draws, from_json, judged, unjudged, verdicts
+from icelib.support.checks import (
+    FEWEST_FOR_INTERVALS,
+    MOST_FAILED,
+    Check,
+    enough_draws,
+    from_json,
+    judged,
+    unjudged,
+    verdicts,
+)
 from icelib.support.constants import DENSITY_RATIO
 from icelib.support.words import counted
 
@@ -18,7 +27,6 @@ POOR_SPEED = 0.25  # median relative error of the draws' speeds
 FEWEST_COMPARED = 4  # picks; with fewer, chance decides whether joining them does better
 FEWEST_SURFACES = 4  # years; fewer cannot part a lasting discrepancy from a trend and from noise
 MOST_HELD = 0.02  # share of the grounded ice whose bed may be held at flotation
-MOST_FAILED = 0.02  # share of the draws
 
 
 def _of_picks(result: xr.Dataset) -> Iterator[Check]:

@@ -26,6 +26,7 @@ from icelib.plots.display import shown
 from icelib.pretrained.network import Pretrained, shipped, weights_file
 from icelib.problem.observations import QUANTITIES, SURFACE
 from icelib.support.folder import finished_by_another_release, load_posterior, run_folder
+from icelib.support.limits import whole_number
 from icelib.support.presets import Preset, get_preset
 from icelib.support.profiles import joined
 from icelib.support.provenance import provenance
@@ -128,7 +129,8 @@ def infer(
     >>> icelib.infer(line, draws=50).bed.dims
     ('member', 'distance')
     """
-    if not 1 <= draws <= MOST_DRAWS:
+    draws = whole_number("draws", draws, 1)
+    if draws > MOST_DRAWS:
         raise ValueError(f"Give at least 1 draw, and at most {MOST_DRAWS:,}; found {draws:,}.")
     _refuse_unsound(seed, stiffness, channel_width)
     firn = _firn(flowline, firn)

@@ -4,11 +4,24 @@ import numpy as np
 
 from icelib.flowline.observations import Survey
 from icelib.support import physics
-from icelib.support.checks import Check, from_json
+from icelib.support.checks import Check, enough_draws, from_json, judged, unjudged
 from icelib.support.profiles import mean_of_known, median_of_known
 
 MAP_FLOOR, MAP_SHARE = 60.0, 0.1  # m, or this share of the thickness: firn, a geoid, and a slope across a cell
+LEAST_SHIFT = 15.0  # m; less is within a radar's error, and a geoid or the firn is usually more
 MOST_PICKS_SET_ASIDE = 0.25  # share; the screening has warned of each already
+
+
+def _same_level(offsets: np.ndarray) -> Check:
+    """Given the bed map's surface less the table's (m). A datum shifts all of it alike, which thinning does not."""
+    question = "Is the bed map on the table's datum?"
+    if np.isfinite(offsets).sum() < physics.FEWEST_PLACES:
+        return unjudged("map_datum", question, "Their surfaces hardly overlap.")
+    low, middle, high = np.nanquantile(offsets, [0.25, 0.5, 0.75])
+    is_shifted = abs(middle) > max(LEAST_SHIFT, high - low)
+    finding = f"The map's surface is typically {abs(middle):.0f} m {'above' if middle > 0 else 'below'} the table's."
+    advice = "Unless the ice changed so much between their dates, the bed is as far out; check the datums and the firn."
+    return judged("map_datum", question, middle, not is_shifted, finding, advice)
 
 
 def input_checks(survey: Survey) -> list[Check]:
@@ -33,5 +46,8 @@ def input_checks(survey: Survey) -> list[Check]:
         advice = "The map may be of another place or on another datum; check both projections, or leave it out."
         allowed = max(MAP_FLOOR, MAP_SHARE * survey.thickness)
         checks.append(physics.sources_agree("map_surface", "Is the bed map of this ice?", offsets, allowed, advice))
+        checks.append(_same_level(next(iter(offsets.values()))))
+    if "mapped_bed" in line:
+        checks.append(enough_draws(line.sizes["draw"], "map_draws", " of the bed map"))
     own = {check.name for check in checks}
     return [check for check in from_json(line.attrs.get("input_checks", "[]")) if check.name not in own] + checks

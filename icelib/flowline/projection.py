@@ -14,7 +14,9 @@ from icelib.flowline.change.sliding import above_flotation
 from icelib.flowline.future import Ocean, years_ahead
 from icelib.flowline.result import downhill
 from icelib.ssa import Glacier
+from icelib.support.checks import enough_draws, few_failed, warn_of_failed
 from icelib.support.constants import ICE_DENSITY
+from icelib.support.limits import whole_number
 from icelib.support.parallel import progress
 from icelib.support.profiles import filled
 from icelib.support.provenance import provenance
@@ -174,7 +176,7 @@ def project(
     """
     ocean = Ocean(melt, melt_factor)
     _refuse_unsound(result, years, ocean, members, band_width)
-    years, draws = int(years), result.isel(member=slice(members))
+    years, draws = int(years), result.isel(member=slice(whole_number("members", members, 1)))
     start = next(years_ahead(draws, 0, Ocean(None, 1.0), seed)).glacier
     band = _band(draws, start.distance, start.width, band_width)
     shelf = ~start.is_grounded(start.thickness)
@@ -221,6 +223,8 @@ def project(
     for name in series:
         projection[f"{name}_interval"] = projection[name].quantile(QUANTILES, "member", keep_attrs=True)
 
+    failed, count = int(ensemble.failed.sum()), len(ensemble.failed)
+    cautions += warn_of_failed([few_failed(failed, count, "draws"), enough_draws(count - failed)])
     if retreated.any():
         cautions.append(
             f"In {retreated.sum()} of {len(retreated)} draws the grounding line reaches the line's inland end. "

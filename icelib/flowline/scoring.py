@@ -119,6 +119,13 @@ def _rows(result: xr.Dataset, truths: dict[str, np.ndarray], year: int | None) -
     return summarise(rows).drop(columns="standard_error")
 
 
+def on_the_rows_of(result: xr.Dataset, flowline: xr.Dataset) -> xr.Dataset:
+    """The flowline's rows in a result's order, by their distances."""
+    if not np.isin(result.distance, flowline.distance).all():
+        raise ValueError("The result has distances that are no rows of this flowline; give its own table.")
+    return flowline.sel(distance=result.distance.values)
+
+
 def score(result: xr.Dataset, flowline: xr.Dataset, year: int | None = None) -> pd.DataFrame:
     """Score a result against a withheld year and `bed_reference`, beside plain baselines.
 
@@ -146,6 +153,7 @@ def score(result: xr.Dataset, flowline: xr.Dataset, year: int | None = None) -> 
     >>> sorted(set(table.quantity))
     ['basal_stress', 'bed', 'friction']
     """
+    flowline = on_the_rows_of(result, flowline)
     years = withheld_years(result)
     if year is not None and year not in years:
         choice = f"choose one of {', '.join(map(str, years))}" if years else "calibrate with a holdout first"
@@ -186,7 +194,7 @@ def scores_by_lead(result: xr.Dataset, flowline: xr.Dataset) -> pd.DataFrame:
     """
     if not withheld_years(result):
         raise ValueError("This result forecasts no year; calibrate with a holdout first.")
-    return lead_table(result, withheld_data(result, flowline))
+    return lead_table(result, withheld_data(result, on_the_rows_of(result, flowline)))
 
 
 def lead_table(result: xr.Dataset, withheld: Withheld) -> pd.DataFrame:

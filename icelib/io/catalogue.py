@@ -2,9 +2,11 @@
 
 import base64
 import logging
+import re
+import warnings
 from importlib.resources import files
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from icelib.io.downloads import data_folder, download
@@ -121,18 +123,34 @@ def fetch_public(folder: str) -> Path:
     return data_folder() / folder
 
 
+def _recency(path: Path) -> tuple[Any, ...]:
+    """Sorts the versions of a product. A run that a reanalysis drove beats any that a climate model did."""
+    name = path.name.upper()
+    version = re.search(r"RACMO(\d[\d.P]*)|(?<![A-Z])V(\d[\d.]*)", name)
+    numbers = [int(number) for number in re.findall(r"\d+", version[0])] if version else []
+    is_observed = not re.search(r"CESM|HADGEM|MPI-|EARTH|ACCESS|SSP\d|RCP\d", name)
+    return is_observed, numbers, re.findall(r"(?:19|20)\d\d", name)[-1:], name
+
+
 def present(name: str, folder: Path) -> list[Path]:
-    """A product's files in a folder or below it, of the first kind found."""
-    for pattern in OFFICIAL[name].patterns:
-        # On a foreign disk, macOS leaves a shadow named ._NAME beside each file.
-        if found := sorted(path for path in folder.rglob(pattern) if not path.name.startswith("._")):
-            return found
-    return []
+    """A product's files in a folder or below it, with the newest version last. Radar is of the first kind found."""
+    # On a foreign disk, macOS leaves a shadow named ._NAME beside each file.
+    kinds = [
+        [path for path in folder.rglob(pattern) if not path.name.startswith("._")]
+        for pattern in OFFICIAL[name].patterns
+    ]
+    if name == "picks":
+        return sorted(next(filter(None, kinds), []))
+    return sorted({path for paths in kinds for path in paths}, key=_recency)
 
 
 def locate(name: str, folder: Path, *, online: bool = True) -> list[Path] | list[str]:
-    """A product's local files, or else its public addresses; small ones are downloaded."""
+    """A product's newest local file, or all the radar's; or else its public addresses. Small ones are downloaded."""
     product, found = OFFICIAL[name], present(name, folder)
+    if len(found) > 1 and name != "picks":
+        others = ", ".join(path.name for path in found[:-1])
+        warnings.warn(f"{found[-1].name} is used as the newest of its product, and not {others}.", stacklevel=2)
+        return found[-1:]
     if found:
         return found
     if not (product.addresses and online):

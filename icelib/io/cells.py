@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from icelib.io.units import convert
+from icelib.support.units import convert
 
 # The words with a hash are "not available" in spreadsheets of several languages.
 MISSING_WORDS = frozenset(
@@ -43,11 +43,10 @@ def name_and_unit(cell: str, recognise: Recognise) -> tuple[str | None, str]:
     return None, ""
 
 
-def decimal_mark(texts: list[str], path: Path) -> str:
-    """Decide between 1,234.5 and 1.234,5 from numbers that can be read only one way."""
+def decimal_mark(columns: Iterable[list[str]], path: Path) -> str | None:
+    """Decide between 1,234.5 and 1.234,5 from numbers that can be read only one way; None if nothing needs deciding."""
+    texts = [text for column in columns for text in column]
     joined = "\n".join(texts)
-    if "," not in joined:
-        return "."
     evidence = {
         mark: re.search(
             rf"(?m)^[-+]?(?:[\d{other}]*{other}\d+{m}\d+|(?:0?|\d{{4,}}){m}\d+|\d+{m}(?:\d{{1,2}}|\d{{4,}}))(?:e.*)?$",
@@ -59,6 +58,8 @@ def decimal_mark(texts: list[str], path: Path) -> str:
     if point and comma:
         raise ValueError(f"{path} mixes decimal marks, as in {point[0]} and {comma[0]}; use one throughout.")
     if not (point or comma):
+        if "," not in joined:
+            return None
         example = next(text for text in texts if "," in text)
         raise ValueError(
             f"In {path}, the comma in {example} could mark decimals or thousands; save it with decimal points."
@@ -66,7 +67,7 @@ def decimal_mark(texts: list[str], path: Path) -> str:
     return "." if point else ","
 
 
-def numbers(name: str, texts: list[str], lines: list[int], mark: str, path: Path) -> np.ndarray:
+def numbers(name: str, texts: list[str], lines: np.ndarray, mark: str, path: Path) -> np.ndarray:
     """Tidied cells with this decimal mark."""
     grouping = "," if mark == "." else "."
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?")
@@ -98,7 +99,7 @@ def year_of(text: str) -> float | None:
     return float(found[1]) if found else None
 
 
-def years(texts: list[str], lines: list[int], path: Path) -> np.ndarray:
+def years(texts: list[str], lines: np.ndarray, path: Path) -> np.ndarray:
     known = {text: year_of(text) for text in set(texts)}
     for text, line in zip(texts, lines, strict=True):
         if known[text] is None:

@@ -12,7 +12,7 @@ import xarray as xr
 from icelib.io.fills import is_fill
 from icelib.io.lines import MAXIMUM_ROWS, along, ground_distance, keeps_distances, parse_crs, project_lonlat, transform
 from icelib.io.tables import DATE
-from icelib.io.units import convert, factor_to
+from icelib.support.units import convert, factor_to
 from icelib.support.variables import VARIABLES, labelled
 
 Columns = dict[str, np.ndarray]

@@ -1,16 +1,16 @@
 """Each product's conventions and traps. The product readers and the layers both take them from here."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from icelib.io.downloads import is_remote
-from icelib.io.grids import component, has_variable, open_file
+from icelib.io.grids import component, group_with, has_variable
+from icelib.io.opening import Groups, open_groups
 from icelib.io.points import Source
-from icelib.io.sampling import calendar_years
 
 # The two copies of ITS_LIVE's grounded height hold a reference surface, and the change from it.
 HEIGHT = ("h", "height")
@@ -50,7 +50,7 @@ def is_ice_equivalent(data: xr.Dataset, labels: str = "", *, known_product: bool
 
 def flagged_codes(mask: xr.DataArray, role: str) -> tuple[int, ...]:
     """The codes that a mask's own `flag_meanings`, if it has any, give to the ice or to what is ``"grounded"``."""
-    meanings = str(mask.attrs.get("flag_meanings", "")).lower().split()
+    meanings = str(mask.attrs.get("flag_meanings", "")).lower().replace("-", "_").split()
     values = re.findall(r"-?\d+", " ".join(map(str, np.ravel(mask.attrs.get("flag_values", [])))).replace(".0", ""))
     if not meanings or len(meanings) != len(values):
         return ()
@@ -73,25 +73,19 @@ def _sibling(path: str, wanted: str) -> str:
     return folder + renamed
 
 
-def velocity_files(source: Source | Sequence[Source]) -> tuple[Source, Source]:
+def velocity_files(
+    source: Source | Sequence[Source], opener: Callable[[str], Groups] = open_groups
+) -> tuple[Source, Source]:
     """The files of vx and vy: a pair, one that holds both, or one of a pair whose names differ only in that."""
     if not isinstance(source, str | Path):
         east, north = source
         return east, north
-    if component(source) is None or (has_variable(data := open_file(source), "vx") and has_variable(data, "vy")):
+    if component(source) is None or all(
+        has_variable(group_with(opener(str(source)), ()), name) for name in ("vx", "vy")
+    ):
         return source, source
     east, north = _sibling(str(source), "vx"), _sibling(str(source), "vy")
     for path in (east, north):
         if not is_remote(path) and not Path(path).expanduser().exists():
             raise ValueError(f"{source} holds one component, and {path} is not there; give both files, as a pair.")
     return east, north
-
-
-def yearly_total(series: xr.DataArray) -> xr.DataArray:
-    """The mean over whole years of totals for each step, such as a month."""
-    years = calendar_years(series.time.values)
-    steps = round(1 / np.median(np.diff(series.time))) if len(years) > 1 else 1
-    whole = np.isin(years, [year for year in np.unique(years) if 0 <= np.sum(years == year) - steps <= steps // 360])
-    if not whole.any():
-        raise ValueError(f"{series.attrs['source']} must hold at least one whole year of yearly or monthly totals.")
-    return series.isel(time=whole).mean("time") * steps

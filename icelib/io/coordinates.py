@@ -10,7 +10,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from icelib.io.units import factor_to
+from icelib.support.units import factor_to
 
 AXIS_NAMES = {
     "x": ("x", "xc", "x0", "x1", "easting", "eastings", "rlon", "lon", "long", "longitude"),
@@ -37,16 +37,14 @@ _PROJ_KEYS = (
 
 def find_axis(data: xr.Dataset, variable: xr.DataArray, axis: str, source: str) -> xr.DataArray:
     """The one-dimensional coordinate of `variable` that runs along ``"x"`` or ``"y"``."""
-    for name in sorted(map(str, data.variables), key=lambda name: name not in variable.dims):
-        candidate = data[name]
-        if candidate.ndim == 1 and candidate.dims[0] in variable.dims:
-            attributes = {key: str(value).lower() for key, value in candidate.attrs.items()}
-            direction = re.fullmatch(
-                r"degrees?_?(e|east)" if axis == "x" else r"degrees?_?(n|north)", attributes.get("units", "")
-            )
-            named = name.lower() in AXIS_NAMES[axis] or attributes.get("standard_name") in STANDARD_NAMES[axis]
-            if named or direction or attributes.get("axis") == axis:
-                return candidate
+    import cf_xarray  # noqa: F401  # adds the .cf accessor
+
+    candidates = [str(name) for name in data.variables if data[name].ndim == 1 and data[name].dims[0] in variable.dims]
+    labelled = data[candidates].set_coords(candidates).cf
+    by_convention = labelled.axes.get(axis.upper(), []) + labelled.coordinates.get(STANDARD_NAMES[axis][-1], [])
+    for name in sorted(candidates, key=lambda name: name not in variable.dims):
+        if name in by_convention or name.lower() in AXIS_NAMES[axis]:
+            return data[name]
     raise ValueError(
         f"{source} has no one-dimensional {axis} coordinate among {', '.join(map(str, variable.dims))}; "
         "add x and y (or lon and lat) axes."
@@ -112,14 +110,24 @@ def axis_values(axis: xr.DataArray, crs: pyproj.CRS | None, source: str) -> np.n
 
 def decimal_years(data: xr.Dataset, time: xr.DataArray, source: str) -> np.ndarray:
     """Times in any CF calendar as years with a fraction; the middle of their bounds if they have any."""
-    values, units = time.values, str(time.attrs.get("units", ""))
-    if time.attrs.get("bounds") in data.variables:
-        values = data[time.attrs["bounds"]].values.mean(axis=-1)
-    origin = re.fullmatch(r"\s*(years?|months?) since (\d+)(?:-(\d+))?.*", units)
+    has_bounds = time.attrs.get("bounds") in data.variables
+    return _as_years(data[time.attrs["bounds"]].values.mean(axis=-1) if has_bounds else time.values, time, source)
+
+
+def time_step(data: xr.Dataset, time: xr.DataArray, source: str) -> float | None:
+    """How many years each time stands for, if its bounds say."""
+    if time.attrs.get("bounds") not in data.variables:
+        return None
+    return float(np.ptp(_as_years(data[time.attrs["bounds"]].values.reshape(-1, 2)[0], time, source)))
+
+
+def _as_years(values: np.ndarray, time: xr.DataArray, source: str) -> np.ndarray:
+    units = str(time.attrs.get("units", ""))
+    origin = re.fullmatch(r"\s*(years?|months?) since (\d+)(?:-(\d+))?.*", units.lower())
     if origin:
         months = values * (12 if origin[1].startswith("year") else 1) + int(origin[3] or 1) - 1
         return int(origin[2]) + months / 12
-    if "since" not in units:
+    if "since" not in units.lower():
         if not ((values > 1000) & (values < 3000)).all():
             raise ValueError(
                 f"The times of {source} are in {units!r}; give them units such as 'days since 2000-01-01'."
@@ -132,5 +140,4 @@ def decimal_years(data: xr.Dataset, time: xr.DataArray, source: str) -> np.ndarr
             dates = cftime.num2date(values, units, str(time.attrs.get("calendar", "standard")).lower())
     except ValueError as error:
         raise ValueError(f"The times of {source} cannot be read ({error}); mend their units or calendar.") from error
-    starts = [date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0) for date in dates]
-    return np.array([d.year + (d - s) / (s.replace(year=s.year + 1) - s) for d, s in zip(dates, starts, strict=True)])
+    return xr.DataArray(np.atleast_1d(dates)).dt.decimal_year.values

@@ -2,11 +2,13 @@
 
 import codecs
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # of widgets for a progress bar, which we do not use
@@ -39,11 +41,20 @@ def _refuse_web_page(start: bytes, address: str) -> None:
         raise OSError(f"{address} sent a web page, probably a login, in place of data; download the file in a browser.")
 
 
+def _refuse_login(address: str, status: int | None, last_address: Any) -> None:
+    """Name a failure that a login explains, given the answer's status and the address to which redirects led."""
+    reached = urlsplit(str(last_address or address))
+    was_sent_on = reached != urlsplit(address)
+    if status == 401 or (was_sent_on and re.search(r"login|auth|sign.?in|urs\.", reached.geturl(), re.IGNORECASE)):
+        raise OSError(f"{address} needs a login, at {reached.hostname}; download the file in a browser.")
+
+
 def download(address: str, path: Path, checksum: str | None = None) -> Path:
     """Fetch a file unless it is there and sound. Nothing that fails a check is kept."""
     import requests
 
     def fetch(url: str, output: str, _: Any) -> None:
+        os.remove(output)  # pooch made it private; made afresh, it follows the umask
         pooch.HTTPDownloader(timeout=TIMEOUT, progressbar=False)(url, output, None)
         with open(output, "rb") as file:
             _refuse_web_page(file.read(512), url)
@@ -51,12 +62,13 @@ def download(address: str, path: Path, checksum: str | None = None) -> Path:
     mend = f"Try again, or put the file at {path}."
     try:
         return Path(pooch.retrieve(address, checksum, path.name, path.parent, downloader=fetch))
-    except requests.HTTPError as error:
-        raise OSError(f"{address} answered {getattr(error.response, 'status_code', error)}. {mend}") from error
     except requests.exceptions.ChunkedEncodingError as error:
         raise OSError(f"The connection to {address} was cut. {mend}") from error
     except requests.RequestException as error:
-        raise OSError(f"Cannot reach {address}; check the network. {mend}") from error
+        status = getattr(error.response, "status_code", None)
+        _refuse_login(address, status, getattr(error.request, "url", None))
+        answer = f"{address} answered {status}" if status else f"Cannot reach {address}; check the network"
+        raise OSError(f"{answer}. {mend}") from error
     except ValueError as error:
         raise OSError(f"The file from {address} has the wrong checksum, and was not kept. {mend}") from error
 
@@ -74,6 +86,9 @@ def open_remote(address: str) -> Any:
         )
     except FileNotFoundError as error:
         status = getattr(error.__cause__, "status", None)
+        request, host = getattr(error.__cause__, "request_info", None), getattr(error.__cause__, "host", None)
+        elsewhere = f"//{host}" if host and host != urlsplit(address).hostname else None
+        _refuse_login(address, status, request.real_url if request else elsewhere)
         answer = f"{address} answered {status}" if status else f"Cannot reach {address}"
         raise OSError(f"{answer}; check the address and the network, or download the file.") from error
     _refuse_web_page(file.read(512), address)

@@ -17,8 +17,8 @@ from icelib.io.coordinates import decimal_years
 from icelib.io.fills import is_missing
 from icelib.io.lines import MAXIMUM_ROWS, parse_crs
 from icelib.io.tables import DATE, Table
-from icelib.io.units import convert
 from icelib.support.storage import FORMAT_VERSION, check_version, open_dataset, save_dataset, write_text
+from icelib.support.units import convert
 
 OTHER_FORMATS = (".gpkg", ".shp", ".dbf", ".shx", ".prj", ".geojson", ".kml", ".xlsx", ".tif", ".tiff", ".zarr")
 MAXIMUM_BYTES = 200_000_000

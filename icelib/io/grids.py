@@ -1,6 +1,5 @@
 """Open any CF NetCDF, zarr or GeoTIFF grid without loading it."""
 
-import os
 import re
 import warnings
 from pathlib import Path, PurePosixPath
@@ -9,45 +8,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from icelib.io.coordinates import AXIS_NAMES, axis_values, decimal_years, find_axis, find_crs
+from icelib.io.coordinates import AXIS_NAMES, axis_values, decimal_years, find_axis, find_crs, time_step
 from icelib.io.curvilinear import as_axes, find_positions
-from icelib.io.downloads import TIMEOUT, is_remote, open_remote, reading
+from icelib.io.downloads import is_remote
 from icelib.io.fills import FILL_KEYS
 from icelib.io.lines import parse_crs
-from icelib.io.units import factor_to
+from icelib.io.opening import Groups, open_groups
+from icelib.support.units import factor_to
 
-RASTER_ENDINGS = (".tif", ".tiff", ".vrt", ".img", ".asc", ".jp2")  # read through GDAL
 _TIME_NAMES = ("time", "t", "year", "years", "date", "month")
-_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
 
-def _open_raster(source: str) -> xr.Dataset:
-    import rioxarray
-
-    if is_remote(source):
-        os.environ.setdefault("GDAL_HTTP_TIMEOUT", str(TIMEOUT))  # or a silent server would hang the read
-    raster: Any = rioxarray.open_rasterio(source, masked=True, cache=False)
-    if not raster.rio.transform().is_rectilinear or raster.rio.transform().is_identity:
-        raise ValueError(f"{source} is rotated or has no georeferencing; warp it to a north-up grid first.")
-    names = np.atleast_1d(raster.attrs.get("long_name", []))
-    bands = {}
-    for index in range(raster.sizes["band"]):
-        band = raster.isel(band=index, drop=True).copy(deep=False)
-        for key, plural in (("scale_factor", "scales"), ("add_offset", "offsets"), ("units", "units")):
-            values = np.atleast_1d(raster.attrs.get(plural, raster.attrs.get(key, [])))
-            if len(values):
-                band.attrs[key] = values[min(index, len(values) - 1)]
-        name = str(names[index]) if len(names) == raster.sizes["band"] else f"band_{index + 1}"
-        bands[name] = band.assign_attrs(long_name=name)
-    return xr.Dataset(bands)
-
-
-def _groups(source: Any, engine: str, names: tuple[str, ...]) -> xr.Dataset:
+def group_with(groups: Groups, names: tuple[str, ...]) -> xr.Dataset:
     """A file's root or, if that lacks them, the one group that has one of `names`, with what it inherits."""
-    root = xr.open_dataset(source, engine=engine, **_DECODING)
+    root = groups["/"]
     if has_variable(root, *names) or (not names and _grids(root)):
         return root
-    groups = xr.open_groups(source, engine=engine, **_DECODING)
     wanted = [("/" + name.strip("/")).rpartition("/") for name in names]
     holders = [
         path
@@ -73,22 +49,8 @@ def _groups(source: Any, engine: str, names: tuple[str, ...]) -> xr.Dataset:
 
 
 def open_file(source: str | Path, names: tuple[str, ...] = ()) -> xr.Dataset:
-    """A lazy view of a file or an http(s) address, with packing and fill values decoded but times not.
-
-    Of a file with groups, it is the group that holds one of `names`.
-    """
-    source = str(source) if is_remote(source) else str(Path(source).expanduser())
-    if not is_remote(source) and not Path(source).exists():
-        raise FileNotFoundError(f"There is no file {source}; check the path.")
-    raster = source.lower().endswith(RASTER_ENDINGS)
-    with reading(source), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*(multiple fill values|consolidated metadata)")
-        if source.rstrip("/").endswith(".zarr") or Path(source).is_dir():
-            return _groups(source, "zarr", names)
-        if not is_remote(source):
-            return _open_raster(source) if raster else _groups(source, "netcdf4", names)
-        file = open_remote(source)
-        return _open_raster(source) if raster else _groups(file, "h5netcdf", names)
+    """A lazy view of a file or an http(s) address. Of one with groups, it is the group that holds one of `names`."""
+    return group_with(open_groups(source), names)
 
 
 def _grids(data: xr.Dataset) -> list[str]:
@@ -154,14 +116,15 @@ def standard_grid(
         coordinates |= {axis: np.arange(size, dtype=float) for axis, size in zip("yx", x.shape, strict=True)}
     else:
         coordinates = {"x": axis_values(x, projection, source), "y": axis_values(y, projection, source)}
-    renames = {x.dims[-1]: "x", y.dims[0]: "y"}
+    renames, step = {x.dims[-1]: "x", y.dims[0]: "y"}, None
     for dimension in set(variable.dims) - set(renames):
-        timed = str(dimension).lower() in _TIME_NAMES or "since" in str(data[dimension].attrs.get("units"))
+        timed = str(dimension).lower() in _TIME_NAMES or "since" in str(data[dimension].attrs.get("units")).lower()
         timed = timed and dimension in data.variables
         if variable.sizes[dimension] == 1 and not timed:
             variable = variable.isel({dimension: 0})
         elif timed and "time" not in coordinates:
             renames[dimension], coordinates["time"] = "time", decimal_years(data, data[dimension], source)
+            step = time_step(data, data[dimension], source)
         else:
             raise ValueError(
                 f"{name} in {source} has a dimension {dimension} that is not a dated time; save one layer of it."
@@ -173,16 +136,24 @@ def standard_grid(
     else:
         coordinates["spatial_ref"] = ((), 0, {"crs_wkt": projection.to_wkt()})
     grid = variable.drop_vars(list(variable.coords)).rename({old: new for old, new in renames.items() if old != new})
-    attributes = {
+    attributes: dict[str, Any] = {
         "units": _text(variable.attrs.get("units", variable.attrs.get("Units", "")) if units is None else units),
         "long_name": _text(variable.attrs.get("long_name", name)),
         "source": source if is_remote(source) else Path(source).name,
     }
     attributes |= {"synthetic": "1"} if data.attrs.get("synthetic") else {}
     attributes |= {key: variable.attrs[key] for key in ("flag_values", "flag_meanings") if key in variable.attrs}
+    attributes |= {"time_step": step} if step else {}
+    attributes |= {"fill_is_zero": 1} if fill_is_zero(variable) else {}
     grid = grid.assign_coords(coordinates)
     grid.attrs, grid.encoding = attributes | _pending(variable), {}
     return grid
+
+
+def fill_is_zero(grid: xr.DataArray) -> bool:
+    """Whether a grid declares 0 as missing. In a mask it still means no."""
+    fills = [labels.get(key, np.nan) for labels in (grid.attrs, grid.encoding) for key in FILL_KEYS]
+    return "fill_is_zero" in grid.attrs or any(np.array_equal(np.ravel(fill), [0]) for fill in fills)
 
 
 def as_grid(array: xr.DataArray, what: str = "The grid") -> xr.DataArray:
@@ -213,7 +184,7 @@ def as_grid(array: xr.DataArray, what: str = "The grid") -> xr.DataArray:
 
 def _text(value: Any) -> str:
     """An attribute as text. h5py gives bytes that are not ASCII as surrogates, which are put together again here."""
-    return (value if isinstance(value, bytes) else str(value).encode(errors="surrogateescape")).decode(errors="replace")
+    return str(value).encode(errors="surrogateescape").decode(errors="replace")
 
 
 def _pending(variable: xr.DataArray) -> dict[str, float]:

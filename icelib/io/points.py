@@ -18,9 +18,9 @@ from icelib.io.fills import is_missing
 from icelib.io.lines import crs_of, transform
 from icelib.io.sampling import map_position
 from icelib.io.tables import Table
-from icelib.io.units import factor_to
 from icelib.io.vectors import read_features
 from icelib.support.profiles import filled
+from icelib.support.units import factor_to
 
 Source = str | Path
 VECTOR_ENDINGS = (".shp", ".gpkg", ".geojson", ".kml", ".zip")
@@ -70,8 +70,9 @@ def _points(
         raise ValueError(f"Line {columns['line'][beyond][0]} of {source} has a latitude beyond 90 degrees.")
 
     def metres(name: str) -> np.ndarray:
-        values = columns.get(name, np.full(len(columns["line"]), np.nan))
-        values = _uncoded(values) if name in ("bed", "surface", "elevation") else values
+        if name not in columns:
+            return np.full(len(columns["line"]), np.nan)
+        values = _uncoded(columns[name]) if name in ("bed", "surface", "elevation") else columns[name]
         values = values if name in ("x", "y", "bed") else np.where(np.isin(values, (-999, -1, 9999)), np.nan, values)
         return values * factor_to(units.get(name, ""), "m", f"{name} in {source}")
 
@@ -105,7 +106,7 @@ def _with_unit(units: dict[str, str], stated: str | None) -> dict[str, str]:
 def _from_table(path: Path, crs: Any, own_crs: Any, unit: str | None) -> Iterator[pd.DataFrame]:
     table = Table.open(path, _NAMES.get, "longitude, latitude and bedrock_altitude, or x, y and bed")
     labels = {name: table.header[index] for name, index in table.columns.items()}
-    for chunk in table.quick_chunks():
+    for chunk in table.chunks():
         yield _points(chunk, labels, _with_unit(table.units, unit), crs, table.stated_crs or own_crs, str(path))
 
 

@@ -16,6 +16,7 @@ from icelib.io.datums import product_datum
 from icelib.io.grids import has_variable, open_file, pick_variable, standard_grid
 from icelib.io.layers.finding import open_layer
 from icelib.io.layers.layer import Layer, Overrides
+from icelib.io.layers.seasons import over_whole_years
 from icelib.io.points import Source, radar_points
 from icelib.io.sampling import annual, as_velocity, regrid
 from icelib.support.variables import labelled
@@ -155,6 +156,7 @@ def racmo(source: Source, flowline: xr.Dataset, method: str = "bilinear") -> xr.
         As for `regrid`.
     """
     layer = open_layer("accumulation", source, Overrides(units={"accumulation": conventions.RACMO_UNIT}))
+    (layer,) = over_whole_years([layer], source)
     balance = layer.values(partial(regrid, flowline=flowline, method=method))
     if abs(balance).max() < 1e-4:
         raise ValueError(

@@ -24,7 +24,7 @@ from icelib.io.fills import (
 )
 from icelib.io.grids import as_grid
 from icelib.io.lines import crs_of, transform
-from icelib.io.units import convert
+from icelib.support.units import convert
 from icelib.support.variables import labelled
 
 INTERPOLATIONS = ("bilinear", "four_nearest", "nearest")
@@ -65,14 +65,20 @@ def as_velocity(grid: xr.DataArray) -> xr.DataArray:
 
 
 def decoded(values: np.ndarray, attributes: Mapping[Any, Any]) -> np.ndarray:
-    """Stored numbers with their scale and offset applied, and NaN for fills, whether declared or not."""
+    """Stored (..., y, x) numbers with their scale and offset applied, and NaN for fills, whether declared or not."""
+    if attributes.get("gaps_are_zero"):
+        return np.nan_to_num(values.astype(float))
     low, high = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
     outside = (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
     for key in FILL_KEYS:
         if attributes.get(key) is not None:
             outside |= np.isin(values, attributes[key])
     values = np.where(outside | is_missing(values) | np.isin(values, INTEGER_LIMITS), np.nan, values.astype(float))
-    return values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+    values = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+    if "sea_below" in attributes and values.ndim == 3:  # no real balance is the same, and nearly zero, at all times
+        is_sea = (values == values[0]).all(axis=0) & (np.abs(values[0]) < attributes["sea_below"])
+        values[:, is_sea & ~is_sea.all()] = np.nan
+    return values
 
 
 def _layers(grid: xr.DataArray) -> int:

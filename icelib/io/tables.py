@@ -1,92 +1,94 @@
-"""Tables as people save them. Every table that icelib reads comes through here."""
+"""Tables as people save them. Every table that icelib reads comes through here, and pandas reads its rows."""
 
-import csv
+import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from icelib.io import cells as parse
 from icelib.io.cells import Recognise, name_and_unit
+from icelib.io.comments import named_units, stated_units
 from icelib.io.fills import is_missing
-from icelib.io.sheets import TableFile
-from icelib.io.units import convert
+from icelib.io.headers import (
+    NUMBER,
+    Header,
+    cells_of,
+    filled_width,
+    find_header,
+    first_lines,
+    is_attribute,
+    single_spaced,
+)
+from icelib.io.sheets import is_workbook, read_sheets
+from icelib.support.units import convert
 
-DELIMITERS = (",", ";", "\t", "|", " ")
+HASH_LINE = re.compile(r'\n[ "]*#.*')
 SPREADSHEET_ERROR = re.compile(r"#+|#N/?[AVDB]|#I/T|#[A-ZÀ-Ý0/]+[!?]")  # a value gone wrong, not a comment
 NUMBERED = re.compile(r"#\d+\w?")  # a label, such as a stake's
-STATED_UNIT = re.compile(
-    r"([A-Za-z_]+?)s?(?: is| are)?(?: in |: *| *= *| *[(\[])([^,;()\[\]]+?)(?=[,;)\]]| and |\.? *$|\. )"
-)
-CHUNK_CELLS = 400_000
-LARGE = 10_000_000  # bytes; a larger file is worth trying with a compiled parser
+CHUNK_CELLS = 1_000_000
+SAMPLE_CELLS = 100_000  # that are first read as text, to find the decimal mark
+# Before 3.1, pandas rounds a number's seventeenth digit unless it is told not to.
+EXACTLY = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 DATE = "date"  # the column that holds dates, which are read as their years
 
 
-def _is_attribute(line: str) -> bool:
-    """Whether `write_flowline` put this line above the header."""
-    return line.lstrip('" ').startswith("# @")
-
-
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    if delimiter == " ":
-        lines = (re.sub(r"\s+(?=[(\[])", "", line.strip()) for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
-@dataclass
 class Table:
-    """The layout of a file, found from its first lines."""
+    """A file's header and units, which its first lines give, and then its rows."""
 
-    sheet: TableFile
-    delimiter: str
-    preamble: list[str]  # the lines above the header
-    header: list[str]
-    recognise: Recognise
-
-    def __post_init__(self) -> None:
-        self.path = self.sheet.path
+    def __init__(self, path: Path, header: Header, recognise: Recognise) -> None:
+        self.path, self.recognise = path, recognise
+        self.preamble, self.delimiter, self.header = header.preamble, header.delimiter, header.cells
         self.columns: dict[str, int] = {}  # the recognised ones
         self.units: dict[str, str] = {}
         for index, cell in enumerate(self.header):
-            name, unit = name_and_unit(cell, self.recognise)
+            name, unit = name_and_unit(cell, recognise)
             if name in self.columns and name != DATE:
-                raise ValueError(f"{self.path} has two columns for {name}; remove or rename one.")
+                raise ValueError(f"{path} has two columns for {name}; remove or rename one.")
             if name and name not in self.columns:
                 self.columns[name], self.units[name] = index, unit
-        for line in self.preamble:
-            self._take_comment(line)
+        self._has_commented_rows = False
+        self._split(header.text)
 
     @classmethod
     def open(cls, path: str | Path, recognise: Recognise, expected: str) -> "Table":
-        """Find the header: the first line, of any sheet, with the most names that `recognise` knows."""
-        most, best, commented = 0, None, False
-        for sheet in TableFile.all_of(Path(path).expanduser()):
-            lines = [line.rstrip("\n") for line in islice(sheet.lines(), 200)]
-            for number, line in enumerate(lines):
-                for delimiter in (
-                    DELIMITERS if re.search(r"[A-Za-z]{3}|[xXyY]", line) and not _is_attribute(line) else ()
-                ):
-                    header = next(_split([line.lstrip("# ").replace("\0", "")], delimiter), [])
-                    known = len({name_and_unit(cell, recognise)[0] for cell in header} - {None})
-                    # A comment that lists the columns loses to the header itself.
-                    if known > most or (known == most > 0 and commented and best and number > len(best[2])):
-                        most, best, commented = known, (sheet, delimiter, lines[:number], header), line.startswith("#")
-        if best is None:
-            raise ValueError(f"{path} has no header row that names {expected}; add one.")
-        return cls(*best, recognise)
+        path = Path(path).expanduser()
+        header = find_header(read_sheets(path), recognise, path)
+        if header is None:
+            raise ValueError(
+                f"{path} has no header row that names {expected}; add one. If it is not text, save it as CSV or .xlsx."
+            )
+        return cls(path, header, recognise)
 
     @property
     def stated_crs(self) -> str | None:
         """The one projection that the comments above the header name, if they do."""
         codes = set(re.findall(r"EPSG: ?(\d+)", " ".join(self.preamble), re.IGNORECASE)) - {"4326"}
         return f"EPSG:{codes.pop()}" if len(codes) == 1 and "x" in self.columns else None
+
+    def _split(self, text: str) -> None:
+        """Take the units from the lines above the data, and keep the rest of the text with its comments blank."""
+        lines, comments = first_lines(text), list(self.preamble)
+        start = len(self.preamble) + 1
+        for line in lines[start:]:
+            cells = cells_of(line, self.delimiter)
+            if self._is_comment(cells):
+                if self._is_commented_row(cells):
+                    break
+                comments.append(line)
+            elif not self._is_filler(cells) and not self._take_units(cells):
+                break
+            start += 1
+        self._take_comments(comments)
+        self.first_line = start + 1
+
+        body = text[len("\n".join(lines[:start])) :]  # it starts with a line end, as each comment then does
+        body = HASH_LINE.sub(self._blank_if_comment, body) if "#" in body else body
+        self.body = (single_spaced(body) if self.delimiter == " " else body).encode()[1:]
 
     def _take_units(self, cells: list[str], *, overrule: bool = True) -> bool:
         """If these cells are a row of units, take them."""
@@ -98,114 +100,128 @@ class Table:
         }
         return True
 
-    def _take_comment(self, line: str) -> None:
-        """Take units from a line above the data: one for each column, or in words, as in "speed in m/d"."""
-        text = re.sub(r"^[#\s\"]*(units?\s*[:=]\s*)?", "", line.replace('"', ""), flags=re.IGNORECASE)
-        if _is_attribute(line):
-            return
+    def _take_comment(self, line: str) -> bool:
+        """If a comment is nothing but units, one for each column or in words, take them."""
+        text = re.sub(r"^[#\s]*(units?\s*[:=]\s*)?", "", line.replace('"', ""), flags=re.IGNORECASE)
         for delimiter in dict.fromkeys((self.delimiter, ",", " ")):
-            cells = next(_split([line.lstrip("# ") if line.startswith(delimiter) else text], delimiter), [])
+            cells = cells_of(line.lstrip("# ") if line.startswith(delimiter) else text, delimiter)
+            is_prose = delimiter == " " and bool({"in", "is", "are", "to", "not", "from"} & set(cells))
             mostly_units = 2 * sum(bool(convert(cell.strip(" []"))) for cell in cells) >= sum(map(bool, cells))
-            if len(cells) == len(self.header) and mostly_units and self._take_units(cells, overrule=False):
-                return
-        for word, label in STATED_UNIT.findall(text):
-            series = self.recognise(word.lower().replace("velocitie", "velocity"))
-            for name in self.columns if series and convert(label) else ():
-                if re.sub(r"_\d{4}$", "", name) == series and not self.units[name]:
-                    self.units[name] = label
+            if len(cells) == len(self.header) and mostly_units and not is_prose:
+                return self._take_units(cells, overrule=False)
+        stated = stated_units(text, self.recognise)
+        for name in self.columns:
+            self.units[name] = self.units[name] or stated.get(name) or stated.get(re.sub(r"_\d{4}$", "", name), "")
+        return bool(stated)
+
+    def _take_comments(self, lines: list[str]) -> None:
+        prose = [line for line in lines if not is_attribute(line) and not self._take_comment(line)]
+        in_use = {convert(unit) for unit in ("m", "m/yr", *self.units.values())}
+        for line in prose:
+            if unit := next((unit for unit in named_units(line) if convert(unit) not in in_use), None):
+                warnings.warn(
+                    f"A comment in {self.path} names {unit!r}, but is no plain statement of units, so it changes "
+                    "nothing. If a column is in that unit, say so in the header, as in speed (m/d).",
+                    stacklevel=2,
+                )
 
     def _is_comment(self, cells: list[str]) -> bool:
-        first = cells[0].strip()
-        if len(cells) > 1 and (
-            SPREADSHEET_ERROR.fullmatch(first) or (NUMBERED.fullmatch(first) and 0 not in self.columns.values())
-        ):
+        first = cells[0].strip() if cells else ""
+        is_label = NUMBERED.fullmatch(first) and 0 not in self.columns.values()
+        if len(cells) > 1 and (SPREADSHEET_ERROR.fullmatch(first) or is_label):
             return False
         return first.startswith("#")
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Line numbers and cells of the data rows. Units above them are taken into `units`."""
-        width, shift, short, commented = len(self.header), None, 0, 0
-        lines = islice(self.sheet.lines(), len(self.preamble) + 1, None)
-        # A comment may hold a lone quotation mark, which would swallow the rows after it.
-        data = (line.replace('"', "") if line.lstrip(' "').startswith(("# ", "## ")) else line for line in lines)
-        for number, cells in enumerate(_split(data, self.delimiter), len(self.preamble) + 2):
-            if (
-                not cells
-                or cells == self.header
-                or not "".join(cells).strip("- \t")
-                or cells[0].startswith(("```", "\x1a"))
-            ):
-                continue
-            if self._is_comment(cells):
-                if len(cells) == width > 2 and sum(bool(re.fullmatch(r"[-+\d.,e ]+", cell)) for cell in cells) >= 2:
-                    commented = commented or number
-                elif shift is None:
-                    self._take_comment(self.delimiter.join(cells))
-                continue
-            if shift is None:
-                if self._take_units(cells):
-                    continue
-                # R writes row names with no name above them.
-                shift = int(len(cells) == width + 1 and cells[0].strip() == "1" and bool(cells[-1].strip()))
-            cells = cells[shift:]
-            if len(cells) != width:
-                if "".join(cells[width:]).strip() or self.delimiter == " ":
-                    raise ValueError(
-                        f"Line {number} of {self.path} has {len(cells)} cells under {width} names; mend it."
-                    )
-                if "".join(self.header[len(cells) :]).strip() and self.sheet.name is None:
-                    short = short or number
-                cells += [""] * (width - len(cells))
-            yield number, cells
-        if short:
-            warnings.warn(f"Line {short} of {self.path} ends early; its last cells are taken as missing.", stacklevel=2)
-        if commented:
-            warnings.warn(f"Rows of {self.path} that start with #, as on line {commented}, are left out.", stacklevel=2)
+    def _is_commented_row(self, cells: list[str]) -> bool:
+        numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+        return len(cells) == len(self.header) > 2 and numbers >= 2
 
-    def _numbers(self, columns: dict[str, list[str]], lines: list[int]) -> dict[str, np.ndarray]:
-        numbers = {DATE: parse.years(columns.pop(DATE), lines, self.path)} if DATE in columns else {}
+    def _is_filler(self, cells: list[str]) -> bool:
+        """Whether a row is empty, a rule, the header again, Markdown's fence or the end mark of DOS."""
+        is_blank = not "".join(cells).strip("- \t")
+        return is_blank or cells[: len(self.header)] == self.header or cells[0].startswith(("```", "\x1a"))
+
+    def _blank_if_comment(self, found: re.Match[str]) -> str:
+        cells = cells_of(found[0][1:], self.delimiter)
+        if self._is_comment(cells) and self._is_commented_row(cells) and not self._has_commented_rows:
+            self._has_commented_rows = True
+            line = self.first_line + found.string.count("\n", 0, found.start())
+            warnings.warn(f"Rows of {self.path} that start with #, as on line {line}, are left out.", stacklevel=2)
+        return "\n" if self._is_comment(cells) else found[0]
+
+    def _blocks(self, width: int, cells: int, **options: Any) -> Iterator[pd.DataFrame]:
+        """Rows by their line's number, without those that hold no data. Columns of plain numbers are parsed already."""
+        options |= {"names": range(width), "index_col": False, "skip_blank_lines": False, "skipinitialspace": True}
+        options |= {"keep_default_na": False, "na_values": ["", "NA", "NaN", "nan"], "low_memory": False}
         try:
-            return numbers | {
-                name: np.array([cell or "nan" for cell in column], float) for name, column in columns.items()
-            }
-        except ValueError:
-            columns = {name: list(map(parse.tidy, column)) for name, column in columns.items()}
-            mark = parse.decimal_mark([text for column in columns.values() for text in column], self.path)
-            return numbers | {
-                name: parse.numbers(name, texts, lines, mark, self.path) for name, texts in columns.items()
-            }
+            rows = max(cells // width, 1)
+            for block in pd.read_csv(io.BytesIO(self.body), sep=self.delimiter, chunksize=rows, **options):
+                block.index += self.first_line
+                # Such a row has no number in any column, so it is enough to look where the first known one has none.
+                known = block[min(self.columns.values())]
+                is_suspect = known.isna() if known.dtype.kind in "fi" else pd.to_numeric(known, errors="coerce").isna()
+                suspects = block[is_suspect].astype(object).where(pd.notna, "").astype(str)
+                fillers = [line for line, *row in suspects.itertuples() if self._is_filler(row)]
+                yield block.drop(fillers) if fillers else block
+        except pd.errors.ParserError as error:
+            raise ValueError(f"{self.path} is not sound CSV ({error}); look for an unclosed quotation mark.") from error
+
+    def _check_lengths(self, block: pd.DataFrame, lengths: np.ndarray) -> None:
+        """Refuse a row with cells beyond the header's, and warn of one that ends early, given each row's length."""
+        width = len(self.header)
+        beyond = block.loc[:, width:].dropna(axis=1, how="all").replace(r"^\s*$", np.nan, regex=True)
+        is_short = lengths < filled_width(self.header)
+        is_wrong = beyond.notna().any(axis=1).to_numpy() | (is_short & (self.delimiter == " "))
+        if is_wrong.any():
+            line, count = block.index[is_wrong][0], lengths[is_wrong][0]
+            raise ValueError(f"Line {line} of {self.path} has {count} cells under {width} names; mend it.")
+        if is_short.any() and not is_workbook(self.path):
+            line = block.index[is_short][0]
+            warnings.warn(f"Line {line} of {self.path} ends early; its last cells are taken as missing.", stacklevel=2)
+
+    def _texts(self, block: pd.DataFrame) -> dict[str, list[str]]:
+        """The tidied cells of the recognised columns that are not plain numbers."""
+        columns = {name: block[index] for name, index in self.columns.items() if name != DATE}
+        return {
+            name: ["" if pd.isna(cell) else parse.tidy(str(cell)) for cell in column]
+            for name, column in columns.items()
+            if column.dtype.kind not in "fi"
+        }
+
+    def _numbers(self, block: pd.DataFrame, mark: str | None) -> dict[str, np.ndarray]:
+        lines, texts, numbers = block.index.to_numpy(), self._texts(block), {}
+        mark = mark or parse.decimal_mark(texts.values(), self.path) or "."
+        for name, index in self.columns.items():
+            if name == DATE:
+                values = parse.years(block[index].fillna("").tolist(), lines, self.path)
+            elif name in texts:
+                values = parse.numbers(name, texts[name], lines, mark, self.path)
+            else:
+                values = block[index].to_numpy(float)
+            numbers[name] = np.where(is_missing(values), np.nan, values)
+        return numbers | {"line": lines}
 
     def chunks(self) -> Iterator[dict[str, np.ndarray]]:
         """The recognised columns as numbers in the file's own units, and `line`, a block of rows at a time."""
-        rows, size = self._rows(), CHUNK_CELLS // (len(self.columns) + 1)
-        try:
-            while block := [
-                (number, *(cells[i] for i in self.columns.values())) for number, cells in islice(rows, size)
-            ]:
-                lines, *columns = map(list, zip(*block, strict=True))
-                numbers = self._numbers(dict(zip(self.columns, columns, strict=True)), lines)
-                for values in numbers.values():
-                    values[is_missing(values)] = np.nan
-                yield numbers | {"line": np.array(lines)}
-        except csv.Error as error:
-            raise ValueError(f"{self.path} is not sound CSV ({error}); look for an unclosed quotation mark.") from error
+        if not self.body.strip():
+            return
+        # pandas pads a short row in silence, and must be told of the longest.
+        delimiter = self.delimiter.encode()
+        lengths = 1 + np.array([line.count(delimiter) for line in io.BytesIO(self.body)])
+        width = max(lengths.max(), len(self.header))
+        has_long_cells = b'"' in self.body and any(line.count(b'"') % 2 for line in io.BytesIO(self.body))
+        if has_long_cells:  # they span lines, whose lengths are then not those of the rows
+            lengths[:] = width
 
-    def _plain_chunks(self) -> Iterator[dict[str, np.ndarray]]:
-        """The same by pandas, many times faster. Anything but plain rows of numbers raises a ValueError."""
-        first, _ = next(self._rows())
-        types = dict.fromkeys(self.columns.values(), float)
-        layout = {"sep": self.delimiter, "encoding": self.sheet.encoding, "header": None, "skip_blank_lines": False}
-        with pd.read_csv(self.path, skiprows=first - 1, dtype=types, chunksize=CHUNK_CELLS, **layout) as reader:
-            for block in reader:
-                commented = block[0].dtype.kind not in "fi" and block[0].str.startswith("#", na=False).any()
-                if commented or block.shape[1] != len(self.header):
-                    raise ValueError("The rows are not plain.")
-                numbers = {name: block[index].mask(is_missing).to_numpy() for name, index in self.columns.items()}
-                yield numbers | {"line": block.index.to_numpy() + first}
+        sample = next(self._blocks(width, SAMPLE_CELLS, dtype=str))
+        first_row = sample.head(1).stack().dropna().droplevel(0)
+        has_row_names = first_row.get(0) == "1" and first_row.index[-1] == len(self.header)  # as R writes them
+        shift = int(has_row_names)
+        mark = parse.decimal_mark(self._texts(sample.rename(columns=lambda index: index - shift)).values(), self.path)
 
-    def quick_chunks(self) -> Iterable[dict[str, np.ndarray]]:
-        """`chunks`, for tables that may have millions of rows."""
-        if self.sheet.name is None and self.delimiter != " " and self.path.stat().st_size > LARGE:
-            with suppress(ValueError, AttributeError, RuntimeError, EOFError), warnings.catch_warnings(action="ignore"):
-                return list(self._plain_chunks())
-        return self.chunks()
+        types = {self.columns[DATE] + shift: str} if DATE in self.columns else None
+        for block in self._blocks(width, CHUNK_CELLS, dtype=types, decimal=mark or ".", **EXACTLY):
+            if len(block):
+                block.columns -= shift
+                self._check_lengths(block, lengths[block.index - self.first_line] - shift)
+                yield self._numbers(block, mark)

@@ -12,7 +12,7 @@ from icelib.io.downloads import reading
 from icelib.io.grids import as_grid
 from icelib.io.lines import ANTARCTIC, crs_of, project_lonlat, resample, transform
 from icelib.io.sampling import METRES_PER_DEGREE, as_velocity, decoded, despiked, grid_crs, map_position, sample
-from icelib.io.units import convert
+from icelib.support.units import convert
 from icelib.support.variables import labelled
 
 MAXIMUM_LENGTH = 3000e3

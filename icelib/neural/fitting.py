@@ -14,6 +14,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from icelib.neural.weights import response_of
+from icelib.support.digest import is_same, probes_agree
 from icelib.support.parallel import progress
 from icelib.support.storage import Arrays, load_if_sound, save_arrays
 
@@ -75,11 +77,13 @@ class Fit:
         checkpoint: Path | None,
         fuse: bool = True,
         identity: str = "",
+        input_shape: tuple[int, ...] | None = None,
     ) -> None:
         announce_device()
         model.compile(optimizer, loss)
         optimizer.build(model.trainable_variables)
         self.model, self.checkpoint, self.identity = model, checkpoint, identity
+        self.input_shape = input_shape
         self.device = "GPU" if "GPU" in devices() else "CPU"
         self.state = [*model.variables, *optimizer.variables]
         has_compiler = self.device == "CPU" or platform.system() != "Darwin"  # XLA has none for Apple's GPU
@@ -89,17 +93,29 @@ class Fit:
         if checkpoint and (stored := load_if_sound(checkpoint)):
             self._resume(*stored)
 
+    def _response(self) -> np.ndarray:
+        return response_of(self.model, self.input_shape) if self.input_shape else np.empty(0)
+
+    def _restore(self, arrays: Arrays) -> bool:
+        """Take a checkpoint's state, unless its weights give other outputs in this model than they did."""
+        fresh = [variable.numpy() for variable in self.state]
+        for index, variable in enumerate(self.state):
+            variable.assign(arrays[f"state_{index}"])
+        if probes_agree(arrays.get("response"), self._response()):
+            return True
+        for variable, value in zip(self.state, fresh, strict=True):
+            variable.assign(value)
+        return False
+
     def _resume(self, arrays: Arrays, description: dict[str, Any]) -> None:
         device = description.get("device", self.device)
         if device != self.device:  # the batches, and so the schedule of the learning rate, depend on it
             warnings.warn(
                 f"{self.checkpoint} was trained on the {device}, so the {self.device} starts afresh.", stacklevel=2
             )
-        elif description.get("identity", "") != self.identity:  # one with none may have had other batches
+        elif not (is_same(description.get("identity", ""), self.identity) and self._restore(arrays)):
             warnings.warn(f"{self.checkpoint} is of another training, so this one starts afresh.", stacklevel=2)
         else:
-            for index, variable in enumerate(self.state):
-                variable.assign(arrays[f"state_{index}"])
             self.best = [arrays[f"best_{index}"] for index in range(len(self.best))]
             self.history = description["history"]
 
@@ -122,6 +138,7 @@ class Fit:
         if self.checkpoint:
             arrays = {f"state_{index}": variable.numpy() for index, variable in enumerate(self.state)}
             arrays |= {f"best_{index}": value for index, value in enumerate(self.best)}
+            arrays["response"] = self._response()
             save_arrays(self.checkpoint, arrays, history=self.history, identity=self.identity, device=self.device)
 
     @property

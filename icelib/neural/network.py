@@ -1,5 +1,6 @@
 """A trained network with all it needs to turn observations into draws, and its file."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,10 +13,12 @@ from icelib.neural.architectures import Builder, Shape, build_model, input_layou
 from icelib.neural.head import gaussian_draws, head_mask
 from icelib.neural.hints import Calibration, Hints, bed_index
 from icelib.neural.scalers import Scalers
-from icelib.neural.weights import restore_weights, weights_of
+from icelib.neural.weights import response_of, restore_weights, weights_of
 from icelib.problem.basis import Basis, in_use
+from icelib.problem.model import Problem
 from icelib.problem.pooling import Pooling
-from icelib.support.storage import DamagedFileError, load_arrays, save_arrays
+from icelib.support.digest import is_same, probes_agree
+from icelib.support.storage import Arrays, DamagedFileError, load_arrays, save_arrays
 
 USERS_OWN = "custom"  # what a file says of an architecture that was given as a function
 
@@ -41,7 +44,7 @@ class Network:
     reads_shelf
         Whether it reads far beyond the last surface, given hints. Nothing there tells of a bed or its friction.
     origin
-        Fingerprints of the problem and of the training. Networks of formats 1 to 3 have none.
+        Fingerprints of the problem and of the training, and the problem's probe. Networks of formats 1 to 3 have none.
     """
 
     architecture: str | Builder
@@ -52,7 +55,7 @@ class Network:
     history: list[dict[str, float]] = field(default_factory=list)
     calibration: Calibration | None = None
     reads_shelf: bool = False
-    origin: dict[str, str] = field(default_factory=dict)
+    origin: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def hints(self) -> Hints:
@@ -109,9 +112,25 @@ class Network:
         """Posterior coefficients for one glacier's (quantity, year, node) observations."""
         return self.draw(self.predict(observations[None])[0], count, rng)
 
-    def save(self, path: str | Path) -> None:
-        """Write weights, scalers, bases and mask to one file."""
-        arrays: dict[str, Any] = weights_of(self.model)
+    def check_suits(self, problem: Problem) -> None:
+        """Refuse a problem that it cannot answer for, and warn of one that it was not trained for."""
+        own, wanted = ([f"{basis.name} ({basis.count})" for basis in bases] for bases in (self.bases, problem.bases))
+        if own != wanted or self.pooling.mask.shape != problem.observer.mask.shape:
+            raise ValueError(
+                f"The network infers {', '.join(own)} from observations of shape {self.pooling.mask.shape}. The "
+                f"problem has {', '.join(wanted)} and {problem.observer.mask.shape}; train a network for it."
+            )
+        pairs = zip(self.bases, problem.bases, strict=True)
+        if not all(np.allclose(ours.mean, theirs.mean, 1e-4, 1e-2) for ours, theirs in pairs):
+            raise ValueError("The network's fields vary about other means than the problem's; train a network for it.")
+        if "problem" in self.origin and not (
+            is_same(self.origin["problem"], problem.fingerprint)
+            and probes_agree(self.origin.get("probe"), problem.probe())
+        ):
+            warnings.warn("The network was trained for another problem, and gives that one's posterior.", stacklevel=4)
+
+    def _stored(self) -> tuple[Arrays, dict[str, Any]]:
+        arrays: dict[str, Any] = weights_of(self.model) | {"response": response_of(self.model, self.layout.shape)}
         arrays |= self.scalers._asdict() | (self.calibration._asdict() if self.calibration else {})
         arrays |= {"mask": self.pooling.mask, "cell": self.pooling.cell, "distance": self.bases[0].distance}
         arrays["means"] = np.array([basis.mean for basis in self.bases])
@@ -120,21 +139,26 @@ class Network:
         bases = [
             {"name": b.name, "count": b.count, "radius": b.radius, "logarithmic": b.logarithmic} for b in self.bases
         ]
-        save_arrays(
-            Path(path),
-            arrays,
-            compress=self.architecture != "paper",
-            architecture=self.architecture if isinstance(self.architecture, str) else USERS_OWN,
-            reads_shelf=self.reads_shelf,
-            origin=self.origin,
-            bases=bases,
-            history=self.history,
-        )
+        name = self.architecture if isinstance(self.architecture, str) else USERS_OWN
+        description = {"architecture": name, "reads_shelf": self.reads_shelf, "origin": self.origin}
+        return arrays, description | {"bases": bases, "history": self.history}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle what a file would hold, since Keras cannot unpickle layers that are not its own."""
+        return self._restored, (*self._stored(), self.architecture, "A pickle")
+
+    def save(self, path: str | Path) -> None:
+        """Write weights, scalers, bases and mask to one file."""
+        arrays, description = self._stored()
+        save_arrays(Path(path).expanduser(), arrays, compress=self.architecture != "paper", **description)
 
     @classmethod
     def load(cls, path: str | Path, architecture: Builder | None = None) -> "Network":
         """Read a saved network. No code from the file is run, so a network of your own needs its `architecture`."""
-        arrays, description = load_arrays(Path(path).expanduser())
+        return cls._restored(*load_arrays(Path(path).expanduser()), architecture, path)
+
+    @classmethod
+    def _restored(cls, arrays: Arrays, description: dict[str, Any], architecture: Any, path: str | Path) -> "Network":
         is_custom = description.get("architecture") == USERS_OWN
         if is_custom and architecture is None:
             raise ValueError(f"{path} holds a network of your own; give the function that builds it as architecture=.")
@@ -158,4 +182,9 @@ class Network:
             restore_weights(network.model, arrays)
         except (KeyError, ValueError) as error:
             raise DamagedFileError(f"The weights in {path} do not fit the architecture: {error}.") from error
+        if not probes_agree(arrays.get("response"), response_of(network.model, network.layout.shape)):
+            raise ValueError(
+                f"The weights in {path} give other outputs in this architecture than when they were saved. Give the "
+                "function as it was then, or train again."
+            )
         return network

@@ -7,6 +7,7 @@ from typing import Any
 from icelib.neural.network import Network
 from icelib.neural.training import train, training_fingerprint
 from icelib.problem import Bank
+from icelib.support.digest import is_same
 from icelib.support.storage import DamagedFileError
 
 
@@ -15,7 +16,7 @@ def stage_one(bank: Bank, epochs: int, seed: int, path: Path, **options: Any) ->
     try:
         stored = Network.load(path)
         wanted = training_fingerprint(bank, epochs, seed, options)
-        if stored.origin.get("training", wanted) == wanted:
+        if is_same(stored.origin.get("training", wanted), wanted):
             return stored
     except DamagedFileError as error:
         warnings.warn(f"{error} Training it again.", stacklevel=2)

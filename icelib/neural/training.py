@@ -17,7 +17,9 @@ from icelib.neural.scalers import Scalers
 from icelib.problem.bank import CELLS_PER_CENTRE, Bank
 from icelib.problem.basis import in_use
 from icelib.problem.observations import SPEED
+from icelib.support.contents import contents
 from icelib.support.digest import digest
+from icelib.support.limits import refuse_too_large, whole_number
 from icelib.support.parallel import run_tasks
 from icelib.support.randomness import Stream, generator
 
@@ -54,6 +56,7 @@ def _standardised(bank: Bank, network: Network) -> tuple[np.ndarray, np.ndarray]
         return network.arrange(network.inputs(features)), network.scalers.targets(coefficients)
 
     count, start = bank.runs - bank.failed, 0
+    refuse_too_large(2 * count * network.layout.size, "This training", "give it fewer runs, or a bank that is pooled")
     inputs = np.empty((count, *network.layout.shape), np.float16)
     targets = np.empty((count, *in_use(bank.bases).shape), np.float32)
     for first in range(0, len(bank.paths), 8):
@@ -125,10 +128,12 @@ def _chosen(architecture: str | Builder | None, bank: Bank) -> str | Builder:
 
 
 def training_fingerprint(bank: Bank, epochs: int, seed: int, options: dict[str, Any]) -> str:
-    """Changes with anything that `train` is asked for, but its time limit and the inside of a user's architecture."""
+    """Changes with anything that `train` is asked for, but its time limit. The first digest is that of format 4."""
     architecture = _chosen(options.get("architecture"), bank)
     name = architecture if isinstance(architecture, str) else "function"
-    return digest(bank.fingerprint, epochs, str(seed), name, options.get("decorrelate", False), options.get("rate"))
+    numbers, _, rest = bank.fingerprint.partition("-")
+    settings = digest(numbers, epochs, str(seed), name, options.get("decorrelate", False), options.get("rate"))
+    return f"{settings}-{digest(rest, contents(architecture))}"
 
 
 def train(
@@ -168,14 +173,15 @@ def train(
     rate
         The peak of a learning rate that then falls as a cosine. By default the paper's CNN keeps the paper's own.
     """
-    if epochs < 1 or bank.runs - bank.failed < FEWEST_RUNS:
-        raise ValueError(f"Give at least 1 epoch and {FEWEST_RUNS} runs; found {epochs} and {bank.runs - bank.failed}.")
+    epochs, seed = whole_number("epochs", epochs, 1), whole_number("seed", seed, 0)
+    if bank.runs - bank.failed < FEWEST_RUNS:
+        raise ValueError(f"Give at least {FEWEST_RUNS} runs that did not fail; found {bank.runs - bank.failed}.")
+    if not cpu_seconds > 0 or (rate is not None and not rate > 0):
+        raise ValueError(f"cpu_seconds and rate must be positive; found {cpu_seconds} and {rate}.")
     architecture = _chosen(architecture, bank)
     recipe = _recipe(architecture, bank)
     options = {"architecture": architecture, "decorrelate": decorrelate, "rate": rate}
-    origin = {"training": training_fingerprint(bank, epochs, seed, options)}
-    if bank.problem is not None:
-        origin["problem"] = bank.problem.fingerprint
+    origin = {"training": training_fingerprint(bank, epochs, seed, options)} | bank.origin
 
     scalers = Scalers.fit(bank, architecture == "paper", decorrelate)
     reads_shelf = not {basis.name for basis in bank.bases} <= {"bed", "friction"}
@@ -190,9 +196,10 @@ def train(
     steps = max(1, split // size)
     optimizer = _optimizer(network, recipe, epochs * steps, rate)
     fuse = recipe.decay is not None and epochs * steps >= FUSED_STEPS  # XLA makes convolutions slow on a CPU
-    identity = digest(origin["training"], [tuple(weight.shape) for weight in model.weights])
-    path = None if checkpoint is None else Path(checkpoint)
-    fit = Fit(model, optimizer, _loss(network), path, fuse=fuse, identity=identity)
+    settings, _, rest = origin["training"].partition("-")
+    identity = f"{digest(settings, [tuple(weight.shape) for weight in model.weights])}-{rest}"
+    path = None if checkpoint is None else Path(checkpoint).expanduser()
+    fit = Fit(model, optimizer, _loss(network), path, fuse=fuse, identity=identity, input_shape=inputs.shape[1:])
     network.history = fit.history
 
     def batches(rows: np.ndarray, deadline: float = np.inf) -> Any:

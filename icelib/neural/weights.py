@@ -4,6 +4,7 @@ import re
 from collections import Counter
 
 import keras
+import numpy as np
 
 from icelib.support.storage import Arrays
 
@@ -20,6 +21,12 @@ def _named(model: keras.Model) -> dict[str, keras.Variable]:
 
 def weights_of(model: keras.Model) -> Arrays:
     return {f"weights.{name}": variable.numpy() for name, variable in _named(model).items()}
+
+
+def response_of(model: keras.Model, input_shape: tuple[int, ...]) -> np.ndarray:
+    """A model's output for one fixed input. With the same weights, it changes with any edit to what a layer does."""
+    shape = (1, *input_shape)
+    return keras.ops.convert_to_numpy(model(np.random.default_rng(0).standard_normal(shape, dtype=np.float32)))
 
 
 def restore_weights(model: keras.Model, arrays: Arrays) -> None:

@@ -16,6 +16,7 @@ from icelib.problem import Problem, build_bank
 from icelib.problem.model import fields_dataset, rebedded
 from icelib.problem.validation import checked_observations
 from icelib.support.digest import digest
+from icelib.support.limits import whole_number
 from icelib.support.parallel import run_tasks
 from icelib.support.presets import PRESETS, Preset, get_preset
 from icelib.support.provenance import provenance
@@ -44,19 +45,7 @@ def _suited(network: "Network | str | Path", problem: Problem) -> "Network":
     from icelib.neural import Network  # loads Keras
 
     network = network if isinstance(network, Network) else Network.load(network)
-    own, wanted = ([f"{basis.name} ({basis.count})" for basis in part.bases] for part in (network, problem))
-    if own != wanted or network.pooling.mask.shape != problem.observer.mask.shape:
-        raise ValueError(
-            f"The network infers {', '.join(own)} from observations of shape {network.pooling.mask.shape}. The problem "
-            f"has {', '.join(wanted)} and {problem.observer.mask.shape}; train a network for it."
-        )
-    same_fields = all(
-        np.allclose(a.mean, b.mean, 1e-4, 1e-2) for a, b in zip(network.bases, problem.bases, strict=True)
-    )
-    if not same_fields:
-        raise ValueError("The network's fields vary about other means than the problem's; train a network for it.")
-    if network.origin.get("problem", problem.fingerprint) != problem.fingerprint:
-        warnings.warn("The network was trained for another problem, and gives that one's posterior.", stacklevel=4)
+    network.check_suits(problem)
     return network
 
 
@@ -146,8 +135,7 @@ def estimate(
     (50, 201)
     """
     refuse_unsuited(method, problem)
-    if draws < 1 or seed < 0:
-        raise ValueError(f"Give at least 1 draw and a seed from 0 up; found {draws} and {seed}.")
+    draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     if network is not None and method != "npi":
         raise ValueError(f"The method {method!r} uses no network; choose npi, or leave the network out.")
     observed = checked_observations(problem, observations)

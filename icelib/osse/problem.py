@@ -1,6 +1,7 @@
 """The synthetic glacier of the paper's observing system simulation experiment (OSSE)."""
 
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import asdict
 from functools import cache
 from typing import Any
@@ -11,7 +12,15 @@ from scipy.special import ndtri
 from icelib.problem.basis import Basis
 from icelib.problem.model import Problem, ProcessNoise
 from icelib.problem.observations import QUANTITIES, SPEED, SURFACE, Noise, Observer
-from icelib.problem.priors import Exponential, FrictionPrior, GaussianPrior, Picks, condition_bed, local_regression
+from icelib.problem.priors import (
+    Exponential,
+    FrictionPrior,
+    GaussianPrior,
+    Picks,
+    averaged,
+    condition_bed,
+    local_regression,
+)
 from icelib.scores import grounding_line
 from icelib.ssa import Glacier, spin_up
 from icelib.ssa.solver import Numerics
@@ -22,6 +31,7 @@ LENGTH = 800e3
 YEARS = 20
 # The paper's observations:
 PICKS, PICK_NOISE = 50, 20.0  # and m
+MOST_PICKS = 2000  # one for each node; more are averaged, since kriging's memory grows as their square
 SURFACE_ERRORS = {"published": 10.0, "blind": 10.0, "altimetry": 1.0}  # m
 FAST_SPEED_ERROR, SLOW_SPEED_SHARE = 20.0, 0.25  # m/yr, but at most this share of the speed
 FULL_YEARS = 8  # the last ones, in which the speed is seen everywhere
@@ -127,6 +137,7 @@ def _bed_and_prior(steady: Glacier, picks: Picks, centres: int) -> tuple[Basis, 
     """The bed's broad shape is always that through the paper's 50 picks. The given ones tie down its detail."""
     usual = bed_picks(steady)
     trend = local_regression(usual.distance, usual.bed, steady.distance, span=0.25)
+    picks = averaged(picks, MOST_PICKS)
     mean, covariance = condition_bed(steady.distance, picks, BED_COVARIANCE, trend)
     basis = Basis("bed", steady.distance, mean, centres, BED_RADIUS * (LENGTH / (centres - 1)))
     return basis, GaussianPrior.on_basis(basis, covariance)
@@ -147,7 +158,8 @@ def osse_settings(
         _check(experiment)
         protocol, fingerprint = experiment, None
     choices = {"protocol": protocol, "problem": fingerprint, "methods": methods, "preset": asdict(sizes), "seed": seed}
-    return {"study": "osse", "synthetic": True, **choices, "method": METHOD}
+    probe = {"probe": experiment.probe()} if isinstance(experiment, Problem) else {}
+    return {"study": "osse", "synthetic": True, **choices, **probe, "method": METHOD}
 
 
 def osse_problem(
@@ -209,7 +221,7 @@ def osse_problem(
 
     sizes = get_preset(preset)
     rule = "node" if protocol == "published" else "subgrid"
-    steady = steady_glacier(sizes.nodes, rule)
+    steady = deepcopy(steady_glacier(sizes.nodes, rule))  # so that an edit in place reaches no later problem
     radar = bed_picks(steady, int(picks))
     bed, bed_prior = _bed_and_prior(steady, radar, sizes.centres)
     friction = Basis("friction", steady.distance, np.log(0.02), sizes.centres, FRICTION_RADIUS * bed.gap, True)

@@ -17,6 +17,7 @@ from icelib.osse.tally import SCORED_DRAWS, Draws, Tally, diagnostics
 from icelib.osse.tunings import training_for
 from icelib.problem import Problem, build_bank
 from icelib.problem.basis import expand_all
+from icelib.support.checks import few_failed, warn_of_failed
 from icelib.support.folder import finished_by_another_release, read_scores, run_folder, write_failures, write_scores
 from icelib.support.presets import Preset, get_preset
 from icelib.support.provenance import provenance
@@ -140,7 +141,10 @@ def _run(
         tallies.insert(1, Tally.of(rivals, {case: truths[case] for case in more}, unknowns))
     failures = {"bank": failed, "test_cases": sizes.test_cases - len(truths)} | comparison.failures()
     write_failures(folder, failures)
+    warn_of_failed([few_failed(failures["test_cases"], sizes.test_cases, "test cases")])
     for method in methods:
+        members = len(cases[method]) * len(comparison.draws(method, few[0])["thickness"])
+        warn_of_failed([few_failed(failures[method], max(members, failures[method]), f"members of {method}")])
         if stuck := failures.get(f"{method}_unconverged"):
             message = f"{method} did not converge in {stuck} of {len(cases[method])} cases, which are scored too."
             warnings.warn(message, stacklevel=3)

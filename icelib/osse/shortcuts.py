@@ -85,6 +85,7 @@ def assess(problem: Problem, network: "Network", cases: int) -> tuple[pd.DataFra
     cases
         How many.
     """
+    network.check_suits(problem)
     tally, _ = score_networks(problem, {"npi": network}, cases, seed=0)
     unknowns = [basis.label for basis in problem.bases]
     return tally.table, diagnostics(tally.by_node, problem.glacier.distance, steady_grounding_line(problem), unknowns)

@@ -63,6 +63,13 @@ def diagnostics(
     counts = np.array([[np.histogram(ranks, edges)[0] for ranks in stack[:, :, 2].swapaxes(0, 1)] for stack in stacks])
     inside = np.cumsum(counts[..., BINS // 2 :] + counts[..., BINS // 2 - 1 :: -1], axis=-1)
 
+    coverage = inside / np.maximum(inside[..., -1:], 1)
+
+    # The usual level lies between two of the histogram's, so it is counted apart.
+    offsets = [np.abs(stack[:, :, 2] - 0.5) for stack in stacks]
+    usual = [np.sum(some < 0.475, axis=(0, 2)) / np.maximum(np.isfinite(some).sum(axis=(0, 2)), 1) for some in offsets]
+    coverage, levels = np.insert(coverage, -1, usual, axis=-1), np.insert(edges[2::2], -1, 0.95)
+
     def variable(last: str, values: np.ndarray, name: str, units: str = "1") -> tuple[Any, ...]:
         return ("estimator", "quantity", last), values, {"long_name": name, "units": units}
 
@@ -70,10 +77,9 @@ def diagnostics(
         "error": variable("distance", along[:, :, 0], "root mean square error of the mean", "as the quantity"),
         "spread": variable("distance", along[:, :, 1], "root mean variance of the draws", "as the quantity"),
         "ranks": variable("rank", counts, "grounded nodes by the rank of the truth"),
-        "coverage": variable(
-            "level", inside / np.maximum(inside[..., -1:], 1), "share of grounded nodes inside the central interval"
-        ),
+        "coverage": variable("level", coverage, "share of grounded nodes inside the central interval"),
+        "cases": ("estimator", [len(stack) for stack in stacks], {"long_name": "test cases", "units": "1"}),
     }
     # Not "method", which xarray reserves as an argument of sel.
-    coordinates = {"estimator": list(by_node), "quantity": list(unknowns), "distance": distance, "level": edges[2::2]}
+    coordinates = {"estimator": list(by_node), "quantity": list(unknowns), "distance": distance, "level": levels}
     return labelled(xr.Dataset(variables, coordinates, {"synthetic": 1, "grounding_line": grounding_line}))

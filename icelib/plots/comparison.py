@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.style import AXES, METHOD_STYLES, Sheet, band, finish, kilometres, legend, sheet
 from icelib.scores import end_of
+from icelib.support.words import counted
 
 SHOWN_AFLOAT = {"bed": 100e3, "friction": 10e3}  # m beyond the grounding line; the data say nothing of the rest
 
@@ -144,7 +145,9 @@ def calibration(
                 color=colour,
                 baseline=None,
             )
-            bottom.plot(selected.level, selected.coverage, color=colour, label=name)
+            curve = selected.coverage.where(selected.level < 1, drop=True)  # the whole line holds any truth
+            label = f"{name}, {counted(int(selected.cases), 'case')}" if "cases" in selected else name
+            bottom.plot(curve.level, curve, ".-", color=colour, label=label)
         top.axhline(1, color="black", linewidth=0.6)
         top.set(
             title=quantity.capitalize(),

@@ -1,6 +1,7 @@
 """Colours, labels and marks that every figure shares."""
 
 import io
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ COLOURS = {
 }
 METHOD_STYLES = {method: (colour, METHOD_NAMES[method]) for method, colour in COLOURS.items()}
 OTHER_COLOURS = ("#1B3A5C", "#B08B57", "#7FA6C9", "#5A5A5A")  # for curves that are no method's
+OWN_COLOURS = ("#1B3A5C", "#8B5A2B", "#EE3377", "#6A3D9A", "#225555")  # for the user's methods
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": matplotlib.rcsetup.cycler(color=OTHER_COLOURS),
     "axes.spines.top": False,
@@ -79,6 +81,12 @@ def sheet(
         return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
 
 
+def style_of(method: str) -> tuple[str, str]:
+    """A method's colour and name. One of the user's own keeps its name, and always has the same colour."""
+    colour = OWN_COLOURS[zlib.crc32(method.encode()) % len(OWN_COLOURS)]
+    return METHOD_STYLES.get(method, (colour, method.replace("$", r"\$").lstrip("_")))
+
+
 def use_style() -> None:
     """Give all later Matplotlib figures the style of icelib's own."""
     matplotlib.rcParams.update(STYLE)
@@ -111,11 +119,12 @@ def band(
     values
         Draws by (member, distance), or what `scores.describe` makes of them.
     method
-        A key of `COLOURS`.
+        A key of `COLOURS`, or any label of your own.
     label, colour
         In place of the method's.
     """
-    colour, name = colour or METHOD_STYLES[method][0], METHOD_STYLES[method][1]
+    usual_colour, name = style_of(method)
+    colour = colour or usual_colour
     low, mean, high = (describe(values) if "member" in values.dims else values).transpose("statistic", ...).values
     panel.fill_between(kilometres(values), low, high, color=colour, alpha=0.25, linewidth=0)
     panel.plot(kilometres(values), mean, color=colour, linewidth=1.1, label=label or name)

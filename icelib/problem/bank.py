@@ -1,7 +1,7 @@
 """Simulations streamed to disk in chunks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,18 @@ import numpy as np
 from icelib.problem.basis import Basis
 from icelib.problem.model import Problem
 from icelib.problem.pooling import Pooling
+from icelib.support.checks import few_failed, warn_of_failed
 from icelib.support.digest import digest
-from icelib.support.randomness import Stream
+from icelib.support.limits import whole_number
+from icelib.support.randomness import Stream, generator
 from icelib.support.storage import Arrays, compute_missing, load_arrays, load_if_sound
 
 CHUNK = 256
 BATCH = 32  # members in memory at once
+TESTED_MEMBERS = 2  # of a chunk, that are simulated again if its name does not vouch for it
 CELLS_PER_CENTRE = 4
-FEWEST_CENTRES, USUAL_PLACES = (
-    8,
-    32,
-)  # with fewer functions than the first, observations are pooled as if for the second
+FEWEST_CENTRES = 8  # with fewer functions, observations are pooled as if there were
+USUAL_PLACES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class Bank:
         How many simulations it has, and how many of those failed.
     problem, seed
         That made it.
+    origin
+        The problem's fingerprint and probe when it did, since the problem's parts may be edited later.
     """
 
     paths: tuple[Path, ...]
@@ -49,11 +52,14 @@ class Bank:
     failed: int
     problem: Problem | None = None
     seed: int | None = None
+    origin: dict[str, Any] = field(default_factory=dict)
 
     @property
     def fingerprint(self) -> str:
-        """Changes with the problem, the seed, the pooling and the number of runs."""
-        return digest(self.problem and self.problem.fingerprint, str(self.seed), self.pooling, str(self.runs))
+        """Two digests: of the problem's numbers, the seed and the sizes, as in format 4; and of all else."""
+        numbers, _, code = self.origin.get("problem", "").partition("-")
+        first_runs = [values[:TESTED_MEMBERS] for values in self.chunk(0)]
+        return f"{digest(numbers or None, str(self.seed), self.pooling, str(self.runs))}-{digest(code, first_runs)}"
 
     def chunk(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients and pooled observations of one file's runs that did not fail."""
@@ -87,15 +93,28 @@ def _pooling(problem: Problem, pooled: bool) -> Pooling:
     return Pooling.around_centres(mask, centres if centres >= FEWEST_CENTRES else USUAL_PLACES, CELLS_PER_CENTRE)
 
 
-def _chunk_path(problem: Problem, pooling: Pooling, seed: int, folder: Path, members: range) -> Path:
-    """A chunk's name says what made it. Formats 1 to 3 named it by its members alone, so such a file is tested."""
+def _holds(path: Path, problem: Problem, pooling: Pooling, seed: int, members: range) -> bool:
+    """Whether a file has the draws that the prior gives now, and the first simulations that they lead to."""
+    if not (path.exists() and (stored := load_if_sound(path))):
+        return False
+    again = _simulate_chunk(problem, pooling, seed, members[:TESTED_MEMBERS])
+    again["coefficients"] = problem.draw([generator(seed, Stream.BANK, member) for member in members])
+    pairs = [(stored[0][name][: len(values)], values) for name, values in again.items()]
+    return all(old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-3, equal_nan=True) for old, new in pairs)
+
+
+def _chunk_path(
+    problem: Problem, origin: dict[str, Any], pooling: Pooling, seed: int, folder: Path, members: range
+) -> Path:
+    """A chunk's name says what made it. Earlier formats said less, and another processor's probe differs slightly."""
+    numbers, _, code = origin["problem"].partition("-")
     span = f"{members.start:07d}-{members.stop:07d}"
-    if stored := load_if_sound(folder / f"{span}.npz"):
-        again = _simulate_chunk(problem, pooling, seed, members[:2])
-        pairs = [(stored[0][name][:2], values) for name, values in again.items()]
-        if all(old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-3, equal_nan=True) for old, new in pairs):
-            return folder / f"{span}.npz"
-    return folder / f"{span}-{digest(problem.fingerprint, str(seed), pooling.cell)}.npz"
+    stem = f"{span}-{digest(numbers, str(seed), pooling.cell)}"
+    path = folder / f"{stem}-{code}-{digest(origin['probe'])}.npz"
+    if path.exists():
+        return path
+    others = [folder / f"{span}.npz", folder / f"{stem}.npz", *sorted(folder.glob(f"{stem}-{code}-*.npz"))]
+    return next((other for other in others if _holds(other, problem, pooling, seed, members)), path)
 
 
 def build_bank(
@@ -118,16 +137,17 @@ def build_bank(
     client
         A `dask.distributed.Client` for the simulations.
     """
-    if runs < 1 or seed < 0:
-        raise ValueError(f"Give at least 1 run and a seed from 0 up; found {runs} and {seed}.")
+    runs, seed = whole_number("runs", runs, 1), whole_number("seed", seed, 0)
+    origin = {"problem": problem.fingerprint, "probe": problem.probe()}
     pooling = _pooling(problem, pooled)
     chunks = [range(start, min(start + CHUNK, runs)) for start in range(0, runs, CHUNK)]
-    paths = {chunk: _chunk_path(problem, pooling, seed, Path(folder).expanduser(), chunk) for chunk in chunks}
+    paths = {chunk: _chunk_path(problem, origin, pooling, seed, Path(folder).expanduser(), chunk) for chunk in chunks}
     compute_missing(partial(_simulate_chunk, problem, pooling, seed), paths, client=client, label="Simulating")
     failed = 0
     for path in paths.values():
         with np.load(path, allow_pickle=False) as chunk:
             failed += int(chunk["failed"].sum())
     if failed > runs / 2:
-        raise RuntimeError(f"{failed} of {runs} simulations failed; check the units of the surface, speed and bed.")
-    return Bank(tuple(paths.values()), problem.bases, pooling, runs, failed, problem, seed)
+        raise RuntimeError(f"{failed} of {runs} simulations failed; check the prior, and the units of the glacier.")
+    warn_of_failed([few_failed(failed, runs)])
+    return Bank(tuple(paths.values()), problem.bases, pooling, runs, failed, problem, seed, origin)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from icelib.support.labels import along_the_line
+
 RIPPLE_FREE_RADIUS = 1.448  # spacings of the centres; at this radius equal bisquares add up with almost no ripple
 
 
@@ -41,7 +43,8 @@ class Basis:
     floor: np.ndarray | float = -np.inf
 
     def __post_init__(self) -> None:
-        distance, mean = np.asarray(self.distance, float), np.asarray(self.mean, float)
+        distance = np.asarray(self.distance, float)
+        mean = np.asarray(along_the_line(self.mean, distance, f"mean of the {self.name}"), float)
         if not (isinstance(self.count, int | np.integer) and 1 <= self.count <= len(distance)):
             raise ValueError(f"The {self.name} may have 1 to {len(distance)} functions; found {self.count}.")
         if mean.shape not in ((), distance.shape) or not np.isfinite(mean).all():

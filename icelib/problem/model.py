@@ -1,8 +1,8 @@
 """A problem: a prior, a simulator and an observation model."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +10,18 @@ import xarray as xr
 from scipy import linalg
 
 from icelib.problem.basis import Basis, expand_all, in_use, padded
+from icelib.problem.identity import fingerprint_of, probe_of
 from icelib.problem.observations import SPEED, SURFACE, Observer
-from icelib.problem.priors import GaussianPrior, Picks, Prior, correlated
+from icelib.problem.priors import GaussianPrior, Picks, Prior, TruncatedPrior, correlated
 from icelib.problem.summary import summary_html, summary_text
 from icelib.problem.validation import check_field_name, check_problem, checked_observations
-from icelib.ssa.glacier import AT_THE_ENDS, Glacier
+from icelib.ssa.glacier import AT_THE_ENDS, Glacier, is_impossible
 from icelib.ssa.solver import History, Numerics, ThicknessNoise, integrate
-from icelib.support.digest import digest
+from icelib.support.labels import along_the_line
 from icelib.support.randomness import Stream, generator
 from icelib.support.variables import labelled
 
 CORRELATION_GAPS = 1.5  # a new unknown's correlation length, over the spacing of its functions
-FINGERPRINT_DRAWS = 64  # by which a prior is known, since it may be any object
 LIKELIHOOD_BATCH = 256  # members whose every year is in memory at once
 
 
@@ -112,6 +112,10 @@ class Problem:
         for name in ("bases", "priors"):
             parts = getattr(self, name)
             object.__setattr__(self, name, tuple(parts) if isinstance(parts, list | tuple) else (parts,))
+        if self.surface is not None:
+            object.__setattr__(
+                self, "surface", np.asarray(along_the_line(self.surface, self.glacier.distance, "surface"))
+            )
         check_problem(self)
 
     def __repr__(self) -> str:
@@ -121,10 +125,31 @@ class Problem:
         return summary_html(self)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some parts changed. With fewer `years` and no new observer, the first years' mask is kept."""
+        """A copy with some parts changed.
+
+        Fewer `years` keep their own mask and errors. An unknown that varies about the glacier's field follows a new
+        glacier's, and any other change that cannot take effect gets a warning.
+        """
         if "years" in changes and "observer" not in changes:
-            changes["observer"] = self.observer.first_years(np.size(changes["years"]))
-        return replace(self, **changes)
+            years = np.atleast_1d(changes["years"])
+            is_within = len(years) and np.isin(years, self.years).all()
+            first = int(years[0] - self.years[0]) if is_within else 0
+            changes["observer"] = self.observer.in_years(slice(first, first + len(years)))
+        if "glacier" in changes and "bases" not in changes:
+            # A prior that holds its own basis would not follow.
+            fixed = [getattr(prior, "basis", None) for prior in self.priors]
+            changes["bases"] = [
+                _following(basis, self.glacier, changes["glacier"], basis in fixed) for basis in self.bases
+            ]
+        changed = replace(self, **changes)
+        has_new_thickness = not np.array_equal(changed.glacier.thickness, self.glacier.thickness)
+        if has_new_thickness and changed.surface is not None and "surface" not in changes:
+            warnings.warn(
+                "The new glacier's thickness has no effect, since all members start from the problem's surface. "
+                "Give a new surface too, or surface=None.",
+                stacklevel=2,
+            )
+        return changed
 
     def with_unknown(
         self, name: str, spread: float = 0.1, functions: int = 1, length: float | None = None
@@ -152,7 +177,9 @@ class Problem:
         if not 0 < spread < np.inf or (length is not None and not length > 0):
             raise ValueError(f"The spread and the length of the {name} must be positive; found {spread} and {length}.")
         basis = Basis(name, self.glacier.distance, np.log(values).squeeze(), functions, logarithmic=True)
-        prior = GaussianPrior.smooth(basis, spread, length or CORRELATION_GAPS * basis.gap)
+        prior: Prior = GaussianPrior.smooth(basis, spread, length or CORRELATION_GAPS * basis.gap)
+        if name == "buttressing" and values.max() < 1:  # a share, which cannot pass 1
+            prior = TruncatedPrior(spread, -np.log(values.max()))
         if self.basis_of(name) is None:
             return self.replace(bases=(*self.bases, basis), priors=(*self.priors, prior))
         if len(self.priors) != len(self.bases):
@@ -168,27 +195,25 @@ class Problem:
         """A field's basis, if the field is unknown."""
         return next((basis for basis in self.bases if basis.name == name), None)
 
-    @cached_property
+    @property
     def fingerprint(self) -> str:
-        """Changes with anything that would change a simulation."""
-        draws = self.draw([np.random.default_rng(0)] * FINGERPRINT_DRAWS)
-        model = (
-            self.glacier,
-            len(self.years),
-            self.numerics,
-            self.process_noise,
-            self.surface,
-            self.shelf,
-            self.warm_up,
-        )
-        return digest(model, self.bases, self.priors, draws, self.observer)
+        """Changes with the values of the problem's parts and with the user's own code, as they are now."""
+        return fingerprint_of(self)
 
-    @cached_property
+    def probe(self) -> list[float]:
+        """A few numbers that change with what the simulator does now."""
+        return probe_of(self)
+
+    @property
     def gaussian_prior(self) -> GaussianPrior:
         """The Gaussian with the priors' mean and covariance, for all the coefficients in one row."""
-        parts = [GaussianPrior.like(prior, generator(0, Stream.PRIOR)) for prior in self.priors]
-        mean = np.concatenate([part.mean for part in parts])
-        return GaussianPrior(mean, linalg.block_diag(*(part.factor for part in parts)))
+        fingerprint, prior = vars(self).get("_gaussian_prior", ("", None))
+        if fingerprint != self.fingerprint:  # it takes thousands of draws, so it is kept until the problem is edited
+            parts = [GaussianPrior.like(prior, generator(0, Stream.PRIOR)) for prior in self.priors]
+            mean = np.concatenate([part.mean for part in parts])
+            prior = GaussianPrior(mean, linalg.block_diag(*(part.factor for part in parts)))
+            vars(self)["_gaussian_prior"] = self.fingerprint, prior
+        return prior
 
     def from_rows(self, rows: np.ndarray) -> np.ndarray:
         """(member, field, function) coefficients from (member, coefficient) rows that hold each field's in turn."""
@@ -214,10 +239,27 @@ class Problem:
         fields = {basis.name: basis.expand(coefficients[:, index]) for index, basis in enumerate(self.bases)}
         return {name: values[:, :1] if name in AT_THE_ENDS else values for name, values in fields.items()}
 
-    def realise(self, coefficients: np.ndarray) -> Glacier:
-        """The ensemble that these coefficients describe, before any warm-up."""
-        glacier = self.glacier.replace(**self.fields(coefficients))
+    def possible_fields(self, coefficients: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """`fields`, and which members are impossible, as with a negative friction. Those get the glacier's own."""
+        fields, impossible = self.fields(coefficients), np.zeros(len(coefficients), bool)
+        for name, values in fields.items():
+            wrong = is_impossible(name, values)
+            values[wrong] = getattr(self.glacier, name)
+            impossible |= wrong
+        return fields, impossible
+
+    def _with_fields(self, fields: dict[str, np.ndarray]) -> Glacier:
+        glacier = self.glacier.replace(**fields)
         return glacier if self.surface is None else self.filled_to(glacier, self.surface)
+
+    def realise(self, coefficients: np.ndarray) -> Glacier:
+        """The ensemble that these coefficients describe, before any warm-up. An impossible member is refused."""
+        return self._with_fields(self.fields(coefficients))
+
+    def realise_possible(self, coefficients: np.ndarray) -> tuple[Glacier, np.ndarray]:
+        """`realise` with `possible_fields`."""
+        fields, impossible = self.possible_fields(coefficients)
+        return self._with_fields(fields), impossible
 
     def filled_to(self, glacier: Glacier, surface: np.ndarray) -> Glacier:
         """An ensemble with ice up to this surface (m), and the problem's shelf if it has one."""
@@ -231,12 +273,12 @@ class Problem:
 
     def start(self, coefficients: np.ndarray) -> tuple[Glacier, np.ndarray]:
         """The ensemble in the first modelled year, and which members failed to reach it."""
-        glacier = self.realise(coefficients)
+        glacier, impossible = self.realise_possible(coefficients)
         if not self.warm_up:
-            return glacier, np.zeros(len(coefficients), bool)
+            return glacier, impossible
         history = integrate(glacier, 1, self.numerics, interval=self.warm_up)
         glacier = continued(glacier, history)
-        return glacier.after(self.warm_up) if glacier.is_forced else glacier, history.failed
+        return glacier.after(self.warm_up) if glacier.is_forced else glacier, impossible | history.failed
 
     def noise_patterns(self, rngs: Sequence[np.random.Generator], years: int) -> np.ndarray | None:
         """Standardised process noise by (member, year, node)."""
@@ -269,7 +311,7 @@ class Problem:
         return cases
 
     def log_likelihood(self, coefficients: np.ndarray, observations: np.ndarray | xr.Dataset) -> np.ndarray:
-        """The logarithm of the observations' density, for each member. It is minus infinity where the solver fails.
+        """The logarithm of the observations' density, for each member. It is minus infinity for one that cannot run.
 
         Parameters
         ----------
@@ -298,11 +340,26 @@ class Problem:
             thickness=(cube, cases.thickness),
             surface=(cube, cases.observations[:, SURFACE]),
             speed=(cube, cases.observations[:, SPEED]),
-            grounded=(cube, self.realise(cases.coefficients).is_grounded(cases.thickness)),
+            grounded=(cube, self.realise_possible(cases.coefficients)[0].is_grounded(cases.thickness)),
             failed=("member", cases.failed),
         )
         data = labelled(data.assign_coords(year=self.years[0] + np.arange(cases.thickness.shape[1])))
         return data.assign_attrs(synthetic=1) if self.synthetic else data
+
+
+def _following(basis: Basis, old: Glacier, new: Glacier, is_fixed: bool) -> Basis:
+    """A basis whose mean was the old glacier's field, about the new one's."""
+    before, after = (np.squeeze(getattr(glacier, basis.name)) for glacier in (old, new))
+    if np.array_equal(before, after) or len(new.distance) != len(basis.distance):
+        return basis
+    if not is_fixed and np.allclose(np.exp(basis.mean) if basis.logarithmic else basis.mean, before):
+        return replace(basis, mean=np.log(after) if basis.logarithmic else after)
+    warnings.warn(
+        f"The new glacier's {basis.name} has no effect, since it is an unknown that varies about the mean of its "
+        "basis. Change that basis, or call with_unknown again.",
+        stacklevel=4,
+    )
+    return basis
 
 
 def fields_dataset(bases: tuple[Basis, ...], coefficients: np.ndarray) -> xr.Dataset:
@@ -331,5 +388,5 @@ def rebedded(problem: Problem, source: np.ndarray, thickness: np.ndarray, coeffi
     """
     members = np.linspace(0, len(source) - 1, len(coefficients)).round().astype(int)
     surface = problem.realise(source[members]).surface_of(thickness[members])
-    glacier = problem.realise(coefficients)
+    glacier, _ = problem.realise_possible(coefficients)
     return glacier.replace(thickness=glacier.thickness_under(surface))

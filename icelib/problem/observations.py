@@ -4,7 +4,7 @@ Observations are (quantity, year, node) arrays: surface first, then speed, NaN w
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ class Noise(NamedTuple):
     quantity
         ``"surface"`` or ``"speed"``, or their indices `SURFACE` and `SPEED`.
     spread
-        The standard deviation, m or m/yr: one number, or one for each node.
+        The standard deviation, m or m/yr: one number, one for each node, or one by (year, node).
     length
         Of the exponential correlation along the line, m. Zero gives independent errors.
     profile
@@ -40,6 +40,10 @@ class Noise(NamedTuple):
     length: float = 0.0
     profile: np.ndarray | None = None
     fraction: float | None = None
+
+    def in_years(self, years: slice) -> "Noise":
+        spread = np.asarray(self.spread)[years] if np.ndim(self.spread) == 2 else self.spread
+        return self._replace(spread=spread, profile=None if self.profile is None else self.profile[years])
 
     def spread_at(self, values: np.ndarray) -> np.ndarray:
         """Standard deviation by (year, node), given the true values."""
@@ -101,9 +105,11 @@ class Observer:
         """The quantities of which anything is seen."""
         return [name for name, seen in zip(QUANTITIES, self.mask, strict=True) if seen.any()]
 
+    def in_years(self, years: slice) -> "Observer":
+        return replace(self, mask=self.mask[:, years], noises=tuple(noise.in_years(years) for noise in self.noises))
+
     def first_years(self, count: int) -> "Observer":
-        noises = (n if n.profile is None else n._replace(profile=n.profile[:count]) for n in self.noises)
-        return Observer(self.distance, self.mask[:, :count], tuple(noises))
+        return self.in_years(slice(count))
 
     def observe(self, truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One member's noisy observations."""
@@ -116,7 +122,8 @@ class Observer:
 
     def for_year(self, index: int) -> "Observer":
         """One year alone, with the errors that are drawn afresh."""
-        return Observer(self.distance, self.mask[:, [index]], tuple(n for n in self.noises if n.profile is None))
+        year = self.in_years(slice(index, index + 1 or None))
+        return replace(year, noises=tuple(noise for noise in year.noises if noise.profile is None))
 
     def everywhere(self) -> "Observer":
         return Observer(self.distance, np.ones_like(self.mask), self.noises)

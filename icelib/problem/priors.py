@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from icelib.problem.basis import Basis
 
+ROWS_AT_ONCE = 128  # of a covariance between all the nodes, which whole may take gigabytes
+PAPERS_FRICTION, PAPERS_VARIANCE = 0.02, 8e-5  # MPa (yr/m)^(1/3), and its square
 MOMENT_DRAWS = 8000  # which give the variances of 150 coefficients to about 2 %
 
 
@@ -29,9 +31,9 @@ def correlated(white: np.ndarray, spacing: float, length: float) -> np.ndarray:
     return signal.lfilter(np.ones(1, np.float32), np.array([1, -memory], np.float32), white)
 
 
-def matern(distance: np.ndarray, length: float) -> np.ndarray:
-    """The correlation between the nodes of a process with one derivative."""
-    scaled = np.sqrt(3) * np.abs(distance[:, None] - distance) / length
+def matern(distance: np.ndarray, length: float, rows: slice = slice(None)) -> np.ndarray:
+    """The correlation between the nodes of a process with one derivative, or some of its rows."""
+    scaled = np.sqrt(3) * np.abs(distance[rows, None] - distance) / length
     return (1 + scaled) * np.exp(-scaled)
 
 
@@ -71,14 +73,19 @@ class GaussianPrior:
     @classmethod
     def on_basis(cls, basis: Basis, covariance: np.ndarray) -> "GaussianPrior":
         """The projection of a zero-mean process with this covariance between nodes."""
-        projected = basis.projector @ covariance @ basis.projector.T
+        return cls._of_covariance(basis, basis.projector @ covariance @ basis.projector.T)
+
+    @classmethod
+    def _of_covariance(cls, basis: Basis, projected: np.ndarray) -> "GaussianPrior":
         jitter = 1e-8 * np.trace(projected) / basis.count * np.eye(basis.count)
         return cls(np.zeros(basis.count), np.linalg.cholesky(projected + jitter))
 
     @classmethod
     def smooth(cls, basis: Basis, spread: float, length: float) -> "GaussianPrior":
         """A Matérn process with this correlation length (m), whose standard deviation on the basis is `spread`."""
-        factor = cls.on_basis(basis, matern(basis.distance, length)).factor
+        blocks = (slice(start, start + ROWS_AT_ONCE) for start in range(0, len(basis.distance), ROWS_AT_ONCE))
+        across = np.vstack([matern(basis.distance, length, rows) @ basis.projector.T for rows in blocks])
+        factor = cls._of_covariance(basis, basis.projector @ across).factor
         variance = np.sum((basis.matrix @ factor) ** 2, axis=1).mean()
         return cls(np.zeros(basis.count), factor * spread / np.sqrt(variance))
 
@@ -95,6 +102,17 @@ class GaussianPrior:
         return self.mean + np.einsum("ij,j->i", self.factor, rng.standard_normal(self.factor.shape[1]))
 
 
+@dataclass(frozen=True)
+class TruncatedPrior:
+    """One normal coefficient about zero, with this standard deviation before it is cut off above `most`."""
+
+    spread: float
+    most: float
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.spread * special.ndtri(rng.random(1) * special.ndtr(self.most / self.spread))
+
+
 @dataclass(frozen=True, eq=False)
 class FrictionPrior:
     """The paper's friction: covariance variance × exp(-3 (d/range)²), cut off at `floor`, then projected.
@@ -104,18 +122,30 @@ class FrictionPrior:
     basis
         Onto which each draw is projected.
     mean, floor
-        MPa (yr/m)^(1/3).
+        MPa (yr/m)^(1/3). By default the mean is the basis's own; or the paper's 0.02, if that one is zero.
     variance
-        In the square of that unit.
+        In the square of that unit. By default it is the paper's, scaled with the square of the mean.
     range
         At which the correlation falls to 0.05, m.
     """
 
     basis: Basis
-    mean: float = 0.02
-    variance: float = 8e-5
+    mean: Any = None
+    variance: Any = None
     range: float = 10e3
     floor: float = 1e-3
+
+    def __post_init__(self) -> None:
+        if not (self.range > 0 and self.floor >= 0) or (self.basis.logarithmic and not self.floor > 0):
+            raise ValueError(f"The friction's range and floor must be positive; found {self.range} and {self.floor}.")
+        mean, variance = self.mean, PAPERS_VARIANCE
+        if mean is None:
+            own = np.exp(self.basis.mean) if self.basis.logarithmic else self.basis.mean
+            is_papers = not self.basis.mean.any() or np.allclose(own, PAPERS_FRICTION)
+            mean = PAPERS_FRICTION if is_papers else own
+            variance *= (np.mean(mean) / PAPERS_FRICTION) ** 2
+        object.__setattr__(self, "mean", mean)
+        object.__setattr__(self, "variance", variance if self.variance is None else self.variance)
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -137,6 +167,16 @@ class Picks(NamedTuple):
     distance: np.ndarray
     bed: np.ndarray
     error: np.ndarray
+
+
+def averaged(picks: Picks, most: int) -> Picks:
+    """At most so many picks, as means of neighbours whose errors are independent."""
+    if len(picks.bed) <= most:
+        return picks
+    group = np.arange(len(picks.bed)) * most // len(picks.bed)
+    counts = np.bincount(group)
+    distance, bed = (np.bincount(group, values) / counts for values in (picks.distance, picks.bed))
+    return Picks(distance, bed, np.sqrt(np.bincount(group, picks.error**2)) / counts)
 
 
 class Exponential(NamedTuple):

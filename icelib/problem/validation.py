@@ -1,15 +1,22 @@
 """Check that a problem's parts fit each other, and that observations fit the problem."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from icelib.problem.observations import QUANTITIES
-from icelib.ssa.glacier import AT_THE_ENDS, FIELDS, POSITIVE_FIELDS
+from icelib.ssa.glacier import AT_THE_ENDS, FIELDS, is_impossible
+from icelib.ssa.plausibility import warn_if_implausible
+from icelib.support.labels import SAME_PLACE, metres
+from icelib.support.units import factor_to
+from icelib.support.variables import VARIABLES
 
 if TYPE_CHECKING:
     from icelib.problem.model import Problem
+
+TRIAL_DRAWS = 4  # from the prior, to see that it gives glaciers
 
 
 def check_field_name(name: str) -> None:
@@ -20,7 +27,7 @@ def check_field_name(name: str) -> None:
 
 def _check_grid(problem: "Problem", distance: np.ndarray, part: str) -> None:
     own = problem.glacier.distance
-    if distance.shape != own.shape or not np.allclose(distance, own, rtol=0, atol=0.01 * problem.glacier.spacing):
+    if distance.shape != own.shape or not np.allclose(distance, own, rtol=0, atol=SAME_PLACE * problem.glacier.spacing):
         raise ValueError(
             f"The {part} has {len(distance)} nodes up to {distance[-1]:g} m, and the glacier {len(own)} up to "
             f"{own[-1]:g} m; give both the same distance."
@@ -58,9 +65,16 @@ def _check_priors(problem: "Problem") -> None:
             f"The priors draw {sizes} coefficients, but the bases have these functions: {wanted}. "
             "Give each basis a prior of its size, in the same order."
         )
-    for name, values in problem.fields(problem.draw([rng])).items():
-        if name in (*POSITIVE_FIELDS, "friction") and values.min() < 0:
+    starts = dict(zip(np.cumsum(counts) - counts, problem.bases, strict=True))
+    for number, (prior, start) in enumerate(zip(problem.priors, np.cumsum(sizes) - sizes, strict=True), 1):
+        own, given = getattr(getattr(prior, "basis", None), "name", None), starts[start].name
+        if own not in (None, given):
+            raise ValueError(f"Prior {number} is of the {own}, but stands for the {given}; order them as the bases.")
+    draws = problem.draw([rng] * TRIAL_DRAWS)
+    for name, values in problem.fields(draws).items():
+        if is_impossible(name, values).mean() > 0.5:
             raise ValueError(f"The prior drew a negative {name}; make its basis logarithmic, or give it a floor.")
+    warn_if_implausible(problem.realise_possible(draws)[0].subset(slice(1)))
 
 
 def check_problem(problem: "Problem") -> None:
@@ -87,15 +101,72 @@ def check_problem(problem: "Problem") -> None:
     _check_priors(problem)
 
 
+def _in_the_problems_years(problem: "Problem", series: xr.DataArray) -> xr.DataArray:
+    if "year" not in series.coords:
+        return series
+    years = series.year.dt.year.values if series.year.dtype.kind == "M" else series.year.values
+    span = f"{problem.years[0]} to {problem.years[-1]}"
+    if problem.years[0] != 0 and np.array_equal(np.sort(years), np.arange(len(problem.years))):
+        warnings.warn(f"The observations count their years from 0, and are taken as those of {span}.", stacklevel=5)
+        years = years + problem.years[0]
+    if len(set(years)) < len(years):
+        raise ValueError("The observations have a year twice; average them by year first.")
+    if not (set(years) <= set(problem.years) or set(years) >= set(problem.years)):
+        raise ValueError(
+            f"The observations are of {years.min():g} to {years.max():g}, and the problem's years are {span}; select "
+            "those, or change the problem's."
+        )
+    return series.assign_coords(year=years).reindex(year=problem.years)
+
+
+def _at_the_problems_nodes(problem: "Problem", series: xr.DataArray) -> xr.DataArray:
+    if "distance" not in series.coords:
+        return series
+    nodes, tolerance = problem.glacier.distance, SAME_PLACE * problem.glacier.spacing
+    series = series.assign_coords(distance=metres(series.distance)).sortby("distance")
+    on_a_node = (
+        xr.DataArray(nodes, {"distance": nodes}).reindex_like(series, method="nearest", tolerance=tolerance).notnull()
+    )
+    if not on_a_node.all():
+        stray = series.distance.values[~on_a_node.values][0]
+        raise ValueError(
+            f"The observations have a distance of {stray:g} m, where the problem has no node; interpolate them to "
+            "problem.glacier.distance, or use flowline_problem."
+        )
+    return series.reindex(distance=nodes, method="nearest", tolerance=tolerance)
+
+
+def _by_labels(problem: "Problem", data: xr.Dataset) -> np.ndarray:
+    """A data set's (quantity, year, node) values, by its names, its coordinates and its units."""
+    if "velocity" in data and "speed" not in data:  # as `simulate` calls it
+        data = data.rename(velocity="speed")
+    values = np.full(problem.observer.mask.shape, np.nan)
+    for index, name in enumerate(QUANTITIES):
+        if name not in data:
+            if name in problem.observer.observed:
+                warnings.warn(f"The problem observes the {name}, but the data set has no such variable.", stacklevel=4)
+            continue
+        series = data[name].squeeze("member", drop=True) if data[name].sizes.get("member") == 1 else data[name]
+        if set(series.dims) != {"year", "distance"}:
+            raise ValueError(f"The {name} is by {series.dims}; give that of one glacier, by year and distance.")
+        factor = factor_to(str(series.attrs.get("units", "")), VARIABLES[name][0], f"The {name}")
+        series = _at_the_problems_nodes(problem, _in_the_problems_years(problem, series)).transpose("year", "distance")
+        if series.shape != values.shape[1:]:
+            raise ValueError(f"The {name} has shape {series.shape}, and the problem's is {values.shape[1:]}.")
+        values[index] = factor * series.values
+    return values
+
+
 def checked_observations(problem: "Problem", observations: Any) -> np.ndarray:
     """One glacier's (quantity, year, node) observations, with NaN wherever the problem observes nothing."""
     mask = problem.observer.mask
+    if isinstance(observations, xr.DataArray) and len(others := set(observations.dims) - {"year", "distance"}) == 1:
+        quantity = others.pop()
+        if observations[quantity].dtype.kind not in "OU" and observations.sizes[quantity] == len(QUANTITIES):
+            observations = observations.assign_coords({quantity: list(QUANTITIES)})
+        observations = observations.to_dataset(quantity)
     if isinstance(observations, xr.Dataset):
-        absent = np.full(mask.shape[1:], np.nan)
-        observations = [
-            observations[name].transpose(..., "year", "distance").values if name in observations else absent
-            for name in QUANTITIES
-        ]
+        observations = _by_labels(problem, observations)
     values: np.ndarray = np.ma.filled(np.ma.asarray(observations, float), np.nan)
     if values.shape != mask.shape:
         raise ValueError(

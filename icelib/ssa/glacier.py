@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icelib.support.labels import along_the_line
+
 MAXIMUM_NODES = 1_000_000
 POSITIVE_FIELDS = ("thickness", "stiffness", "width", "channel_width")
+NOT_NEGATIVE = ("friction", "weakening_height", "inflow_speed")
 TRENDS = ("friction_trend", "buttressing_trend", "inflow_speedup")
 AT_THE_ENDS = ("inflow_speed", "inflow_trend", "inflow_speedup", "buttressing", "buttressing_trend")
 PROFILES = ("bed", "friction", "accumulation", "basal_melt", "velocity", "weakening_height", "friction_trend")
@@ -98,7 +101,8 @@ class Glacier:
     def __post_init__(self) -> None:
         object.__setattr__(self, "distance", _checked_distance(self.distance))
         for name in FIELDS:
-            field = _checked_field(name, getattr(self, name), 1 if name in AT_THE_ENDS else len(self.distance))
+            values = along_the_line(getattr(self, name), self.distance, name)
+            field = _checked_field(name, values, 1 if name in AT_THE_ENDS else len(self.distance))
             # One inflow for all members stays a number, which callers print and store.
             plain = name in ("inflow_speed", "inflow_trend") and field.ndim == 0
             object.__setattr__(self, name, np.float64(field) if plain else field)
@@ -203,6 +207,13 @@ def _checked_distance(values: ArrayLike) -> np.ndarray:
     return distance
 
 
+def is_impossible(name: str, field: np.ndarray) -> np.ndarray:
+    """Which rows of a (member, node) field a `Glacier` would refuse."""
+    least, most = field.min(axis=1), field.max(axis=1)
+    too_small = least <= 0 if name in POSITIVE_FIELDS else (least < 0) & (name in NOT_NEGATIVE)
+    return too_small | ~np.isfinite(least + most)
+
+
 def _checked_field(name: str, values: ArrayLike, nodes: int) -> np.ndarray:
     if np.ma.is_masked(values):  # as netCDF4 and rasterio give; the number under the mask is a fill
         raise ValueError(f"{name} has masked values, which are missing; fill them first.")
@@ -216,6 +227,6 @@ def _checked_field(name: str, values: ArrayLike, nodes: int) -> np.ndarray:
         raise ValueError(f"{name} has missing or infinite values; fill them first.")
     if name in POSITIVE_FIELDS and least <= 0:
         raise ValueError(f"{name} must be positive; its smallest value is {least:g}.")
-    if name in ("friction", "weakening_height", "inflow_speed") and least < 0:
+    if name in NOT_NEGATIVE and least < 0:
         raise ValueError(f"{name} must not be negative; its smallest value is {least:g}.")
     return field

@@ -14,10 +14,12 @@ from icelib.ssa import kernel
 from icelib.ssa.glacier import Glacier
 from icelib.ssa.lanes import NARROW, WIDE
 from icelib.ssa.plausibility import warn_if_implausible
+from icelib.support.limits import refuse_too_large
 from icelib.support.parallel import on_threads, progress, thread_count
 from icelib.support.variables import labelled
 
 TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
+ARRAYS_HELD = 3.25  # by (member, output, node): the thickness, the velocity, the surface, and a byte for flotation
 PATIENCE = 3.0  # s before a run shows its progress
 CACHED_VALUES = 250_000  # in a temporary array; a megabyte stays in the cache, and is twice as quick to fill
 
@@ -111,6 +113,8 @@ def integrate(
     steps = max(1, int(np.ceil(interval / numerics.time_step - 1e-9)))
     if steps > 2**20:
         raise ValueError(f"{steps:,} steps between outputs are too many; save more often or lengthen time_step.")
+    size = count * (outputs + 1) * nodes * ARRAYS_HELD * np.dtype(dtype).itemsize
+    refuse_too_large(size, "This run", "raise save_every, or run fewer members or years at a time")
     constants = kernel.Constants(
         spacing=glacier.spacing,
         ice_weight=float(glacier.ice_density * glacier.gravity * 1e-6),

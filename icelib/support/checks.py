@@ -1,10 +1,12 @@
 """A check: a question about a result, its answer, and why."""
 
 import json
+import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-FEWEST_FOR_INTERVALS = 20  # draws; the range of fewer holds under 90 %
+FEWEST_FOR_INTERVALS = 39  # draws; the whole range of n holds (n - 1) / (n + 1), which is then 95 %
+MOST_FAILED = 0.02  # share of the simulations
 
 
 class Check(NamedTuple):
@@ -28,12 +30,25 @@ def unjudged(name: str, question: str, reason: str, value: float | None = None) 
     return Check(name, question, value, None, reason)
 
 
-def enough_draws(count: int) -> Check:
-    finding = "There is 1 draw." if count == 1 else f"There are {count} draws."
+def enough_draws(count: int, name: str = "draws", whose: str = "") -> Check:
+    finding = f"There is 1 draw{whose}." if count == 1 else f"There are {count} draws{whose}."
     advice = f"So the intervals are too narrow; ask for at least {FEWEST_FOR_INTERVALS}."
-    return judged(
-        "draws", "Are there enough draws for an interval?", count, count >= FEWEST_FOR_INTERVALS, finding, advice
-    )
+    question = f"Are there enough draws{whose} for an interval?"
+    return judged(name, question, count, count >= FEWEST_FOR_INTERVALS, finding, advice)
+
+
+def few_failed(failed: int, total: int, what: str = "simulations") -> Check:
+    advice = "The intervals are of the others alone, and may be biased; narrow the prior, or check the units."
+    finding = f"{failed:,} of {total:,} {what} failed."
+    return judged("failed", "Did nearly every simulation run?", failed, failed <= MOST_FAILED * total, finding, advice)
+
+
+def warn_of_failed(checks: Iterable[Check]) -> list[str]:
+    """Warn of each check that failed, and return their sentences."""
+    sentences = [check.sentence for check in checks if check.passed is False]
+    for sentence in sentences:
+        warnings.warn(sentence, stacklevel=3)
+    return sentences
 
 
 def verdicts(checks: Iterable[Check]) -> dict[str, Any]:

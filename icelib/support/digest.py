@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+PROBE_TOLERANCES = (1e-3, 1e-2)  # relative and absolute; ten times the solver's tolerance, and a centimetre
+
 
 def _bytes_of(thing: Any) -> Iterator[bytes]:
     if is_dataclass(thing):
@@ -38,3 +40,15 @@ def _bytes_of(thing: Any) -> Iterator[bytes]:
 def digest(*things: Any) -> str:
     """Of numbers, arrays, data sets, paths and text, in any tuples, mappings and data classes. Others count by type."""
     return hashlib.sha256(b"|".join(_bytes_of(things))).hexdigest()[:12]
+
+
+def is_same(stored: str, fingerprint: str) -> bool:
+    """A later release may add parts to a fingerprint, after a dash. An earlier one is judged on the parts it has."""
+    return f"{fingerprint}-".startswith(f"{stored}-")
+
+
+def probes_agree(stored: Any, probe: Any) -> bool:
+    """Whether two probes differ by no more than two processors' rounding does. A file with none cannot disagree."""
+    if stored is None:
+        return True
+    return np.shape(stored) == np.shape(probe) and np.allclose(stored, probe, *PROBE_TOLERANCES, equal_nan=True)

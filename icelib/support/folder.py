@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from filelock import FileLock, Timeout
 
+from icelib.support.digest import is_same, probes_agree
 from icelib.support.storage import FORMAT_VERSION, check_version, load_dataset, write_text
 from icelib.support.variables import SCORE_COLUMNS
 
@@ -39,9 +40,17 @@ def _as_text(settings: dict[str, Any]) -> str:
     return json.dumps(settings, indent=2, default=lambda value: value.item()) + "\n"
 
 
+def _is_unchanged(name: str, stored: Any, wanted: Any) -> bool:
+    if name == "probe":
+        return probes_agree(stored, wanted)
+    if name == "problem" and stored and wanted:
+        return is_same(stored, wanted)
+    return stored == wanted
+
+
 def _refuse_differences(folder: Path, settings: dict[str, Any]) -> None:
     stored, wanted = _stored_settings(folder), _flat(json.loads(_as_text(settings)))
-    changed = [key for key, value in wanted.items() if stored.get(key) != value]
+    changed = [key for key, value in wanted.items() if not _is_unchanged(key, stored.get(key), value)]
     if "method" in changed and "study" not in changed:
         raise ValueError(
             f"{folder} holds an unfinished run of another release of icelib, whose pieces do not fit this one's. "
@@ -49,7 +58,9 @@ def _refuse_differences(folder: Path, settings: dict[str, Any]) -> None:
         )
     if "preset.name" in changed:  # the sizes follow from the name
         changed = [key for key in changed if key == "preset.name" or not key.startswith("preset.")]
-    if changed:
+    if changed == ["probe"]:
+        raise ValueError(f"{folder} holds a run of a problem that simulates otherwise now. Choose another folder.")
+    if changed := [key for key in changed if key != "probe"]:
         differences = ", ".join(f"{key} ({stored.get(key)} there, {wanted[key]} now)" for key in changed)
         raise ValueError(f"{folder} holds a run with other settings: {differences}. Choose another folder.")
 

@@ -11,6 +11,7 @@ MOVED = {
     "commands": "cli.commands",
     "display": "plots.display",
     "io.thwaites": "datasets.thwaites_lines",
+    "io.units": "support.units",
     "moved": "support.moved",
     "parallel": "support.parallel",
     "profiles": "support.profiles",

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from icelib.support.constants import RELEASE
+from icelib.support.contents import contents
 from icelib.support.digest import digest
 from icelib.support.presets import Preset, get_preset
 
@@ -36,5 +37,5 @@ def folder(name: str, *inputs: Any) -> Path:
     *inputs
         What the run depends on, such as its table and its holdout. Other values get another folder.
     """
-    ending = f"-{digest(RELEASE, *inputs)[:8]}" if inputs else ""
+    ending = f"-{digest(RELEASE, *map(contents, inputs))[:8]}" if inputs else ""
     return _runs() / f"{name}-{preset().name}{ending}"

@@ -1,6 +1,7 @@
 """Atomic, versioned files that hold numbers and JSON, and never code."""
 
 import json
+import logging
 import os
 import threading
 import uuid
@@ -9,6 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ import xarray as xr
 from icelib.support.cf import as_cf, from_cf
 from icelib.support.parallel import Item, run_tasks
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Arrays = dict[str, np.ndarray]
 
@@ -47,6 +49,18 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+@contextmanager
+def keeping_earlier(path: Path) -> Iterator[None]:
+    """If the body gives a file other contents, keep what it held under a numbered name beside it."""
+    earlier = path.read_bytes() if path.is_file() else None
+    yield
+    if earlier is not None and earlier != path.read_bytes():
+        names = (path.with_name(f"{path.stem}.earlier-{number}{path.suffix}") for number in count(1))
+        kept = next(name for name in names if not name.exists() or name.read_bytes() == earlier)
+        write_bytes(kept, earlier)
+        logging.getLogger("icelib").warning("%s held another result, which is kept as %s.", path, kept.name)
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -110,6 +124,13 @@ def _engine(path: Path) -> Any:
     return "netcdf4" if str(path.absolute()).isascii() else "h5netcdf"
 
 
+def reading_engine(path: Path) -> Any:
+    """The library that can read this NetCDF file. h5netcdf cannot read the classic format."""
+    with path.open("rb") as file:  # a file that is absent or locked says so here, and is not called damaged
+        is_classic = file.read(3) == b"CDF"
+    return "netcdf4" if is_classic else _engine(path)
+
+
 def save_dataset(path: Path, data: xr.Dataset) -> None:
     data = as_cf(data).assign_attrs(format_version=FORMAT_VERSION)
     with atomic(path) as scratch:
@@ -122,9 +143,7 @@ def save_dataset(path: Path, data: xr.Dataset) -> None:
 @contextmanager
 def open_dataset(path: Path) -> Iterator[xr.Dataset]:
     """A NetCDF file, not yet loaded."""
-    with path.open("rb") as file:  # a file that is absent or locked says so here, and is not called damaged
-        is_classic = file.read(3) == b"CDF"
-    engine = "netcdf4" if is_classic else _engine(path)
+    engine = reading_engine(path)
     try:
         with xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as data:
             check_version(data.attrs.get("format_version", FORMAT_VERSION), path)

@@ -129,6 +129,8 @@ def sample_layers(
     for role in ("accumulation", "dhdt", "grounded"):
         if inputs.of(role):
             series[role] = mean_along(inputs.of(role), line, screen)
+    if (grounded := inputs.inside("grounded", x, y)) is not None:
+        series["grounded"] = xr.DataArray(grounded * 1.0, dims="distance")
     if velocity:
         try:
             series["width"] = flow_band_width(*velocity, line)

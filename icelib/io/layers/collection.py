@@ -18,11 +18,12 @@ import xarray as xr
 
 from icelib.io import points
 from icelib.io.datums import height_correction
-from icelib.io.grids import RASTER_ENDINGS
 from icelib.io.layers import mosaic
-from icelib.io.layers.finding import file_and_variable, listed, open_layers
-from icelib.io.layers.layer import VELOCITIES, Layer, Overrides, keys_of
+from icelib.io.layers.finding import expanded, file_and_variable, listed, open_layers
+from icelib.io.layers.layer import MASKS, VELOCITIES, Layer, Overrides, keys_of
+from icelib.io.layers.seasons import over_whole_years
 from icelib.io.lines import ANTARCTIC, keeps_distances, parse_crs, project_lonlat, transform
+from icelib.io.opening import RASTER_ENDINGS
 from icelib.io.sampling import grid_crs, sample
 from icelib.io.vectors import read_ice
 
@@ -61,10 +62,7 @@ class LayerSet:
         for name in ("surface_datum", "picks_datum"):
             if getattr(self, name) not in DATUMS:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; choose geoid or ellipsoid.")
-        # A glob can be read only once.
-        self.sources = {
-            role: list(given) if isinstance(given, Iterator) else given for role, given in self.sources.items()
-        }
+        self.sources = {role: expanded(given) for role, given in self.sources.items()}
         self.numbers = {
             role: value for role, value in self.sources.items() if isinstance(value, int | float | np.number)
         }
@@ -73,9 +71,8 @@ class LayerSet:
         grids = self.sources | dict.fromkeys(self.numbers, False)
         if self.picks:
             grids["picks"] = list(filter(is_grid, self.picks)) or False
-        if _is_vector(self.sources.get("outline")):
-            grids["outline"] = False
-        self.layers = list(open_layers(grids, self.overrides))
+        grids |= {role: False for role in MASKS if self.shapes(role)}
+        self.layers = over_whole_years(list(open_layers(grids, self.overrides)), self.sources.get("accumulation"))
         tables = [Path(source).name for source in self.picks if isinstance(source, str | Path)]
         keys = {key for layer in self.layers for key in keys_of(layer)}
         self.overrides.refuse_unused(keys | {*tables, "picks"} if self.picks else keys)
@@ -169,11 +166,15 @@ class LayerSet:
             yield
         self.layers = layers
 
-    def inside_outline(self, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
-        """Which points lie in the polygons of a vector outline, if one was given."""
-        if not _is_vector(self.sources.get("outline")):
-            return None
-        return shapely.contains_xy(read_ice(self.sources["outline"], self.crs, self.plain_crs), x, y)
+    def shapes(self, role: str) -> list[Any]:
+        """Those of a mask's sources that are polygons, and not grids."""
+        given = self.sources.get(role)
+        return [given] if _is_vector(given) else [source for _, source in listed(given) if _is_vector(source)]
+
+    def inside(self, role: str, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
+        """Which points lie in a mask's polygons, if it was given as polygons."""
+        areas = [read_ice(source, self.crs, self.plain_crs) for source in self.shapes(role)]
+        return shapely.contains_xy(shapely.union_all(areas), x, y) if areas else None
 
     def at(self, layers: Sequence[Layer], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The mean of some layers at scattered points."""

@@ -1,9 +1,11 @@
 """Find each role's layers among a user's files and grids."""
 
+import glob
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,11 @@ import xarray as xr
 
 from icelib.io import conventions, grids
 from icelib.io.datums import datum_of
+from icelib.io.downloads import is_remote
 from icelib.io.layers.guesses import UNDATED
 from icelib.io.layers.layer import MASKS, Grid, Layer, Overrides
 from icelib.io.lines import parse_crs
+from icelib.io.opening import Groups, open_groups
 
 _CF = "land_ice_surface_{}_velocity"
 NAMES = {  # of each role's variable, in a file that holds several; the later ones are OGGM's and IGM's
@@ -32,6 +36,8 @@ NAMES = {  # of each role's variable, in a file that holds several; the later on
 }
 ONLY_THE_SURFACES = (*MASKS, "geoid", "firn")  # another product's mask or geoid may not suit the surface
 
+Opener = Callable[[str], Groups]
+
 
 def listed(sources: Any) -> list[tuple[int | None, Any]]:
     """Each source with the year that it was given under, if any."""
@@ -45,6 +51,19 @@ def file_and_variable(source: str | Path) -> tuple[str, str | None]:
     """The two parts of FILE:VARIABLE."""
     named = None if Path(source).expanduser().exists() else re.fullmatch(r"(.+\.\w+):([\w/]+)", str(source))
     return (named[1], named[2]) if named else (str(source), None)
+
+
+def expanded(sources: Any) -> Any:
+    """A role's sources with any * or ? in a file's name matched, which Windows' shells leave to the program."""
+    if isinstance(sources, list | tuple | Iterator):
+        return [match for source in sources for _, match in listed(expanded(source))]
+    if not isinstance(sources, str | Path):
+        return sources
+    pattern, variable = file_and_variable(sources)
+    path = Path(pattern).expanduser()
+    if is_remote(pattern) or path.exists() or not re.search(r"[*?]", pattern):
+        return sources
+    return [f"{match}:{variable}" if variable else match for match in sorted(glob.glob(str(path)))] or sources
 
 
 def _grid_of(data: xr.Dataset, path: str, names: tuple[str, ...], crs: Any, *, sole: bool = False) -> xr.DataArray:
@@ -69,11 +88,11 @@ def _mask_layer(role: str, grid: xr.DataArray) -> Layer:
     return Layer(role, grid)
 
 
-def _from_file(role: str, source: str | Path, crs: Any, needed: bool) -> Layer | None:
+def _from_file(role: str, source: str | Path, crs: Any, needed: bool, opener: Opener) -> Layer | None:
     """Unless it is `needed`, a file without the role's variable gives None."""
     path, variable = file_and_variable(source)
     names = (variable,) if variable and needed else NAMES[role]
-    data = grids.open_file(path, names)
+    data = grids.group_with(opener(path), names)
     has_own_name = grids.has_variable(data, *names)
 
     product = conventions.compilation_layout(data)
@@ -102,25 +121,27 @@ def _from_array(role: str, grid: xr.DataArray) -> Layer:
     return Layer(role, grid, datum=grid.attrs.get("datum") or datum_of(grid, grid.attrs.get("long_name", ""), ""))
 
 
-def _opened(role: str, source: Grid, overrides: Overrides, needed: bool) -> Layer | None:
+def _opened(role: str, source: Grid, overrides: Overrides, opener: Opener, needed: bool) -> Layer | None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*records no projection")  # the layer says so
         if not isinstance(source, str | Path):
             return _from_array(role, source) if needed else None
-        return _from_file(role, source, overrides.crs and parse_crs(overrides.crs), needed)
+        return _from_file(role, source, overrides.crs and parse_crs(overrides.crs), needed, opener)
 
 
-def open_layer(role: str, source: Grid, overrides: Overrides, year: int | None = None) -> Layer:
+def open_layer(
+    role: str, source: Grid, overrides: Overrides, year: int | None = None, opener: Opener = open_groups
+) -> Layer:
     """A grid, a file or FILE:VARIABLE as a layer."""
-    layer = _opened(role, source, overrides, needed=True)
+    layer = _opened(role, source, overrides, opener, needed=True)
     assert layer is not None
     return overrides.applied(replace(layer, year=year or UNDATED))
 
 
-def _sought(role: str, holders: list[Grid], overrides: Overrides) -> Layer | None:
+def _sought(role: str, holders: list[Grid], overrides: Overrides, opener: Opener) -> Layer | None:
     """A role's layer from the first of some other roles' files that has it."""
     for source in holders:
-        if (layer := _opened(role, source, overrides, needed=False)) is None:
+        if (layer := _opened(role, source, overrides, opener, needed=False)) is None:
             continue
         try:
             return overrides.applied(layer)
@@ -143,15 +164,16 @@ def open_layers(sources: Mapping[str, Any], overrides: Overrides) -> Iterator[La
     A role whose source is False is not sought.
     """
     given = {role: listed(sources.get(role)) for role in NAMES}
+    opener = cache(open_groups)  # so that a file is opened once, however many layers it holds
     if len(given["vx"]) == 1 and not given["vy"]:
         year, source = given["vx"][0]
         if isinstance(source, str | Path):
-            _, north = conventions.velocity_files(file_and_variable(source)[0])
+            _, north = conventions.velocity_files(file_and_variable(source)[0], opener)
             given["vy"] = [(year, north)]
     for role, entries in given.items():
         if sources.get(role) is False:
             continue
         for year, source in entries:
-            yield open_layer(role, source, overrides, year)
-        if not entries and (layer := _sought(role, _holders(role, given), overrides)):
+            yield open_layer(role, source, overrides, year, opener)
+        if not entries and (layer := _sought(role, _holders(role, given), overrides, opener)):
             yield layer

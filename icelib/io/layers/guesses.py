@@ -9,7 +9,7 @@ import xarray as xr
 
 from icelib.io.conventions import RACMO_UNIT, names_a_compilation
 from icelib.io.datums import vertical_axis
-from icelib.io.units import convert, kind_of
+from icelib.support.units import convert, kind_of
 
 UNDATED = 0
 RATE_UNIT, LENGTH_UNIT = "m yr-1", "m"

@@ -7,16 +7,17 @@ from typing import Any
 
 import xarray as xr
 
-from icelib.io.conventions import yearly_total
+from icelib.io.grids import fill_is_zero
 from icelib.io.layers import guesses
 from icelib.io.layers.guesses import UNDATED
 from icelib.io.sampling import annual, as_velocity, calendar_years
-from icelib.io.units import convert, kind_of
+from icelib.support.units import convert, kind_of
 
 Grid = str | Path | xr.DataArray
 Grids = Grid | Iterable[Grid] | Mapping[int, Grid]
 VELOCITIES = ("vx", "vy", "speed")
 MASKS = ("grounded", "outline")
+SEA_BALANCE = 2e-3  # m of ice a step or a year. RACMO's sea holds a smaller constant, which it declares as no fill
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Layer:
     ice_equivalent: bool = False  # a surface that has had its firn's air removed
     reference: xr.DataArray | None = None  # heights to which `grid` is the change
     codes: tuple[int, ...] = ()  # that a product's mask means by yes
+    steps_per_year: int = 1  # of an accumulation in totals for each step
 
     @property
     def file(self) -> str:
@@ -53,7 +55,7 @@ class Layer:
             return values
         in_metres = kind_of(self.grid.attrs.get("units", "")) == guesses.LENGTH_UNIT
         if in_metres and self.role == "accumulation":
-            return yearly_total(values)
+            return values.mean("time") * self.steps_per_year
         if in_metres and self.role == "dhdt":
             return xr.cov(values, values.time, "time", ddof=0) / values.time.where(values.notnull()).var("time")
         return values.mean("time")
@@ -88,13 +90,15 @@ class Overrides:
                 raise ValueError(f"{label!r} in units= or --units is no length or rate; write it like m, ft or m/day.")
             grid = grid.assign_attrs(units=label)
         if layer.role in MASKS:
-            return replace(layer, grid=grid.assign_attrs(units=""))
+            return replace(layer, grid=grid.assign_attrs(units="", gaps_are_zero=int(fill_is_zero(grid))))
         reading = guesses.unit_of(grid, layer.role)
         grid = grid.assign_attrs(
             units=reading.unit,
             scale_factor=reading.factor * grid.attrs.get("scale_factor", 1),
             add_offset=reading.factor * grid.attrs.get("add_offset", 0),
         )
+        if layer.role == "accumulation":
+            grid = grid.assign_attrs(sea_below=SEA_BALANCE / (convert(reading.unit) or [1.0])[0])
         layer = replace(layer, grid=as_velocity(grid) if layer.role in VELOCITIES else grid)
         return layer.noting(reading.assumed) if reading.assumed else layer
 

@@ -15,7 +15,7 @@ from icelib.io.downloads import reading
 from icelib.io.layers.layer import MASKS, VELOCITIES, Layer
 from icelib.io.sampling import METRES_PER_DEGREE, decoded, despiked, grid_crs, sample
 from icelib.io.tracing import heading_in
-from icelib.io.units import convert
+from icelib.support.units import convert
 
 MOST_READ_VALUES = 3e7  # read at once; a stack of image pairs is thinned to this
 FINEST = 4  # source cells across a map's cell, beyond which some are skipped

@@ -31,7 +31,7 @@ def real_beds(table: pd.DataFrame) -> Sheet:
     return figure
 
 
-def ranks(table: pd.DataFrame) -> Sheet:
+def rank_histograms(table: pd.DataFrame) -> Sheet:
     """Histograms of the truth's rank among the draws, for each quantity and span."""
     figure, axes = sheet(1, table.quantity.nunique(), "Ranks on unseen glaciers (synthetic)", sharey=True)
     for panel, (quantity, rows) in zip(axes, table.groupby("quantity", sort=False), strict=True):

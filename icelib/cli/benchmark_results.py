@@ -1,22 +1,18 @@
-"""The results page: what `icelib results` writes, and the answers that only the benchmarks give.
+"""The parts of the results page that are written from the folders of the scripts in `benchmarks`."""
 
-python benchmarks/page.py data/results/* --out docs/results.md
-"""
-
-import argparse
 from collections.abc import Sequence
-from pathlib import Path
 
-import figures
 import numpy as np
 
-from icelib.cli.results import QUESTIONS, Parts, Run, by_method, markdown, of_study, write_results
+from icelib.cli.markdown import Parts, by_method, markdown, of_study
+from icelib.datasets.stored import Run
+from icelib.plots import benchmarks as figures
 from icelib.scores import METHOD_NAMES, rounded
 
 STAGES = {"state": "The state, with the forcing's prior", "rounds": "+ rounds of simulations", "filter": "+ the filter"}
 
 
-def _bed_maps(runs: Sequence[Run]) -> Parts:
+def bed_maps(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "bed_maps"):
         table = run.notes["bed_maps"]
         yield (
@@ -48,7 +44,7 @@ def _bed_maps(runs: Sequence[Run]) -> Parts:
         )
 
 
-def _real_beds(runs: Sequence[Run]) -> Parts:
+def line_beds(runs: Sequence[Run]) -> Parts:
     for run in (*of_study(runs, "real_beds"), *of_study(runs, "aletsch_lines")):
         table, rows = run.notes["real_beds"], []
         for (group, picks), lines in table.groupby(["group", "picks"], sort=False):
@@ -79,7 +75,7 @@ def _real_beds(runs: Sequence[Run]) -> Parts:
             yield markdown(rows)
 
 
-def _honesty(runs: Sequence[Run]) -> Parts:
+def honesty(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "unseen"):
         counts = run.notes["ranks"].pivot_table("count", "bin", ["span", "quantity"], sort=False)
         coverage = (counts[1:-1].sum() / counts.sum()).map("{:.2f}".format).unstack()
@@ -89,7 +85,7 @@ def _honesty(runs: Sequence[Run]) -> Parts:
             f"world; {run.notes['failures']['refused']} had too few data and were refused. The coverage is:"
         )
         yield markdown(coverage.rename_axis("Means over").reset_index())
-        yield "ranks", figures.ranks(run.notes["ranks"])
+        yield "ranks", figures.rank_histograms(run.notes["ranks"])
     for run in of_study(runs, "twins"):
         yield (
             f"`benchmarks/twins.py` makes {run.scores.cases.max()} synthetic twins with another simulator. The "
@@ -99,7 +95,7 @@ def _honesty(runs: Sequence[Run]) -> Parts:
         yield by_method(run, ["bed", "friction", "basal_stress"], methods)
 
 
-def _projections(runs: Sequence[Run]) -> Parts:
+def twin_futures(runs: Sequence[Run]) -> Parts:
     for table in (run.notes["projections"] for run in of_study(runs, "twins") if "projections" in run.notes):
         held = [
             table[f"true_{name}"].between(table[f"low_{name}"], table[f"high_{name}"]).sum()
@@ -122,7 +118,7 @@ def _projections(runs: Sequence[Run]) -> Parts:
         yield markdown(rows)
 
 
-def _networks(runs: Sequence[Run]) -> Parts:
+def networks(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "networks"):
         sizes, last = run.settings["preset"], run.notes["training"].groupby("method", sort=False)
         costs = [f"{len(rows)} epochs and {rows.cpu_seconds.sum():.0f} s" for _, rows in last]
@@ -133,7 +129,7 @@ def _networks(runs: Sequence[Run]) -> Parts:
         yield by_method(run, ["bed", "friction"], ["prior", "npi_paper_cnn", "npi"])
 
 
-def _friction(runs: Sequence[Run]) -> Parts:
+def friction(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "friction"):
         yield (
             "`benchmarks/friction.py` sets `infer`'s basal stress on Thwaites beside that of the two-dimensional model "
@@ -152,7 +148,7 @@ def _friction(runs: Sequence[Run]) -> Parts:
         )
 
 
-def _limit(runs: Sequence[Run]) -> Parts:
+def limit(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "limit"):
         searches = run.notes["searches"]
         yield (
@@ -160,24 +156,3 @@ def _limit(runs: Sequence[Run]) -> Parts:
             f"{searches.converged.sum()} converged. The limit is that posterior's own standard deviation."
         )
         yield by_method(run, ["bed", "friction"], ["gauss_newton", "limit"])
-
-
-ANSWERS = {
-    "Does the paper reproduce?": [_networks],
-    "How much can the data tell?": [_limit],
-    "Does it map real beds?": [_bed_maps],
-    "Does it find real beds along a line?": [_real_beds],
-    "Does another model find the same friction?": [_friction],
-    "Are its intervals honest?": [_honesty],
-    "Does the model follow a real glacier?": [],
-    "Can its projections be believed?": [_projections],
-}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", type=Path, nargs="+")
-    parser.add_argument("--out", type=Path, required=True)
-    options = parser.parse_args()
-    write_results(
-        options.runs, options.out, {name: [*QUESTIONS.get(name, []), *more] for name, more in ANSWERS.items()}
-    )

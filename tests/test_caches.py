@@ -1,0 +1,145 @@
+"""A bank, a run folder, a checkpoint and a network never answer for parts that have been edited."""
+
+import json
+import pickle
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conftest import ROOT
+from stream import FEW, case_of, perceptron, stream_problem
+
+import icelib
+from icelib.problem import Problem, build_bank, model
+from icelib.support.contents import contents
+from icelib.support.digest import digest
+
+DEPTH = 50.0
+
+
+class Boxcar:
+    def __init__(self, half_width):
+        self.half_width = half_width
+
+    def draw(self, rng):
+        rare_trough = DEPTH * (rng.random() < 1e-6)
+        return rng.uniform(-self.half_width, self.half_width, 6) - rare_trough
+
+
+def snow_more(monkeypatch):
+    """An edit to the physics that no part of a problem shows."""
+    usual = model.integrate
+    monkeypatch.setattr(
+        model, "integrate", lambda ice, *rest, **options: usual(ice.replace(accumulation=2.0), *rest, **options)
+    )
+
+
+def test_an_edited_prior_gets_its_own_bank_and_gaussian_and_is_refused_its_old_folder(tmp_path):
+    prior = Boxcar(10.0)
+    problem = stream_problem(bed_prior=prior)
+    first = build_bank(problem, 20, tmp_path / "bank")
+    fingerprint, _ = first.fingerprint, problem.gaussian_prior
+    icelib.run_osse(problem, methods=[], preset=FEW, out=tmp_path / "run")
+    prior.half_width = 80.0
+    assert build_bank(problem, 20, tmp_path / "bank").coefficients().max() > 70
+    assert first.coefficients().max() < 10 and first.fingerprint == fingerprint
+    assert np.linalg.norm(problem.gaussian_prior.factor[0]) == pytest.approx(80 / np.sqrt(3), rel=0.05)
+    with pytest.raises(ValueError, match="other settings: problem"):
+        icelib.run_osse(problem, methods=[], preset=FEW, out=tmp_path / "run")
+
+
+def test_a_constant_that_only_a_rare_event_reads_is_part_of_the_fingerprint(monkeypatch):
+    problem = stream_problem(bed_prior=Boxcar(10.0))
+    before = problem.fingerprint
+    assert stream_problem(bed_prior=Boxcar(10.0)).fingerprint == before
+    monkeypatch.setitem(globals(), "DEPTH", 200.0)
+    assert problem.fingerprint != before
+
+
+def test_a_function_is_known_by_its_code_and_settings_but_not_by_its_log():
+    calls, settings = [], {"melt": 1.0}
+
+    def melt(year):
+        calls.append(year)
+        return settings["melt"] * year
+
+    before = digest(contents(melt))
+    melt(1)
+    assert digest(contents(melt)) == before
+    settings["melt"] = 2.0
+    assert digest(contents(melt)) != before
+    assert digest(contents(lambda year: year + 2)) != digest(contents(lambda year: year * 2))
+
+
+def test_a_subclass_with_other_physics_has_its_own_fingerprint():
+    class Snowy(Problem):
+        def start(self, coefficients):
+            glacier, failed = super().start(coefficients)
+            return glacier.replace(accumulation=2.0), failed
+
+    problem = stream_problem()
+    assert Snowy(**vars(problem)).fingerprint != problem.fingerprint
+
+
+def test_the_probe_finds_physics_that_was_edited_elsewhere(tmp_path, monkeypatch):
+    problem = stream_problem()
+    first = build_bank(problem, 16, tmp_path / "bank")
+    icelib.run_osse(problem, methods=[], preset=FEW, out=tmp_path / "run")
+    snow_more(monkeypatch)
+    assert np.abs(build_bank(problem, 16, tmp_path / "bank").chunk(0)[1] - first.chunk(0)[1]).max() > 3
+    with pytest.raises(ValueError, match="simulates otherwise now"):
+        icelib.run_osse(problem, methods=[], preset=FEW, out=tmp_path / "run")
+
+
+def test_another_processors_rounding_keeps_a_bank(tmp_path, monkeypatch):
+    problem = stream_problem()
+    first, probe = build_bank(problem, 16, tmp_path), np.array(problem.probe())
+    monkeypatch.setattr(Problem, "probe", lambda _: list(probe * (1 + 1e-5)))
+    assert build_bank(problem, 16, tmp_path).paths == first.paths
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_run_of_format_4_keeps_its_bank_network_and_scores(tmp_path):
+    from icelib.neural.resuming import stage_one
+
+    folder, problem = shutil.copytree(ROOT / "tests" / "format_4" / "stream_run", tmp_path / "run"), stream_problem()
+    before = {path: path.read_bytes() for path in folder.rglob("*.*")}
+    sizes = replace(FEW, **json.loads((folder / "settings.json").read_text())["preset"])
+    bank = build_bank(problem, sizes.runs, folder / "bank")
+    stage_one(bank, sizes.epochs, 0, folder / "network.npz").check_suits(problem)
+    assert "npi" in set(icelib.run_osse(problem, methods=["npi"], preset=sizes, out=folder).method)
+    assert {path: path.read_bytes() for path in folder.rglob("*.*") if path.name != ".lock"} == before
+
+
+@pytest.mark.slow
+def test_weights_do_not_answer_for_another_activation(tmp_path, monkeypatch):
+    from icelib.neural import Network, train
+
+    problem = stream_problem()
+    bank, seen = build_bank(problem, 64, tmp_path), case_of(problem).observations
+    network = train(bank, 1, architecture=perceptron("tanh"), checkpoint=tmp_path / "checkpoint.npz")
+    with pytest.warns(UserWarning, match="another training"):
+        other = train(bank, 1, architecture=perceptron("relu"), checkpoint=tmp_path / "checkpoint.npz")
+    assert other.history[0]["validation"] != network.history[0]["validation"]
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    network.save("~/own.npz")
+    np.testing.assert_allclose(
+        Network.load(tmp_path / "own.npz", perceptron("tanh")).predict(seen), network.predict(seen)
+    )
+    with pytest.raises(ValueError, match="other outputs"):
+        Network.load(tmp_path / "own.npz", perceptron("relu"))
+
+    snow_more(monkeypatch)
+    with pytest.warns(UserWarning, match="another problem"):
+        icelib.course.assess(problem, network, 2)
+
+
+def test_a_network_survives_pickling():
+    from icelib.neural import Network
+
+    network = Network.load(ROOT / "tests" / "format_4" / "stream_run" / "network.npz")
+    seen = case_of(stream_problem()).observations
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(network)).predict(seen), network.predict(seen))
