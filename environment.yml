@@ -16,6 +16,7 @@ dependencies:
   - h5py
   - holoviews>=1.20
   - hypothesis
+  - jax
   - jupyterlab>=4
   - jupytext
   - keras>=3.13

@@ -91,6 +91,12 @@ def measure() -> None:
     print(f"Per member: baseline {plain * 1e3:.0f} ms, icelib {fast * 1e3:.2f} ms")
     print(f"Their ratio: {ratio:.0f}, with quartiles {lower:.0f} and {upper:.0f} (target 50)")
     print(f"A single member: {best(lambda: icelib.simulate(glacier, 20)):.3f} s (target 0.1)")
+    if hasattr(many, "sliding"):  # an earlier commit has no laws of one's own
+        own = many.replace(sliding=lambda speed, friction, height: friction * np.cbrt(speed))
+        icelib.simulate(own, 0)  # compiles it
+        turns = (lambda: icelib.simulate(own, 20), lambda: icelib.simulate(many, 20))
+        times = np.array([[best(work, time.process_time, 1) for work in turns] for _ in range(15)])
+        print(f"Weertman's law as a function: {np.median(times[:, 0] / times[:, 1]):.2f} times the time (target 1.25)")
     usual = cost(ensemble(glacier, 32), 20)
     for name, larger in {"nodes": (32, 10, 20), "years": (32, 1, 200), "members": (320, 1, 20)}.items():
         seconds, memory = cost(ensemble(glacier, *larger[:2]), larger[2]) / usual

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from icelib.flowline.building import build_flowline as build_flowline
     from icelib.flowline.inference import calibrate as calibrate
     from icelib.flowline.inference import infer as infer
+    from icelib.flowline.posing import flowline_problem as flowline_problem
     from icelib.flowline.projection import project as project
     from icelib.flowline.restart import as_glacier as as_glacier
     from icelib.flowline.scoring import score as score
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from icelib.io.grids import open_grid as open_grid
     from icelib.io.sampling import regrid as regrid
     from icelib.io.tracing import trace as trace
-    from icelib.osse.estimation import estimate as estimate
+    from icelib.methods.estimation import estimate as estimate
     from icelib.osse.problem import osse_problem as osse_problem
     from icelib.osse.run import run_osse as run_osse
     from icelib.ssa import Glacier as Glacier
@@ -40,7 +41,8 @@ _HOMES = {
     "as_glacier": "flowline.restart",
     "build_flowline": "flowline.building",
     "calibrate": "flowline.inference",
-    "estimate": "osse.estimation",
+    "estimate": "methods.estimation",
+    "flowline_problem": "flowline.posing",
     "infer": "flowline.inference",
     "map_bed": "bedmap",
     "open_grid": "io.grids",

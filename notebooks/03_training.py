@@ -22,8 +22,8 @@
 # convolutional network, its loss, its training and its checks. All data are *synthetic*, so there is nothing to
 # download.
 #
-# Run time: about 6 minutes on one core, and less on more. TensorFlow uses a GPU if it finds one; that has not been
-# tried.
+# Run time: about 6 minutes on one core, and less on more. Keras runs on TensorFlow, or on JAX or PyTorch if
+# `KERAS_BACKEND` says so. Each uses a GPU if it finds one; that has not been tried.
 
 # %%
 from dataclasses import replace
@@ -79,7 +79,6 @@ plots.diagrams.neural_inference()
 
 # %%
 import keras
-import tensorflow as tf
 from keras import layers, ops
 
 keras.utils.set_random_seed(0)
@@ -107,7 +106,7 @@ fitted = small.fit(seen, parameter, batch_size=200, epochs=20, verbose=0)
 
 # %%
 for size in (0.3, 1.0, 1.8):
-    mean, log_spread = np.asarray(small(np.array([[1.0, size]])))[0]
+    mean, log_spread = ops.convert_to_numpy(small(np.array([[1.0, size]])))[0]
     exact = 1 / (1 + size**2), size / np.sqrt(1 + size**2)
     print(f"Noise {size}: learned {mean:.2f} ± {np.exp(log_spread):.2f}, exact {exact[0]:.2f} ± {exact[1]:.2f}")
 
@@ -218,18 +217,17 @@ def sparse_loss(truth, output):
     return ops.sum(0.5 * white**2 - log_diagonal + 0.5 * float(np.log(2 * np.pi)), axis=(1, 2))
 
 
-trial = np.random.default_rng(0).normal(0, 0.3, (5, 2, sizes.centres, 4)).astype("float32")
+trial = ops.convert_to_tensor(np.random.default_rng(0).normal(0, 0.3, (5, 2, sizes.centres, 4)), "float32")
 for name, function in {"Ours": sparse_loss, "icelib's": gaussian_loss}.items():
-    print(f"{name}: {np.mean(function(trial[..., 3], trial[..., :3])):.3f}")
+    print(f"{name}: {float(ops.mean(function(trial[..., 3], trial[..., :3]))):.3f}")
 
 # %% [markdown]
 # ## Training
 #
-# A `tf.data` pipeline reads the bank a file at a time, in a new order each epoch, and prepares the next batches while
-# the last is in use. So the memory does not grow with the bank. A GPU works on many examples at once, and gets larger
-# batches with a larger step.
+# A generator reads the bank a file at a time, in a new order each epoch, so the memory does not grow with the bank. A
+# GPU works on many examples at once, and gets larger batches with a larger step.
 #
-# A tenth of the bank is kept out of training, and gives the *validation* loss. A network can *overfit*, which is to
+# A few of its files are kept out of training, and give the *validation* loss. A network can *overfit*, which is to
 # learn the accidents of its examples, and then its training loss goes on falling while its validation loss turns up. We
 # keep the weights of the epoch whose validation loss was least.
 
@@ -237,42 +235,31 @@ for name, function in {"Ours": sparse_loss, "icelib's": gaussian_loss}.items():
 BATCH = 32 * (8 if "GPU" in devices() else 1)
 
 
-def dataset(bank, pictures, files):
+def examples(bank, pictures, file):
+    coefficients, values = bank.chunk(file)
+    return pictures(values), (coefficients - target_mean) / target_spread
+
+
+def batches(bank, pictures, files):
     rng = np.random.default_rng(0)
-
-    def batches():
+    while True:
         for file in rng.permutation(files):
-            coefficients, values = bank.chunk(file)
-            targets, order = (coefficients - target_mean) / target_spread, rng.permutation(len(values))
-            for rows in np.array_split(order, max(len(order) // BATCH, 1)):
-                yield pictures(values[rows]), targets[rows]
-
-    shapes = [tf.TensorSpec((None, *part.shape[1:])) for part in next(batches())]
-    return tf.data.Dataset.from_generator(batches, output_signature=tuple(shapes)).prefetch(8)
+            inputs, targets = examples(bank, pictures, file)
+            for rows in np.array_split(rng.permutation(len(inputs)), max(len(inputs) // BATCH, 1)):
+                yield inputs[rows], targets[rows]
 
 
 def fit(model, bank=bank, pictures=pictures, rate=2e-3):
     """Train a model, leave it at its best epoch, and return each epoch's training and validation losses."""
-    held = max(len(bank.paths) // 10, 1)
-    validation, training = (dataset(bank, pictures, files) for files in np.split(np.arange(len(bank.paths)), [held]))
-    schedule = keras.optimizers.schedules.CosineDecay(rate * np.sqrt(BATCH / 32), sizes.epochs * bank.runs // BATCH)
-    optimizer = keras.optimizers.Adam(schedule, clipnorm=1.0)
-
-    @tf.function(reduce_retracing=True)
-    def step(inputs, targets):
-        with tf.GradientTape() as tape:
-            loss = ops.mean(sparse_loss(targets, model(inputs, training=True)))
-        optimizer.apply(tape.gradient(loss, model.trainable_weights), model.trainable_weights)
-        return loss
-
-    history = {"training": [], "validation": []}
-    for _ in course.with_bar(range(sizes.epochs), "Training"):
-        history["training"].append(np.mean([step(*batch) for batch in training]))
-        history["validation"].append(np.mean([np.mean(sparse_loss(truth, model(seen))) for seen, truth in validation]))
-        if history["validation"][-1] <= min(history["validation"]):
-            best = model.get_weights()
-    model.set_weights(best)
-    return history
+    held, files = np.split(np.arange(len(bank.paths)), [np.clip(len(bank.paths) // 10, 1, 4)])
+    validation = [np.concatenate(part) for part in zip(*(examples(bank, pictures, file) for file in held), strict=True)]
+    steps = max((bank.runs - len(validation[0])) // BATCH, 1)
+    schedule = keras.optimizers.schedules.CosineDecay(rate * np.sqrt(BATCH / 32), sizes.epochs * steps)
+    model.compile(keras.optimizers.Adam(schedule, clipnorm=1.0), sparse_loss)
+    keep_the_best = keras.callbacks.EarlyStopping(patience=sizes.epochs, restore_best_weights=True)
+    options = {"validation_data": tuple(validation), "callbacks": [keep_the_best], "shuffle": False, "verbose": 0}
+    losses = model.fit(batches(bank, pictures, files), epochs=sizes.epochs, steps_per_epoch=steps, **options).history
+    return {"training": losses["loss"], "validation": losses["val_loss"]}
 
 
 # %%
@@ -302,7 +289,7 @@ plt.show()
 # %%
 def sample(observations, count, rng):
     """(member, field, function) draws of the coefficients, for one glacier's observations."""
-    output = np.asarray(model(pictures(bank.pooling(observations[None]))))[0]
+    output = ops.convert_to_numpy(model(pictures(bank.pooling(observations[None]))))[0]
     mean, diagonal, below = output[..., 0], np.exp(output[..., 1]), output[..., 2]
     errors, following = rng.standard_normal((count, *mean.shape)), 0
     for index in reversed(range(sizes.centres)):
@@ -435,10 +422,10 @@ def reach(model):
     probe = keras.models.clone_model(model)
     rng = np.random.default_rng(0)
     probe.set_weights([rng.normal(0, 0.1, weight.shape) for weight in probe.get_weights()])
-    picture = tf.Variable(tf.zeros((1, 4 * 201, len(problem.years), 2)))
-    with tf.GradientTape() as tape:
-        answer = probe(picture)[0, 0, 100, 0]
-    return np.count_nonzero(np.abs(tape.gradient(answer, picture)).sum(axis=(2, 3))) / 4
+    # Each picture is spoilt at one place. NaN spreads to all that depends on it.
+    spoilt = np.zeros((201, 4 * 201, len(problem.years), 2), "float32")
+    spoilt[np.arange(201), 4 * np.arange(201)] = np.nan
+    return np.isnan(ops.convert_to_numpy(probe(spoilt))[:, 0, 100, 0]).sum()
 
 
 course.check(wider, 63, within=0, of=reach)

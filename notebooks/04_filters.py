@@ -21,17 +21,19 @@
 # the usual tool for this job. We build its update, run the paper's two stages on one glacier, set the filter beside
 # them, and then read the paper's comparison beside our own. All data are *synthetic*, so there is nothing to download.
 #
-# Run time: about 2 minutes. The network and the scores over many glaciers are stored; `icelib osse --preset full --out
+# Run time: about 3 minutes. The network and the scores over many glaciers are stored; `icelib osse --preset full --out
 # runs/full` makes both again.
 
 # %%
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import icelib
 from icelib import course, datasets, plots, scores
-from icelib.filters import Tuning, analyse, gaspari_cohn, run_filter
+from icelib.filters import Localisation, Tuning, analyse, gaspari_cohn, run_filter
 
 sizes = course.preset()
 plots.use_style()
@@ -329,6 +331,49 @@ scores.readable(full[full.cases == full.cases.min()])
 # Localised and tuned, the ensemble methods are about as accurate as the network. Its real advantages lie elsewhere. It
 # needed no tuning to be calibrated, and each new case costs it a moment, where the others need hundreds of new
 # simulations.
+#
+# ## Score a method of your own
+#
+# To icelib a *method* is any function that takes a problem and its observations, and returns draws of the coefficients.
+# So the filter that we wrote above can enter the same contest. We only have to augment it: each basis function's
+# coefficient joins the state, and is taken to lie at that function's centre. `analyse` does what our `analysis` did.
+# To keep this quick we use a coarse grid, and `run_osse` scores every method on the same four glaciers.
+
+
+# %%
+def my_filter(problem, observations, draws, rng):
+    distance, coefficients = problem.glacier.distance, problem.draw([rng] * draws)
+    places = np.concatenate([distance, *(basis.centres for basis in problem.bases)])
+    glacier = problem.realise(coefficients)
+    for year in problem.years[1:]:
+        forecast = problem.advance(glacier, 1, problem.noise_patterns([rng] * draws, 1))
+        sound = ~forecast.failed  # a member that the solver cannot run is replaced by a copy of another
+        kept = np.where(sound, np.arange(draws), rng.choice(np.flatnonzero(sound), draws))
+        thickness, speed = forecast.thickness[kept, -1], forecast.velocity[kept, -1]
+
+        predicted = np.stack([glacier.subset(kept).surface_of(thickness), speed], axis=1)
+        speed_errors = np.clip(0.25 * np.abs(speed.mean(axis=0)), 0.1, 20.0)
+        errors = np.stack([np.full_like(speed_errors, 10.0), speed_errors])
+        seen = np.isfinite(observations[:, year])
+        near = Localisation(places, distance[np.nonzero(seen)[1]], 2 * problem.bases[0].gap)
+
+        states = np.hstack([thickness, problem.as_rows(coefficients[kept])])
+        scaled = (predicted / errors)[:, seen], (observations[:, year] / errors)[seen]
+        states = analyse(states, *scaled, rng, localisation=near, inflation=INFLATION)
+        coefficients = problem.from_rows(states[:, len(distance) :])
+        glacier = problem.realise(coefficients).replace(thickness=np.maximum(states[:, : len(distance)], 1.0))
+    return coefficients
+
+
+coarse = replace(sizes, nodes=201, centres=40, test_cases=4, filter_cases=4, parameter_draws=3, local_members=200)
+rivals = ["aug_enkf", "aug_enkf_local", my_filter]
+contest = icelib.run_osse(icelib.osse_problem("published", coarse), methods=rivals, preset=coarse)
+scores.readable(contest[contest.quantity != "thickness"])
+
+# %% [markdown]
+# Our filter gets rows of its own, under its function's name. Compare its coverage with that of the filter that has no
+# localisation, and its errors with those of icelib's, which takes each year's data in three passes. Then improve it.
+# `icelib.estimate(problem, observations, my_filter)` runs it on a single glacier, and checks the result.
 #
 # ## Exercise
 #

@@ -25,6 +25,7 @@
 # Run time: about 6 minutes on one core, and less on more. There is nothing to download.
 
 # %%
+from copy import copy
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
@@ -132,7 +133,9 @@ observations = case.observations[0]
 # %%
 linearised = run_gauss_newton(small, observations)
 print(f"Gauss-Newton took {linearised.steps} steps, and ends with a misfit of {linearised.misfit:.2f}.")
-small_network = train(build_bank(small, RUNS, course.folder("worth")), EPOCHS)
+joint_network = train(build_bank(small, RUNS, course.folder("worth")), EPOCHS, joint=True)
+small_network = copy(joint_network)
+small_network.coupling = None  # the paper's head alone; we come back to what this takes away
 
 # %% [markdown]
 # *Markov chain Monte Carlo*, or MCMC, assumes nothing of the posterior's shape. A chain proposes a random step. It
@@ -188,9 +191,48 @@ pd.DataFrame(summary, ["Bed's standard deviation (m)", "Friction's", "Their corr
 # %% [markdown]
 # Gauss-Newton agrees with the chains, so this posterior is nearly Gaussian. The network has about the right width for
 # each number alone. But the true cloud is tilted: a higher bed means thinner ice, which flows more slowly, and less
-# friction makes up for that. **The network's cloud has no tilt, and cannot have one**, because its head makes the bed
+# friction makes up for that. **The network's cloud has no tilt, and cannot have one**, because this head makes the bed
 # and the friction independent. So some of its draws pair a bed and a friction that the data rule out together. That
 # matters for anything that depends on both, such as a forecast.
+#
+# ## A cure, and what is left
+#
+# If the head were right, the network's errors would be independent once they are scaled by its own spreads. They are
+# not, and the validation runs show by how much. `train(..., joint=True)` measures the correlation that is left there,
+# and gives the draws the same. Its *coupling* is what we took away above. It leaves the posterior's mean as it was.
+#
+# Does it matter? We run each posterior's draws on for ten years past the data, and score the surface that they
+# forecast. One glacier would be luck, so we take eight.
+
+# %%
+GLACIERS = 2 if is_test else 8
+
+
+def tilt_and_forecast(draws, truth):
+    tilt = np.mean([np.corrcoef(draws[:, 0, place], draws[:, 1, place])[0, 1] for place in range(3)])
+    surfaces = small.run(np.concatenate([truth, draws]), years=15).observations[:, 0, -1]
+    true, forecast = surfaces[0, on_the_bed], surfaces[1:, on_the_bed]
+    return tilt, scores.crps(forecast, true).mean(), forecast.std(axis=0).mean()
+
+
+on_the_bed = small.glacier.is_grounded(small.glacier.thickness)
+rng, rows = np.random.default_rng(2), []
+for number in course.with_bar(range(GLACIERS), "Forecasting"):
+    hidden = small.simulate(0, Stream.TEST, [number])
+    seen = hidden.observations[0]
+    found = {
+        "The paper's head": small_network.sample(seen, 200, rng),
+        "Joint": joint_network.sample(seen, 200, rng),
+        "Gauss-Newton": run_gauss_newton(small, seen).draw(small, 200, rng),
+    }
+    rows += [(name, *tilt_and_forecast(some, hidden.coefficients)) for name, some in found.items()]
+columns = ["Posterior", "Bed with friction", "Forecast's CRPS (m)", "Its standard deviation (m)"]
+pd.DataFrame(rows, columns=columns).groupby("Posterior", sort=False).mean().round(2)
+
+# %% [markdown]
+# The joint draws have most of the true tilt, and their forecast is sharper and better. But Gauss-Newton's is better
+# again. A forecast depends on a few combinations of the coefficients that the data fix very closely, and there even a
+# small error of the network counts. Where the likelihood is known, forecast from a method that uses it.
 #
 # ## Exercise
 #
@@ -227,4 +269,5 @@ course.check(under_the_shelf, chains[..., -1].std(), within=0.015)
 # - The [sbi toolkit](https://sbi-dev.github.io/sbi/v0.23.0), for other ways of learning a posterior from simulations.
 # - [The results](../docs/results.md), with each figure's baseline.
 #
-# Back: [A map of the bed](10_bed_map.ipynb). Terms: [the glossary](../docs/glossary.md).
+# Back: [A map of the bed](10_bed_map.ipynb). Next:
+# [When does a marine ice sheet collapse?](12_collapse.ipynb). Terms: [the glossary](../docs/glossary.md).

@@ -10,7 +10,7 @@ from conftest import ROOT, field_table, real_file, rms
 
 import icelib
 from icelib import course
-from icelib.flowline import balance
+from icelib.flowline import balance, smoothing
 from icelib.flowline.change.sliding import above_flotation, effective_friction
 from icelib.flowline.observations import Survey, training_data
 from icelib.osse.tally import Tally, diagnostics
@@ -134,11 +134,13 @@ def test_a_member_whose_balance_fails_is_counted_and_left_out(line, request):
     xr.testing.assert_allclose(result.bed, sound.bed[[0, 1, 3, 4, 5]])
 
 
-@pytest.mark.usefixtures("third_member_fails")
 def test_the_smoother_learns_nothing_from_a_failed_member(line):
-    survey = Survey.for_network(training_data(line, None, 0.0, None), 100)
-    second = balance.smoother_draws(survey, np.full((30, 1), 0.5), np.inf, np.random.default_rng(0))
-    assert np.isnan(second.friction).any(axis=1).nonzero()[0].tolist() == [2]
+    survey, stiffness = Survey.for_network(training_data(line, None, 0.0, None), 100), np.full((60, 1), 0.5)
+    sound = smoothing.smoother_draws(survey, stiffness, np.inf, np.random.default_rng(0))
+    stiffness[2] = 1e-30
+    second = smoothing.smoother_draws(survey, stiffness, np.inf, np.random.default_rng(0))
+    gap, spread = smoothing.friction_gap(sound.friction, second.friction)
+    assert 0 < gap < spread
 
 
 def test_a_bed_above_the_sea_adds_nothing_to_the_height_above_flotation():

@@ -84,7 +84,6 @@ def settle(page):
     """Wait until the kernel has answered all that was sent before, and the page has drawn it."""
     for _ in range(2):  # an answer may make the page send one more message
         page.evaluate(f"() => {KERNEL}.requestExecute({{code: ''}}).done.then(() => null)")
-        page.wait_for_function("() => copies.flatMap(copy => copy?.documents ?? []).at(-1).is_idle")
         page.evaluate("() => new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
 
 

@@ -97,6 +97,6 @@ def test_the_notebooks_are_copied_and_a_students_work_is_kept(tmp_path, capsys):
     for _ in range(2):
         assert main(["notebooks", str(tmp_path), "--no-lab"]) == 0
         assert (tmp_path / "00_tour.ipynb").read_text() == "my work" and not (tmp_path / "00_tour.py").exists()
-    assert "Copied 11 notebooks" in capsys.readouterr().out
+    assert "Copied 13 notebooks" in capsys.readouterr().out
     assert "](docs/glossary.md)" in (tmp_path / "01_ssa_model.py").read_text(encoding="utf-8")
     assert (tmp_path / "docs" / "glossary.md").is_file()

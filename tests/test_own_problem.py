@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from conftest import ROOT, TINY, rms
 from scipy import stats
+from stream import numpy_model, weertman
 
 import icelib
-from icelib.osse.methods import METHODS, why_not
+from icelib.methods.named import METHODS, why_not
 from icelib.problem import Basis, GaussianPrior, Noise, Observer, Problem, ProcessNoise, Stream, build_bank
 from icelib.support.storage import load_arrays, save_arrays
 
@@ -181,26 +182,36 @@ def random_problem(seed):
     problem = own_problem([(name, counts[name]) for name in names], int(rng.integers(4)), observed, process_noise=noise)
     if "thickness" not in names and rng.random() < 0.5:
         problem = problem.replace(surface=problem.glacier.surface_of(problem.glacier.thickness))
+    if seed % 4 == 1:
+        problem = problem.replace(forcing=lambda year, glacier: glacier.replace(accumulation=2.0 * year))
+    if seed % 5 == 2:
+        problem = problem.replace(glacier=problem.glacier.replace(sliding=weertman))
+    if seed in (8, 9):
+        problem = problem.replace(simulator=numpy_model)
     first = Uniform(counts[names[0]], 15.0 if names[0] == "bed" else 0.15)
     return problem.replace(priors=[first, *problem.priors[1:]])
+
+
+def from_the_prior(problem, _, draws, rng):
+    return problem.draw([rng] * draws)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_every_method_runs_on_a_random_problem_or_says_why_not(seed):
     problem = random_problem(seed)
     case, prior = problem.simulate(seed, Stream.TEST, [0]), None
-    for method in METHODS:
+    for method in (*METHODS, from_the_prior):
         if method == "npi" and seed >= 6:  # six trainings meet every choice of observations and of noise
             continue
-        if why_not(method, problem):
+        if method in METHODS and why_not(method, problem):
             with pytest.raises(ValueError, match=method):
                 icelib.estimate(problem, case.observations[0], method)
             continue
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
-            draws = icelib.estimate(problem, case.observations[0], method, draws=40, preset=QUICK)
+            draws = icelib.estimate(problem, case.observations[0], method, draws=40, preset=QUICK, checks=False)
         prior = draws if method == "prior" else prior
-        assert set(draws) == {"thickness", *(basis.label for basis in problem.bases)}, method
+        assert set(draws) == {"thickness", "coefficients", *(basis.label for basis in problem.bases)}, method
         for basis in problem.bases:
             values, truth = draws[basis.label], problem.dataset(case)[basis.label][0]
             assert values.shape == (40, 41) and values.notnull().all() and values.attrs["units"]

@@ -19,12 +19,14 @@ from icelib.support.randomness import Stream
 
 
 def test_papers_path_runs_with_no_wild_draws(twin, tmp_path):
-    result = icelib.calibrate(twin, holdout=2020, preset=TINY, path="paper", out=tmp_path)
+    result = icelib.calibrate(twin, holdout=2020, preset="smoke", path="paper", out=tmp_path)
     assert (result.width == 1).all() and abs(result.surface_discrepancy).max() > 1
     scores = grounded_scores(tmp_path)
     baselines = {"persistence", "trend", "bed_interpolation", "kriging", "flux_interpolation"}
     assert {"npi", "npi_filtered", "prior"} | baselines == set(scores.index.levels[0])
-    assert scores["npi", "surface", "rmse"] < 1.2 * scores["prior", "surface", "rmse"]
+    for name in ("surface", "speed"):  # as in the paper's Figure 14, the posterior's forecast is the tighter
+        assert rms(result[name].std("member")) < 0.85 * rms(result[f"prior_{name}"].std("member"))
+        assert scores["npi", name, "crps"] < 1.3 * scores["prior", name, "crps"]
     assert abs(result.bed - twin.bed_reference).max() < 1000
     errors = result.surface - twin.surface.sel(year=2020)
     assert rms(errors[:, 0]) < 1.3 * rms(errors[:, 2:8])  # no spike at the first row

@@ -12,6 +12,7 @@ import jupytext
 import pytest
 import xarray as xr
 from conftest import ROOT
+from packaging.specifiers import SpecifierSet
 
 import icelib
 from icelib.cli.parser import build_parser
@@ -34,7 +35,9 @@ def test_conda_and_pip_list_the_same_packages():
         *(name for extra in ("cluster", "test") for name in project["optional-dependencies"][extra]),
     }
     listed = set(re.findall(r"^ +- ([a-z]\S*)", text(ROOT / "environment.yml"), re.MULTILINE))
-    assert listed - {"conda-forge", "pip", "pip:"} == wanted | {"python" + project["requires-python"]}
+    (python,) = (name for name in listed if name.startswith("python="))  # Binder reads only an exact version
+    assert python.removeprefix("python=") in SpecifierSet(project["requires-python"])
+    assert {name.replace("_", "-") for name in listed} - {"conda-forge", "pip", "pip:", python} == wanted
 
 
 def test_readme_examples_run(twin, tmp_path, monkeypatch):

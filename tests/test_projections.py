@@ -54,10 +54,26 @@ def test_the_draws_as_a_glacier_change_as_their_projection_does(result):
     assert np.nanmedian(area[:, 0] - area[:, -1]) == pytest.approx(loss(icelib.project(result, 10)), rel=0.3)
 
 
-@pytest.mark.parametrize("options", [{"sliding": "coulomb"}, {"sliding": "linear"}, {"weakening_height": 0.0}], ids=str)
-def test_another_law_fits_the_same_stress_and_gives_another_future(result, twin, options):
+def speed_up(result, friction=1.0, sea_level=0.0):
+    """The logarithm of the factor by which the grounded ice answers a change at once."""
+    glacier = icelib.as_glacier(result)
+    changed = glacier.replace(friction=friction * glacier.friction, sea_level=sea_level)
+    before, after = (icelib.simulate(each, 0) for each in (glacier, changed))
+    return np.log(after.velocity.where(after.grounded) / before.velocity).mean().item()
+
+
+@pytest.mark.parametrize(
+    ("options", "change", "least", "most"),
+    [
+        ({"sliding": "coulomb"}, {"friction": 0.9}, 1.1, 5),  # fast ice has reached the most that its bed can hold
+        ({"sliding": "linear"}, {"friction": 0.9}, 0.3, 0.6),  # the speed goes as the stress, and not as its cube
+        ({"weakening_height": 0.0}, {"sea_level": 10.0}, -np.inf, 0.8),  # the bed feels nothing until the ice floats
+    ],
+    ids=str,
+)
+def test_another_law_fits_the_same_stress_and_answers_as_its_physics_says(result, twin, options, change, least, most):
     other = icelib.calibrate(twin, preset=TINY, **options)
     assert (other.basal_stress / result.basal_stress).median() == pytest.approx(1, abs=0.05)
-    assert loss(icelib.project(other, 40)) != pytest.approx(loss(icelib.project(result, 40)), rel=1e-3)
+    assert least < speed_up(other, **change) / speed_up(result, **change) < most
     assert json.loads(other.attrs["settings"]).items() >= options.items()
     assert other.attrs["release"] == icelib.__version__

@@ -63,7 +63,7 @@ def test_released_names_import(module):
 def test_old_paths_are_the_new_modules_themselves():
     from icelib.studies import tunings
 
-    assert tunings is import_module("icelib.osse.tunings")
+    assert tunings is import_module("icelib.methods.tunings")
     assert all(import_module(f"icelib.{old}") is import_module(f"icelib.{new}") for old, new in MOVED.items())
     with pytest.raises(ImportError):
         import_module("icelib.studies.nothing")

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import jupytext
-import nbformat
+import nbformat.sign
 import numpy as np
 import pytest
 import rioxarray  # noqa: F401
@@ -74,7 +74,7 @@ def test_bedmap3_gives_all_its_layers():
     from icelib.io.layers.layer import Overrides
 
     layers = finding.open_layers({"surface": real_file("native/bedmap3_grid_crop.nc")}, Overrides())
-    assert [layer.role for layer in layers] == ["surface", "grounded", "outline"]
+    assert [layer.role for layer in layers] == ["vx", "vy", "surface", "grounded", "outline", "geoid"]
 
 
 def test_a_pattern_and_a_name_that_is_not_ascii(flow, tmp_path):
@@ -197,7 +197,8 @@ def test_only_icelibs_notebooks_are_paired(tmp_path, capsys, is_old_course):
         jupytext.write(jupytext.read(tmp_path / "flux.ipynb"), tmp_path / "00_tour.py", fmt="py:percent")
     assert main(["notebooks", str(tmp_path), "--no-lab"]) == 0
     assert ("older or edited: 00_tour.py." in capsys.readouterr().out) == is_old_course
-    lab = jupytext.TextFileContentsManager(root_dir=str(tmp_path))
+    notary = nbformat.sign.NotebookNotary(data_dir=str(tmp_path))  # or the user's own would be written to
+    lab = jupytext.TextFileContentsManager(root_dir=str(tmp_path), notary=notary)
     for name in ("flux", "00_tour"):
         model = lab.get(f"{name}.ipynb")
         model["content"].cells.append(nbformat.v4.new_code_cell("edited = True"))

@@ -9,7 +9,11 @@ from icelib.datasets.stored import Run
 from icelib.plots import benchmarks as figures
 from icelib.scores import METHOD_NAMES, rounded
 
-STAGES = {"state": "The state, with the forcing's prior", "rounds": "+ rounds of simulations", "filter": "+ the filter"}
+ABLATION_STAGES = {
+    "state": "The state, with the forcing's prior",
+    "rounds": "+ rounds of simulations",
+    "filter": "+ the filter",
+}
 
 
 def bed_maps(runs: Sequence[Run]) -> Parts:
@@ -113,12 +117,12 @@ def twin_futures(runs: Sequence[Run]) -> Parts:
         table, rows = run.notes["ablation"].query("metric == 'crps' and lead in (1, 5)"), []
         for stage, scores in table.groupby("stage", sort=False):
             row = {f"{s.quantity.capitalize()}, year {s.lead}": rounded(s.value) for s in scores.itertuples()}
-            rows.append({"Stage": STAGES[str(stage)], **row, "Seconds": f"{scores.seconds.iloc[0]:.1f}"})
+            rows.append({"Stage": ABLATION_STAGES[str(stage)], **row, "Seconds": f"{scores.seconds.iloc[0]:.1f}"})
         yield f"`benchmarks/ablation.py` adds one stage at a time on {run.settings['count']} twins. These are CRPS:"
         yield markdown(rows)
 
 
-def networks(runs: Sequence[Run]) -> Parts:
+def both_networks(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "networks"):
         sizes, last = run.settings["preset"], run.notes["training"].groupby("method", sort=False)
         costs = [f"{len(rows)} epochs and {rows.cpu_seconds.sum():.0f} s" for _, rows in last]

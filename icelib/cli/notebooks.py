@@ -50,7 +50,10 @@ def _narrow_old_pairing(folder: Path, names: list[str]) -> None:
     import jupytext
 
     for path in (folder / name for name in names if (folder / name).is_file()):
-        times, notebook = path.stat(), jupytext.read(path)
+        try:
+            times, notebook = path.stat(), jupytext.read(path)
+        except ValueError:  # it is no notebook, and so is left alone
+            continue
         notebook.metadata.setdefault("jupytext", {}).update(PAIRED)
         with atomic(path) as scratch:
             jupytext.write(notebook, scratch)

@@ -121,7 +121,7 @@ def _limits(runs: Sequence[Run]) -> Parts:
 
 Questions = Mapping[str, Sequence[Callable[[Sequence[Run]], Parts]]]
 QUESTIONS: Questions = {
-    "Does the paper reproduce?": [_paper, benchmarks.networks],
+    "Does the paper reproduce?": [_paper, benchmarks.both_networks],
     "How much can the data tell?": [_limits, benchmarks.limit],
     "Does it map real beds?": [benchmarks.bed_maps],
     "Does it find real beds along a line?": [_inferred, benchmarks.line_beds],

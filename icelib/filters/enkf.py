@@ -8,15 +8,14 @@ import numpy as np
 
 from icelib.filters.analysis import Localisation, analyse
 from icelib.filters.parameters import Copies
-from icelib.problem.model import Problem, continued
+from icelib.problem.model import Problem
 from icelib.problem.observations import SPEED, SURFACE, Observer
 from icelib.problem.pooling import Pooling
 from icelib.problem.priors import correlated_noise, local_regression
 from icelib.ssa.glacier import FIELDS, Glacier
+from icelib.ssa.history import continued
 from icelib.ssa.kernel import MINIMUM_THICKNESS
-from icelib.support.limits import refuse_too_large
 
-BYTES_EACH = 150  # for each member and node, in the copies that an analysis makes
 FEWEST_HEIGHTS = 5  # to which the paper's start can fit a smooth surface
 
 
@@ -157,7 +156,8 @@ class _Ensemble:
     def advance(self, years: int) -> np.ndarray:
         """Move on, or only solve for the velocity; return the (member, quantity, 1, node) values that would be seen."""
         patterns = self.problem.noise_patterns([self.rng] * self.shape[0], years) if years else None
-        history = self.problem.advance(self.glacier, years, patterns)
+        when = {"year": self.elapsed} if self.problem.forcing else {}  # a subclass's `advance` may not take it
+        history = self.problem.advance(self.glacier, years, patterns, **when)
         glacier = continued(self.glacier, history)
         self.glacier = glacier.after(years) if years and glacier.is_forced else glacier
         self.elapsed += years
@@ -209,7 +209,6 @@ def run_filter(
             "intervals will be too narrow; the smoother treats them.",
             stacklevel=2,
         )
-    refuse_too_large(members * nodes * BYTES_EACH, "This filter", "give it fewer members")
     ensemble = _Ensemble(problem, coefficients, rng)
     if from_surface:
         ensemble.update(paper_start(ensemble.glacier, observations[SURFACE, 0], rng))

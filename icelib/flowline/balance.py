@@ -1,21 +1,12 @@
-"""Make draws obey the model's two balances, of force and of mass, at the observed speed and rate of thinning.
-
-`smoother_draws` fits the speed by an ensemble smoother instead, and owes nothing to a network.
-"""
-
-from typing import NamedTuple
+"""Make draws obey the model's two balances, of force and of mass, at the observed speed and rate of thinning."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from icelib.filters import Localisation, analyse
-from icelib.flowline.observations import Survey
-from icelib.problem.model import continued
-from icelib.problem.observations import SPEED
-from icelib.problem.priors import condition_bed, fit_covariance, matern
 from icelib.ssa import Glacier
+from icelib.ssa.history import continued
 from icelib.ssa.solver import Numerics, integrate
-from icelib.support.constants import ICE_DENSITY, ICE_WEIGHT, WATER_DENSITY
+from icelib.support.constants import ICE_WEIGHT
 from icelib.support.interpolation import Interpolator
 from icelib.support.profiles import filled, smoothed
 
@@ -26,15 +17,6 @@ SHELF_REACH = 6.0  # the same afloat, where stresses carry farther
 LOG_DRAG_LIMITS = (-2.0, 1.0)  # of the drag's logarithm; a misfit that needs more is not the drag's fault
 LEAST_BUTTRESSING = 0.02
 NOISY_SPEED = 5.0  # m/yr; slower speeds are mostly noise, so their ratios are damped
-
-# Of the smoother:
-PASSES = 8  # each with the error's variance multiplied by as much, so that the data count once
-SPEED_ERROR = 0.05  # relative, at each node: the mosaic's error and the flowline model's together
-SMOOTHER_FRICTION_SPREAD = 0.6  # of the prior's logarithm, at each of two lengths:
-FRICTION_LENGTHS = (5.0, 30.0)  # nodes, or about 2 and 12 ice thicknesses
-LEAST_STRESS = 0.2  # share of the median driving stress, under which the prior's centre does not go
-SMOOTHER_HALF_WIDTH = 20.0  # nodes, of the localisation
-THINNEST_KRIGED_SHARE = 0.1  # share of the mean thickness
 
 
 def _free_force(glacier: Glacier, thickness: np.ndarray, bed: np.ndarray) -> np.ndarray:
@@ -132,73 +114,3 @@ def at_rate(glacier: Glacier, rate: np.ndarray) -> Glacier:
         width=np.exp(np.clip(np.pad(logarithms, [(0, 0), (1, 0)]), -30, 30)),
         accumulation=glacier.accumulation + (carried - gain) / glacier.spacing,
     )
-
-
-class SmootherDraws(NamedTuple):
-    """(member, node) draws: the bed to the end of the table, and the friction on grounded ice. Failed ones are NaN."""
-
-    bed: np.ndarray
-    friction: np.ndarray
-
-
-def _draws(covariance: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    return rng.standard_normal((count, len(values))) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
-
-
-def _kriged_start(survey: Survey, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Kriged beds, and logarithms of friction about the value that would hold the driving stress."""
-    distance, picks, grounded = survey.whole_distance, survey.picks, survey.grounded
-    mean, covariance = condition_bed(distance, picks, fit_covariance(picks, distance[-1] - distance[0]))
-    surface, nodes = survey.surface[survey.grounded], np.arange(survey.last_grounded + 1.0)
-    driving = -ICE_WEIGHT * (surface - mean[grounded]) * np.gradient(surface, distance[grounded])
-    driving = smoothed(driving, FRICTION_LENGTHS[0], sloping=False)
-    driving = np.maximum(driving, LEAST_STRESS * np.median(np.abs(driving)))
-    centre = np.log(driving / np.cbrt(filled(survey.means[SPEED])[grounded]))
-    correlation = np.sum([matern(nodes, length) for length in FRICTION_LENGTHS], axis=0)
-    return mean + _draws(covariance, count, rng), centre + SMOOTHER_FRICTION_SPREAD * _draws(correlation, count, rng)
-
-
-def smoother_draws(
-    survey: Survey, stiffness: np.ndarray, channel_width: float, rng: np.random.Generator
-) -> SmootherDraws:
-    """Fit kriged beds and a wide prior on the friction to the mean speed, for members of this (member, 1) stiffness."""
-    last, surface = survey.last_grounded, survey.surface[survey.grounded]
-    bed, log_friction = _kriged_start(survey, len(stiffness), rng)
-    speed, nodes = survey.means[SPEED][: last + 1], np.arange(last + 1.0)
-    floating = surface - survey.deepest_bed[survey.grounded]
-    for remaining in range(PASSES, -1, -1):
-        thickness = np.minimum(surface - bed[:, : last + 1], floating).clip(THINNEST_KRIGED_SHARE * survey.thickness)
-        bed[:, : last + 1] = surface - thickness
-        glacier = Glacier(
-            distance=survey.distance[: last + 1],
-            bed=surface - thickness,
-            thickness=thickness,
-            friction=np.exp(log_friction.clip(-15, 3)),
-            stiffness=stiffness,
-            channel_width=channel_width,
-            velocity=filled(speed),
-            inflow_speed=filled(speed)[0],
-            ice_density=ICE_DENSITY,
-            water_density=WATER_DENSITY,
-        )
-        history = integrate(buttressed(glacier, last, speed), 0, Numerics(tolerance=3e-3))
-        if remaining and np.sum(~history.failed) > 2:
-            sound = ~history.failed  # a failed member has no speed to learn from
-            ratios = (history.velocity[sound, 0].clip(0) + NOISY_SPEED) / (filled(speed) + NOISY_SPEED)
-            updated = analyse(
-                np.hstack([bed[sound, : last + 1], log_friction[sound]]),
-                np.log(ratios) / (SPEED_ERROR * np.sqrt(PASSES)),
-                0 * speed,  # the gaps stay NaN
-                rng,
-                localisation=Localisation(np.tile(nodes, 2), nodes, SMOOTHER_HALF_WIDTH),
-            )
-            bed[sound, : last + 1], log_friction[sound] = np.split(updated, 2, axis=1)
-    return SmootherDraws(*(np.where(history.failed[:, None], np.nan, part) for part in (bed, glacier.friction)))
-
-
-def friction_gap(friction: np.ndarray, other: np.ndarray) -> tuple[float, float]:
-    """The RMS difference between two methods' mean log friction, and the RMS spread of the first one's."""
-    logarithms = np.log(friction)
-    gap = logarithms.mean(axis=0) - np.nanmean(np.log(other), axis=0)
-    return float(np.sqrt(np.mean(gap**2))), float(np.sqrt(logarithms.var(axis=0).mean()))

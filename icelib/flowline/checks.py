@@ -165,6 +165,8 @@ def failures(result: xr.Dataset) -> dict[str, int]:
 
 def checks_of(result: xr.Dataset) -> list[Check]:
     """Every check that a result holds the numbers for."""
+    if "checks" in result.attrs:  # `estimate` stores its own
+        return from_json(result.attrs["checks"])
     failed = {step: count for step, count in failures(result).items() if count}
     finding = ", ".join(f"{count} failed in the {step}" for step, count in failed.items()) or "None failed"
     advice = "They are left out. Runs fail where a draw fits the speed so badly that its ice becomes a cliff."
@@ -207,7 +209,7 @@ def check_table(result: xr.Dataset) -> pd.DataFrame:
     Parameters
     ----------
     result
-        What `infer`, `calibrate` or `map_bed` returned.
+        What `estimate`, `infer`, `calibrate` or `map_bed` returned.
     """
     from icelib.bedmap.checks import map_checks  # loads the readers of rasters
 

@@ -1,7 +1,5 @@
 """From a table as its user gave it to the data that a method may learn from."""
 
-import hashlib
-import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -10,12 +8,10 @@ import xarray as xr
 from icelib.flowline import screening
 from icelib.flowline.ends import SLOW_ICE, find_end
 from icelib.io.columns import bed_under
-from icelib.io.fills import describe_stretches, is_fill
+from icelib.io.fills import is_fill
 from icelib.problem.observations import QUANTITIES
 from icelib.support.profiles import filled, median_of_known
 
-ADDED = ("row", "ice_rows", "ground", "set_aside_surface", "set_aside_speed", "set_aside_bed", "mapped_surface")
-LISTED = 4  # profiles whose screened values a warning names
 SPARSE = 0.25  # a year with less than this fraction of the best year's coverage is left out
 
 
@@ -112,6 +108,11 @@ def _before(line: xr.Dataset, holdout: int) -> xr.Dataset:
     return line.sel(year=years[years < holdout])
 
 
+def firn_air(flowline: xr.Dataset, firn: float | None) -> float:
+    """The air (m) that the user gave, or else the table."""
+    return float(flowline.attrs.get("firn_air", 0.0)) if firn is None else firn
+
+
 def training_data(
     flowline: xr.Dataset,
     holdout: int | None,
@@ -178,48 +179,3 @@ def _check_values(line: xr.Dataset) -> None:
         raise ValueError("grounded has values other than 0 and 1; turn a product's mask codes into 1 for grounded ice.")
     if "accumulation" in line and abs(line.accumulation).max() > 50:
         raise ValueError("The accumulation passes 50 m of ice a year; if it is in mm w.e./yr, say so in the header.")
-
-
-def fingerprint(line: xr.Dataset) -> str:
-    """A short digest of the training data."""
-    digest = hashlib.sha256()
-    for name in sorted(set(map(str, line.variables)) - set(ADDED)):
-        if line[name].dtype.kind in "fiub":
-            digest.update(name.encode() + np.nan_to_num(line[name].values.astype("<f8"), False, -9999).tobytes())
-    return digest.hexdigest()[:16]
-
-
-def set_aside(line: xr.Dataset, flowline: xr.Dataset) -> str:
-    """What the screening took from a `cleaned` line, by year and by the user's own distances."""
-    distance, places = flowline.distance.values[line.row.values], []
-    for name in QUANTITIES:
-        for year, values in zip(line.year.values, line[f"set_aside_{name}"].values, strict=True):
-            if np.isfinite(values).any():
-                when = "" if name in line.attrs["undated"] else f" of {year}"
-                places.append(f"the {name}{when} at {describe_stretches(np.isfinite(values), distance)}")
-    if line.set_aside_bed.notnull().any():
-        places.append(f"the bed at {describe_stretches(line.set_aside_bed.notnull().values, distance)}")
-    return "; ".join(places)
-
-
-def announce(line: xr.Dataset, flowline: xr.Dataset) -> list[str]:
-    """Warn of each thing that `training_data` did to the user's flowline, and return the warnings."""
-    notes = []
-    if line.attrs["turned"]:
-        notes.append(
-            "The surface rises along the line, so it was drawn upstream from the terminus. It is modelled in reverse; "
-            "results are in your order."
-        )
-    if places := set_aside(line, flowline):
-        if places.count("; ") >= LISTED:
-            count = sum(line[f"set_aside_{name}"].count().item() for name in (*QUANTITIES, "bed"))
-            places = f"{count} values, which the report and the result's set_aside attribute list"
-        notes.append(f"Set aside as fill values or outliers: {places}. To keep them, use screen=False or --no-screen.")
-    if line.attrs["beyond"]:
-        ends = flowline.distance.values[line.row.values][line.ice_rows.values[[0, -1]] - 1] / 1e3
-        where = f"{ends[0]:.1f} km" + (f" at first and {ends[1]:.1f} km at last" if ends[0] != ends[1] else "")
-        end, rest = ("front", "open water") if line.attrs["beyond"] == "water" else ("terminus", "ice-free ground")
-        notes.append(f"The {end} is at {where}, with {rest} beyond it. The ice is modelled up to there.")
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
-    return notes

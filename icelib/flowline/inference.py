@@ -14,8 +14,9 @@ import xarray as xr
 from icelib.flowline.change.calibration import calibrate_change
 from icelib.flowline.change.sliding import LAWS
 from icelib.flowline.checks import checked, enough_surfaces
-from icelib.flowline.cleaning import announce, fingerprint, set_aside, training_data
+from icelib.flowline.cleaning import firn_air, training_data
 from icelib.flowline.mapped import with_bed_map
+from icelib.flowline.notices import announce, fingerprint, set_aside
 from icelib.flowline.observations import FEWEST_NODES, Survey
 from icelib.flowline.paper.calibration import calibrate_as_published
 from icelib.flowline.paper.problem import PAPER_STIFFNESS, PATHS
@@ -48,10 +49,6 @@ def _digest(weights: str | Path | None) -> str:
 def method() -> str:
     """Names the code and the shipped weights that made a run's pieces."""
     return f"revision {REVISION}, weights {_digest(None)}"
-
-
-def _firn(flowline: xr.Dataset, firn: float | None) -> float:
-    return float(flowline.attrs.get("firn_air", 0.0)) if firn is None else firn
 
 
 def _described(result: xr.Dataset, line: xr.Dataset, flowline: xr.Dataset, **attributes: Any) -> xr.Dataset:
@@ -133,7 +130,7 @@ def infer(
     if draws > MOST_DRAWS:
         raise ValueError(f"Give at least 1 draw, and at most {MOST_DRAWS:,}; found {draws:,}.")
     _refuse_unsound(seed, stiffness, channel_width)
-    firn = _firn(flowline, firn)
+    firn = firn_air(flowline, firn)
     line = training_data(flowline, None, firn, None, screen)
     line = line if bed_map is None else with_bed_map(line, bed_map)
     survey = Survey.for_network(line, MOST_STATE_NODES)
@@ -274,7 +271,7 @@ def calibrate(
     >>> result.forecast_year.values.tolist()
     [2019, 2020]
     """
-    sizes, firn = get_preset(preset), _firn(flowline, firn)
+    sizes, firn = get_preset(preset), firn_air(flowline, firn)
     leave_out = {name: list(years) for name, years in (leave_out or {}).items()}
     line = training_data(flowline, holdout, firn, leave_out, screen)
     line = line if bed_map is None else with_bed_map(line, bed_map)

@@ -1,5 +1,7 @@
 """Turn a result back into an ensemble for the solver."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
@@ -8,6 +10,7 @@ from icelib.flowline.change.sliding import inflow_speedup
 from icelib.flowline.result import downhill, joined_channel
 from icelib.ssa import Glacier
 from icelib.support.constants import ICE_DENSITY, WATER_DENSITY
+from icelib.support.labels import require_rows
 from icelib.support.profiles import filled, joined
 
 
@@ -19,11 +22,11 @@ def _from_rows(result: xr.Dataset) -> Glacier:
     numbers = ("stiffness", "buttressing", "inflow_speed", "inflow_trend", "channel_width")
     fields = {name: result.attrs[name] for name in numbers if name in result.attrs}
     fields |= {name: result[name].values[:, None] for name in ("stiffness", "buttressing") if name in result}
-    for name in ("bed", "friction", "thickness", "width", "accumulation", "basal_melt", "channel_width"):
-        if name in result:
+    for name in ("bed", "friction", "thickness", "width", "accumulation", "basal_melt", "channel_width", "stiffness"):
+        if name in result and "distance" in result[name].dims:
             join = joined_channel if name == "channel_width" else joined
             fields[name] = join(result[name].transpose(..., "distance").values, rows, grid)
-        elif name in result.attrs:
+        elif name in result.attrs and name not in fields:
             fields[name] = result.attrs[name]
     if "width" not in result and "observed_width" in result:
         fields["width"] = joined(filled(result.observed_width.values, 1.0), rows, grid)
@@ -43,7 +46,7 @@ def as_glacier(result: xr.Dataset) -> Glacier:
     Parameters
     ----------
     result
-        What `infer` or `calibrate` returned.
+        What `infer` or `calibrate` returned, or `estimate` for a `flowline_problem`.
 
     Examples
     --------
@@ -51,6 +54,9 @@ def as_glacier(result: xr.Dataset) -> Glacier:
     >>> icelib.as_glacier(icelib.infer(line, draws=50)).members
     50
     """
+    require_rows(result, "as_glacier", "For another problem, use problem.realise(draws.coefficients.values).")
+    if own := result.attrs.get("own_physics"):
+        warnings.warn(f"Draws hold no functions, so give this glacier's run your {own} again.", stacklevel=2)
     if "model_bed" not in result:
         return _from_rows(result)
     ensemble, forcing, _ = restored(result)

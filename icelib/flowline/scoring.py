@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.flowline.cleaning import cleaned, set_aside
+from icelib.flowline.cleaning import cleaned
+from icelib.flowline.notices import set_aside
 from icelib.flowline.observations import picks_of
 from icelib.problem.observations import QUANTITIES
 from icelib.problem.priors import condition_bed, fit_covariance
 from icelib.scores import in_region, score_on_shared_rows, summarise
+from icelib.support.labels import require_rows
 from icelib.support.profiles import filled, linear_trend, mean_of_known
 from icelib.support.randomness import Stream, generator
 
@@ -114,6 +116,8 @@ def _rows(result: xr.Dataset, truths: dict[str, np.ndarray], year: int | None) -
     for quantity, truth in truths.items():
         found = {method: _draws(result, method, quantity, year) for method in SCORED_METHODS}
         draws = {method: some.dropna("member", how="all").values for method, some in found.items() if some is not None}
+        if "npi" in draws:  # the result's own draws, which `estimate` may have made by another method
+            draws = {result.attrs.get("method", "npi") if name == "npi" else name: some for name, some in draws.items()}
         draws |= {method: np.atleast_2d(guess) for (method, name), guess in guesses.items() if name == quantity}
         rows += score_on_shared_rows(draws, truth, result.grounded.values, quantity)
     return summarise(rows).drop(columns="standard_error")
@@ -121,9 +125,15 @@ def _rows(result: xr.Dataset, truths: dict[str, np.ndarray], year: int | None) -
 
 def on_the_rows_of(result: xr.Dataset, flowline: xr.Dataset) -> xr.Dataset:
     """The flowline's rows in a result's order, by their distances."""
-    if not np.isin(result.distance, flowline.distance).all():
+    require_rows(result, "score", "To score draws of a synthetic problem, use run_osse or scores.score_draws.")
+    if "distance" not in flowline.coords:
+        return flowline
+    if np.isin(result.distance, flowline.distance).all():
+        return flowline.sel(distance=result.distance.values)
+    if result.sizes["distance"] != flowline.sizes["distance"]:
         raise ValueError("The result has distances that are no rows of this flowline; give its own table.")
-    return flowline.sel(distance=result.distance.values)
+    warnings.warn("The flowline has other distances than the result, so they are matched row by row.", stacklevel=3)
+    return flowline
 
 
 def score(result: xr.Dataset, flowline: xr.Dataset, year: int | None = None) -> pd.DataFrame:
@@ -132,7 +142,7 @@ def score(result: xr.Dataset, flowline: xr.Dataset, year: int | None = None) -> 
     Parameters
     ----------
     result
-        What `infer` or `calibrate` returned.
+        What `infer` or `calibrate` returned, or `estimate` for a `flowline_problem`.
     flowline
         The flowline that it was given.
     year

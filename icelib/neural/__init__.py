@@ -1,9 +1,8 @@
 """Stage one: the neural posterior. Only this package and `pretrained` import Keras."""
 
-import icelib.neural.backend  # noqa: F401
+from icelib.neural.backend import devices
 
 # isort: split
-from icelib.neural.fitting import devices
 from icelib.neural.head import gaussian_loss
 from icelib.neural.network import Network
 from icelib.neural.training import train

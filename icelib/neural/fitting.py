@@ -5,17 +5,18 @@ import platform
 import shutil
 import time
 import warnings
-from collections.abc import Callable, Iterable
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from icelib.neural.weights import response_of
-from icelib.support.digest import is_same, probes_agree
+from icelib.neural.backend import backend, backend_name, device_name, devices
+from icelib.neural.weights import response_of, responses_agree
+from icelib.support.digest import is_same
 from icelib.support.parallel import progress
 from icelib.support.storage import Arrays, load_if_sound, save_arrays
 
@@ -24,21 +25,54 @@ Batches = Iterable[Any]  # of (inputs, targets)
 FUSED_STEPS = 500  # a shorter training ends before it repays the 10 s that compiling its step takes
 
 
-def devices() -> list[str]:
-    """The kinds of processor that TensorFlow can train on here."""
-    return [device.device_type for device in tf.config.list_physical_devices()]
-
-
 @cache
 def announce_device() -> None:
     """Say where training runs. TensorFlow's own warning of an unused card is hidden with the rest of its log."""
     logger = logging.getLogger("icelib")
-    logger.info("Training on the %s.", "GPU" if "GPU" in devices() else "CPU")
-    if "GPU" not in devices() and (shutil.which("nvidia-smi") or Path("/proc/driver/nvidia").exists()):
-        logger.warning(
-            "An NVIDIA driver is present, but TensorFlow cannot use the card. On Linux, install icelib's gpu extra "
-            "(make GPU=1 ...); TF_CPP_MIN_LOG_LEVEL=0 shows TensorFlow's reason."
+    logger.info("Training on the %s, with %s.", "GPU" if "GPU" in devices() else "CPU", backend_name())
+    if "GPU" in devices():
+        logger.info("The GPU is %s.", device_name())
+    elif shutil.which("nvidia-smi") or Path("/proc/driver/nvidia").exists():
+        advice = "Install its build for CUDA."
+        if backend() == "tensorflow":
+            advice = "On Linux, install icelib's gpu extra (make GPU=1 ...); TF_CPP_MIN_LOG_LEVEL=0 shows the reason."
+        logger.warning("An NVIDIA driver is present, but %s cannot use the card. %s", backend_name(), advice)
+
+
+def ahead(batches: Iterable[Any], depth: int) -> Iterator[Any]:
+    """The same batches, prepared on another thread while the network trains."""
+    source = iter(batches)
+    with ThreadPoolExecutor(1) as pool:
+        waiting = [pool.submit(next, source, None) for _ in range(depth)]
+        while (batch := waiting.pop(0).result()) is not None:
+            waiting.append(pool.submit(next, source, None))
+            yield batch
+
+
+Pass = Callable[[Batches], float]  # goes through some batches, and returns their mean loss
+
+
+def _passes(model: keras.Model, optimizer: Any, loss: Callable[..., Any], fuse: bool) -> tuple[Pass, Pass]:
+    """Compile a model, and give a pass that trains it and one that only measures its loss."""
+    model.compile(optimizer, loss)
+    if backend() != "tensorflow":
+        return (
+            lambda batches: model.fit((batch for batch in batches), verbose=0, shuffle=False).history["loss"][-1],
+            lambda batches: model.evaluate((batch for batch in batches), verbose=0),
         )
+
+    # On TensorFlow, `fit` sends batches through tf.data, which slows small steps and takes them all for one shape.
+    import tensorflow as tf
+
+    def mean_loss(step: Any, batches: Batches) -> float:
+        model.reset_metrics()
+        for batch in batches:
+            running = step(batch)
+        return float(running["loss"])
+
+    has_compiler = "GPU" not in devices() or platform.system() != "Darwin"  # XLA has none for Apple's GPU
+    train_step = tf.function(model.train_step, jit_compile=fuse and has_compiler)
+    return partial(mean_loss, train_step), partial(mean_loss, tf.function(model.test_step, reduce_retracing=True))
 
 
 def cosine(steps: int, peak: float) -> keras.optimizers.schedules.LearningRateSchedule:
@@ -80,15 +114,12 @@ class Fit:
         input_shape: tuple[int, ...] | None = None,
     ) -> None:
         announce_device()
-        model.compile(optimizer, loss)
+        self.train_on, self.test_on = _passes(model, optimizer, loss, fuse)
         optimizer.build(model.trainable_variables)
         self.model, self.checkpoint, self.identity = model, checkpoint, identity
         self.input_shape = input_shape
         self.device = "GPU" if "GPU" in devices() else "CPU"
         self.state = [*model.variables, *optimizer.variables]
-        has_compiler = self.device == "CPU" or platform.system() != "Darwin"  # XLA has none for Apple's GPU
-        self.train_step = tf.function(model.train_step, jit_compile=fuse and has_compiler)
-        self.test_step = tf.function(model.test_step, reduce_retracing=True)
         self.best, self.history = model.get_weights(), list[dict[str, float]]()
         if checkpoint and (stored := load_if_sound(checkpoint)):
             self._resume(*stored)
@@ -101,7 +132,7 @@ class Fit:
         fresh = [variable.numpy() for variable in self.state]
         for index, variable in enumerate(self.state):
             variable.assign(arrays[f"state_{index}"])
-        if probes_agree(arrays.get("response"), self._response()):
+        if responses_agree(arrays.get("response"), self._response()):
             return True
         for variable, value in zip(self.state, fresh, strict=True):
             variable.assign(value)
@@ -119,19 +150,13 @@ class Fit:
             self.best = [arrays[f"best_{index}"] for index in range(len(self.best))]
             self.history = description["history"]
 
-    def _mean_loss(self, step: Any, batches: Batches) -> float:
-        self.model.reset_metrics()
-        for batch in batches:
-            running = step(batch)
-        return float(running["loss"])
-
     def _epoch(self, training: Batches, validation: Batches) -> None:
         """Take a step on each batch of `training`, then measure the loss on `validation`."""
         started = time.process_time()
-        losses = {"training": self._mean_loss(self.train_step, training)}
+        losses = {"training": float(self.train_on(training))}
         if not np.isfinite(losses["training"]):
             raise RuntimeError(f"Training diverged in epoch {len(self.history) + 1}; try another seed.")
-        losses["validation"] = self._mean_loss(self.test_step, validation)
+        losses["validation"] = float(self.test_on(validation))
         if losses["validation"] < min((row["validation"] for row in self.history), default=np.inf):
             self.best = self.model.get_weights()
         self.history.append(losses | {"cpu_seconds": time.process_time() - started})

@@ -27,10 +27,22 @@ def gaussian_loss(coefficients: Any, output: Any) -> Any:
     return ops.sum(0.5 * white**2 - log_diagonal + 0.5 * float(np.log(2 * np.pi)), axis=(1, 2))
 
 
+def whitened_errors(coefficients: np.ndarray, output: np.ndarray) -> np.ndarray:
+    """The (case, field, function) errors of the mean, which the head holds to be independent and standard normal."""
+    mean, log_diagonal, below = np.moveaxis(output, -1, 0)
+    errors = coefficients - mean
+    return np.exp(log_diagonal) * errors + below * np.pad(errors[..., 1:], [(0, 0), (0, 0), (0, 1)])
+
+
 def gaussian_draws(output: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """(member, field, function) draws from one case's output."""
+    return unwhitened(output, rng.standard_normal((count, *output.shape[:2])))
+
+
+def unwhitened(output: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """The (member, field, function) coefficients that have these `whitened_errors` under one case's output."""
     mean, log_diagonal, below = np.moveaxis(output.astype(float), -1, 0)
-    errors = rng.standard_normal((count, *mean.shape))
+    errors = white.copy()
     errors[..., -1] *= np.exp(-log_diagonal[:, -1])
     for index in range(mean.shape[1] - 2, -1, -1):
         errors[..., index] -= below[:, index] * errors[..., index + 1]

@@ -10,10 +10,10 @@ import keras
 import numpy as np
 
 from icelib.neural.architectures import Builder, Shape, build_model, input_layout, places_of, with_hints
-from icelib.neural.head import gaussian_draws, head_mask
+from icelib.neural.head import head_mask, unwhitened
 from icelib.neural.hints import Calibration, Hints, bed_index
 from icelib.neural.scalers import Scalers
-from icelib.neural.weights import response_of, restore_weights, weights_of
+from icelib.neural.weights import response_of, responses_agree, restore_weights, weights_of
 from icelib.problem.basis import Basis, in_use
 from icelib.problem.model import Problem
 from icelib.problem.pooling import Pooling
@@ -45,6 +45,8 @@ class Network:
         Whether it reads far beyond the last surface, given hints. Nothing there tells of a bed or its friction.
     origin
         Fingerprints of the problem and of the training, and the problem's probe. Networks of formats 1 to 3 have none.
+    coupling
+        Of a joint network: a root of the covariance that its draws' noise is given.
     """
 
     architecture: str | Builder
@@ -56,6 +58,7 @@ class Network:
     calibration: Calibration | None = None
     reads_shelf: bool = False
     origin: dict[str, Any] = field(default_factory=dict)
+    coupling: np.ndarray | None = None
 
     @cached_property
     def hints(self) -> Hints:
@@ -96,17 +99,21 @@ class Network:
             raise ValueError(
                 "Observations are missing where the network was trained to have them; train for this mask."
             )
-        inputs = self.inputs(self.pooling(observations.astype(np.float32)))
-        batches = np.array_split(inputs, -(-len(inputs) // 64))
+        return self.outputs(self.arrange(self.inputs(self.pooling(observations.astype(np.float32)))))
+
+    def outputs(self, arranged: np.ndarray) -> np.ndarray:
+        """The head's output for inputs in the model's shape."""
+        batches = np.array_split(arranged, -(-len(arranged) // 64))
         # Called directly: a traced function would be used once, and TensorFlow warns after five of those.
-        return np.concatenate(
-            [keras.ops.convert_to_numpy(self.model(self.arrange(batch).astype(np.float32))) for batch in batches]
-        )
+        return np.concatenate([keras.ops.convert_to_numpy(self.model(batch.astype(np.float32))) for batch in batches])
 
     def draw(self, output: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """(member, field, function) coefficients from one case's output."""
         used = in_use(self.bases)
-        return used * self.scalers.coefficients(gaussian_draws(output * head_mask(used), count, rng))
+        white = rng.standard_normal((count, *used.shape))
+        if self.coupling is not None:
+            white[:, used] = white[:, used] @ self.coupling.T
+        return used * self.scalers.coefficients(unwhitened(output * head_mask(used), white))
 
     def sample(self, observations: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Posterior coefficients for one glacier's (quantity, year, node) observations."""
@@ -133,6 +140,7 @@ class Network:
         arrays: dict[str, Any] = weights_of(self.model) | {"response": response_of(self.model, self.layout.shape)}
         arrays |= self.scalers._asdict() | (self.calibration._asdict() if self.calibration else {})
         arrays |= {"mask": self.pooling.mask, "cell": self.pooling.cell, "distance": self.bases[0].distance}
+        arrays |= {} if self.coupling is None else {"coupling": self.coupling}
         arrays["means"] = np.array([basis.mean for basis in self.bases])
         if any(np.isfinite(basis.floor).any() for basis in self.bases):
             arrays["floors"] = np.array([np.broadcast_to(basis.floor, basis.mean.shape) for basis in self.bases])
@@ -173,6 +181,7 @@ class Network:
                 history=description["history"],
                 reads_shelf=description.get("reads_shelf", False),
                 origin=description.get("origin", {}),
+                coupling=arrays.get("coupling"),
             )
             if "supply" in arrays:
                 network.calibration = Calibration(*(arrays[name] for name in Calibration._fields))
@@ -182,7 +191,7 @@ class Network:
             restore_weights(network.model, arrays)
         except (KeyError, ValueError) as error:
             raise DamagedFileError(f"The weights in {path} do not fit the architecture: {error}.") from error
-        if not probes_agree(arrays.get("response"), response_of(network.model, network.layout.shape)):
+        if not responses_agree(arrays.get("response"), response_of(network.model, network.layout.shape)):
             raise ValueError(
                 f"The weights in {path} give other outputs in this architecture than when they were saved. Give the "
                 "function as it was then, or train again."

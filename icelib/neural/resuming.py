@@ -16,7 +16,8 @@ def stage_one(bank: Bank, epochs: int, seed: int, path: Path, **options: Any) ->
     try:
         stored = Network.load(path)
         wanted = training_fingerprint(bank, epochs, seed, options)
-        if is_same(stored.origin.get("training", wanted), wanted):
+        is_joint = stored.coupling is not None
+        if is_same(stored.origin.get("training", wanted), wanted) and is_joint == options.get("joint", False):
             return stored
     except DamagedFileError as error:
         warnings.warn(f"{error} Training it again.", stacklevel=2)

@@ -9,8 +9,10 @@ import keras
 import numpy as np
 
 from icelib.neural.architectures import Builder, places_of
-from icelib.neural.fitting import FUSED_STEPS, Fit, cosine, devices, muon
-from icelib.neural.head import gaussian_loss, head_mask
+from icelib.neural.backend import devices
+from icelib.neural.coupling import fit_coupling
+from icelib.neural.fitting import FUSED_STEPS, Fit, ahead, cosine, muon
+from icelib.neural.head import gaussian_loss, head_mask, whitened_errors
 from icelib.neural.hints import bed_index, why_no_hints
 from icelib.neural.network import Network
 from icelib.neural.scalers import Scalers
@@ -44,8 +46,9 @@ HINTED_ON_MANY_RUNS = Recipe(32, 5e-3, 0.05)  # chosen on validation runs of a b
 USERS_RECIPE = Recipe(32, 2e-3, None)  # Adam suits any layer
 VALIDATION_FRACTION = 0.1
 GPU_BATCHES = 4  # times larger, since a card idles on small ones; more would leave too few steps
+GPU_QUEUE = 8  # batches that are gathered ahead, so that the card never waits for one
 BED_WEIGHT = 2.5  # nats for each prior variance of squared error; more would cost the friction
-FEWEST_RUNS = 10
+FEWEST_RUNS, FEWEST_JOINT_RUNS = 10, 50
 
 
 def _standardised(bank: Bank, network: Network) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +94,9 @@ def _loss(network: Network) -> Callable[[Any, Any], Any]:
     def density(coefficients: Any, output: Any) -> Any:
         if used.all():
             return gaussian_loss(coefficients, output)
-        return gaussian_loss(coefficients * used.astype(np.float32), output * head_mask(used))
+        return gaussian_loss(
+            keras.ops.multiply(coefficients, used.astype(np.float32)), keras.ops.multiply(output, head_mask(used))
+        )
 
     if network.architecture != "tailored":
         return density
@@ -146,8 +151,9 @@ def train(
     checkpoint: str | Path | None = None,
     cpu_seconds: float = np.inf,
     rate: float | None = None,
+    joint: bool = False,
 ) -> Network:
-    """Train a network on a bank, on a GPU if TensorFlow sees one.
+    """Train a network on a bank, on a GPU if Keras's back end sees one.
 
     Parameters
     ----------
@@ -172,10 +178,15 @@ def train(
         Stop once training has used this much processor time, s.
     rate
         The peak of a learning rate that then falls as a cosine. By default the paper's CNN keeps the paper's own.
+    joint
+        Give the draws the correlations that the validation runs' errors have, between the fields too. The paper's head
+        alone makes the bed and the friction independent. It takes some thousands of runs to measure them.
     """
     epochs, seed = whole_number("epochs", epochs, 1), whole_number("seed", seed, 0)
     if bank.runs - bank.failed < FEWEST_RUNS:
         raise ValueError(f"Give at least {FEWEST_RUNS} runs that did not fail; found {bank.runs - bank.failed}.")
+    if joint and bank.runs - bank.failed < FEWEST_JOINT_RUNS:
+        raise ValueError(f"Joint draws need at least {FEWEST_JOINT_RUNS} runs; found {bank.runs - bank.failed}.")
     if not cpu_seconds > 0 or (rate is not None and not rate > 0):
         raise ValueError(f"cpu_seconds and rate must be positive; found {cpu_seconds} and {rate}.")
     architecture = _chosen(architecture, bank)
@@ -191,11 +202,14 @@ def train(
     model = network.model
     inputs, targets = _standardised(bank, network)
 
-    size = recipe.batch * (GPU_BATCHES if "GPU" in devices() else 1)
+    on_gpu = "GPU" in devices()
+    size = recipe.batch * (GPU_BATCHES if on_gpu and architecture != "paper" else 1)
     split = len(inputs) - max(1, int(VALIDATION_FRACTION * len(inputs)))
     steps = max(1, split // size)
     optimizer = _optimizer(network, recipe, epochs * steps, rate)
-    fuse = recipe.decay is not None and epochs * steps >= FUSED_STEPS  # XLA makes convolutions slow on a CPU
+    fuse = (
+        on_gpu or recipe.decay is not None
+    ) and epochs * steps >= FUSED_STEPS  # XLA makes convolutions slow on a CPU
     settings, _, rest = origin["training"].partition("-")
     identity = f"{digest(settings, [tuple(weight.shape) for weight in model.weights])}-{rest}"
     path = None if checkpoint is None else Path(checkpoint).expanduser()
@@ -211,7 +225,11 @@ def train(
     def epoch(index: int) -> tuple[Any, Any]:
         order = generator(seed, Stream.TRAINING, index).permutation(split)[: steps * size]
         deadline = time.process_time() + cpu_seconds - fit.cpu_seconds
-        return batches(order, deadline), batches(np.arange(split, len(inputs)))
+        training, validation = batches(order, deadline), batches(np.arange(split, len(inputs)))
+        return (ahead(training, GPU_QUEUE), ahead(validation, GPU_QUEUE)) if on_gpu else (training, validation)
 
     fit.run(epochs, epoch, cpu_seconds)
+    if joint:
+        outputs = network.outputs(inputs[split:]) * head_mask(in_use(bank.bases))
+        network.coupling = fit_coupling(whitened_errors(targets[split:], outputs), bank.bases)
     return network

@@ -8,6 +8,8 @@ import numpy as np
 
 from icelib.support.storage import Arrays
 
+SAME_RESPONSE = 0.01  # share of its size; a GPU may round each product to a thousandth
+
 
 def _named(model: keras.Model) -> dict[str, keras.Variable]:
     """Keras numbers unnamed layers over the whole process. Here they are numbered within the model."""
@@ -27,6 +29,14 @@ def response_of(model: keras.Model, input_shape: tuple[int, ...]) -> np.ndarray:
     """A model's output for one fixed input. With the same weights, it changes with any edit to what a layer does."""
     shape = (1, *input_shape)
     return keras.ops.convert_to_numpy(model(np.random.default_rng(0).standard_normal(shape, dtype=np.float32)))
+
+
+def responses_agree(stored: np.ndarray | None, response: np.ndarray) -> bool:
+    """A file of format 4 or before has none, and cannot disagree."""
+    if stored is None:
+        return True
+    before, now = np.arcsinh(stored), np.arcsinh(response)  # so that a few large outputs do not hide the rest
+    return before.shape == now.shape and bool(np.linalg.norm(now - before) <= SAME_RESPONSE * np.linalg.norm(before))
 
 
 def restore_weights(model: keras.Model, arrays: Arrays) -> None:

@@ -1,1 +1,1 @@
-"""The paper's synthetic experiment: its problem, the methods that it compares, and their tallies."""
+"""The paper's synthetic experiment: its problem, its comparison of methods, and their tallies."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,12 @@ import xarray as xr
 
 from icelib import scores
 from icelib.filters.enkf import DivergedError
-from icelib.osse.methods import METHODS, run_baseline, run_forward, run_method, stage_two_draw
+from icelib.methods.named import run_baseline, run_forward, run_method, stage_two_draw, with_thickness
+from icelib.methods.own import OwnMethod, method_number, run_own
 from icelib.osse.tally import SCORED_DRAWS, Draws
 from icelib.problem import Problem
 from icelib.problem.basis import expand_all
-from icelib.problem.model import Cases, rebedded
+from icelib.problem.model import Cases, draws_dataset, rebedded
 from icelib.support.parallel import meanwhile
 from icelib.support.presets import Preset
 from icelib.support.randomness import Stream, generator
@@ -43,6 +45,7 @@ class Comparison:
     folder: Path
     cases: Mapping[str, Sequence[int]]  # of each method, but the prior
     posterior: dict[int, np.ndarray] = field(default_factory=dict)  # the network's coefficients, by case
+    functions: Mapping[str, OwnMethod] = field(default_factory=dict)  # the user's own methods, by name
 
     def _tasks(self, method: str, case: int) -> list[Task]:
         return [Task(method, case, draw) for draw in range(self.sizes.parameter_draws if method == "npi" else 1)]
@@ -52,15 +55,21 @@ class Comparison:
         return [task for method in slowest_first for case in self.cases[method] for task in self._tasks(method, case)]
 
     def _path(self, task: Task) -> Path:
-        return self.folder / f"{task.method}-{task.case}-{task.draw}.npz"
+        return self.folder / f"{quote(task.method, safe='')}-{task.case}-{task.draw}.npz"
 
     def _compute(self, task: Task) -> Arrays:
         observations = self.problem.simulate(self.seed, Stream.TEST, [task.case]).observations[0]
-        rng = generator(self.seed, Stream.FILTER, task.case, METHODS.index(task.method), task.draw)
+        rng = generator(self.seed, Stream.FILTER, task.case, method_number(task.method), task.draw)
         if task.method == "npi":
             return stage_two_draw(self.problem, observations, self.posterior[task.case][task.draw], self.sizes, rng)
         draws = SCORED_DRAWS if task.method == "gauss_newton" else 0
         try:
+            if task.method in self.functions:
+                coefficients = run_own(self.functions[task.method], self.problem, observations, SCORED_DRAWS, rng)
+                result = with_thickness(self.problem, observations, coefficients, self.sizes, rng)
+                if not len(result["coefficients"]):
+                    raise DivergedError(f"None of the draws of {task.method} can be simulated.")
+                return result
             return run_baseline(task.method, self.problem, observations, self.sizes, draws, rng)
         except DivergedError:  # it has learned nothing, so it is scored as the prior, and counted
             return run_forward(self.problem, self.problem.draw([rng] * SCORED_DRAWS), rng) | {
@@ -94,7 +103,7 @@ class Comparison:
     def prior(self) -> Cases:
         return self.problem.simulate(self.seed, Stream.PRIOR, range(SCORED_DRAWS))
 
-    def draws(self, method: str, case: int) -> Draws:
+    def _coefficients_and_thickness(self, method: str, case: int) -> tuple[np.ndarray, np.ndarray]:
         if method == "prior":
             sound = ~self.prior.failed
             coefficients, thickness = self.prior.coefficients[sound], self.prior.thickness[sound, -1]
@@ -105,7 +114,14 @@ class Comparison:
         if method == "npi":
             thickness = rebedded(self.problem, coefficients, thickness, self.posterior[case]).thickness
             coefficients = self.posterior[case]
+        return coefficients, thickness
+
+    def draws(self, method: str, case: int) -> Draws:
+        coefficients, thickness = self._coefficients_and_thickness(method, case)
         return expand_all(self.problem.bases, coefficients) | {"thickness": thickness}
+
+    def coefficients(self, method: str, case: int) -> xr.DataArray:
+        return draws_dataset(self.problem.bases, self._coefficients_and_thickness(method, case)[0]).coefficients
 
     def dataset(self, method: str, case: int) -> xr.Dataset:
         draws = self.draws(method, case)

@@ -1,7 +1,7 @@
 """A synthetic experiment: simulate glaciers whose truth is known, and score each method on them."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from icelib.methods.named import METHODS, refuse_unsuited, why_not
+from icelib.methods.own import Method, OwnMethod, method_name
+from icelib.methods.tunings import training_for
 from icelib.osse.comparison import Comparison
-from icelib.osse.methods import METHODS, refuse_unsuited, why_not
 from icelib.osse.problem import METHOD, osse_problem, osse_settings, steady_grounding_line
 from icelib.osse.tally import SCORED_DRAWS, Draws, Tally, diagnostics
-from icelib.osse.tunings import training_for
 from icelib.problem import Problem, build_bank
 from icelib.problem.basis import expand_all
 from icelib.support.checks import few_failed, warn_of_failed
+from icelib.support.contents import contents
+from icelib.support.digest import digest
 from icelib.support.folder import finished_by_another_release, read_scores, run_folder, write_failures, write_scores
 from icelib.support.presets import Preset, get_preset
 from icelib.support.provenance import provenance
@@ -54,11 +57,24 @@ def score_networks(
     return Tally.of(("prior", *networks), truths, draw), truths
 
 
-def _chosen_methods(problem: Problem, asked: Sequence[str] | None) -> list[str]:
-    """In the order of `METHODS`, and without the prior, which is always scored."""
-    for method in asked or ():
+def _named_methods(methods: Method | Iterable[Method] | None) -> tuple[list[str] | None, dict[str, OwnMethod]]:
+    """The names of the methods that were asked for, and the user's own functions among them."""
+    if methods is None:
+        return None, {}
+    given = [methods] if isinstance(methods, str) or callable(methods) else list(methods)
+    functions: dict[str, OwnMethod] = {}
+    for function in (method for method in given if not isinstance(method, str)):
+        if functions.setdefault(name := method_name(function), function) is not function:
+            raise ValueError(f"Two methods are called {name}, and their rows would mix; give each its own __name__.")
+    return sorted(set(map(method_name, given))), functions
+
+
+def _chosen_methods(problem: Problem, asked: Sequence[str] | None, own: Collection[str]) -> list[str]:
+    """In the order of `METHODS` and then the user's own, without the prior, which is always scored."""
+    for method in set(asked or ()) - set(own):
         refuse_unsuited(method, problem)
-    return [method for method in METHODS[1:] if (not why_not(method, problem) if asked is None else method in asked)]
+    named = [method for method in METHODS[1:] if (not why_not(method, problem) if asked is None else method in asked)]
+    return [*named, *sorted(own)]
 
 
 def _cases_by_method(problem: Problem, methods: list[str], sizes: Preset, seed: int) -> dict[str, list[int]]:
@@ -106,7 +122,8 @@ def _save_summaries(
     diagnosed = diagnostics(by_node, problem.glacier.distance, steady_grounding_line(problem), unknowns)
     summary = comparison.summary(numbers[:2])
     truth = summary[[f"true_{name}" for name in (*unknowns, "thickness", "grounded")]].isel(case=0, drop=True)
-    first = comparison.dataset(next(iter(comparison.cases), "prior"), numbers[0]).assign(truth)
+    shown = next(iter(comparison.cases), "prior"), numbers[0]
+    first = comparison.dataset(*shown).assign(truth).assign(coefficients=comparison.coefficients(*shown))
     record = provenance([], settings)
     for name, data in {"diagnostics": diagnosed, "comparison": summary, "posterior": first}.items():
         save_dataset(folder / f"{name}.nc", data.assign_attrs(record, synthetic=1, protocol=settings["protocol"]))
@@ -114,12 +131,19 @@ def _save_summaries(
 
 
 def _run(
-    problem: Problem, methods: list[str], sizes: Preset, seed: int, folder: Path, paper_cnn: bool, client: Any
+    problem: Problem,
+    methods: list[str],
+    functions: dict[str, OwnMethod],
+    sizes: Preset,
+    seed: int,
+    folder: Path,
+    paper_cnn: bool,
+    client: Any,
 ) -> tuple[Comparison, list[Tally], list[Any]]:
     """Each method's results; their scores, on ever fewer cases; and the network's history."""
     cases = _cases_by_method(problem, methods, sizes, seed)
     few = cases.pop("prior")
-    comparison = Comparison(problem, sizes, seed, folder / "filters", cases)
+    comparison = Comparison(problem, sizes, seed, folder / "filters", cases, functions=functions)
     networks, failed = _networks(comparison, folder, paper_cnn, client) if "npi" in methods else ({}, 0)
     many, truths = score_networks(problem, networks, sizes.test_cases, seed)
 
@@ -154,7 +178,7 @@ def _run(
 def run_osse(
     protocol: str | Problem = "published",
     *,
-    methods: Iterable[str] | None = None,
+    methods: Method | Iterable[Method] | None = None,
     preset: str | Preset = "quick",
     seed: int = 0,
     out: str | Path | None = None,
@@ -168,7 +192,8 @@ def run_osse(
     protocol
         ``"published"``, ``"blind"`` or ``"altimetry"``, as for `osse_problem`; or any `Problem`.
     methods
-        Those of `estimate` to run. By default, all that suit the problem. The prior is always scored.
+        Those of `estimate` to run, by name or as your own functions, whose rows take their names. By default, all of
+        icelib's that suit the problem. The prior is always scored.
     preset
         ``"smoke"``, ``"quick"`` or ``"full"``: the sizes of the bank, the training and the ensembles, and a protocol's
         grid.
@@ -193,16 +218,18 @@ def run_osse(
     ['bed', 'friction', 'stiffness', 'thickness']
     """
     sizes = get_preset(preset)
-    asked = None if methods is None else sorted({methods} if isinstance(methods, str) else set(methods))
+    asked, functions = _named_methods(methods)
     if seed < 0:
         raise ValueError(f"The seed is {seed}; give a whole number from 0 up.")
     if paper_cnn and asked is not None and "npi" not in asked:
         raise ValueError("The paper's network trains for as long as icelib's, so paper_cnn needs the method npi.")
     settings = osse_settings(protocol, sizes, seed, asked)
+    if functions:
+        settings["code"] = {name: digest(contents(function)) for name, function in functions.items()}
     if out is not None and finished_by_another_release(Path(out, "scores.csv"), METHOD, settings):
         return read_scores(Path(out).expanduser())
     problem = protocol if isinstance(protocol, Problem) else osse_problem(protocol, sizes)
-    chosen = _chosen_methods(problem, asked)
+    chosen = _chosen_methods(problem, asked, functions)
     if paper_cnn and len(problem.years) < 8:
         raise ValueError("The paper's network halves the years three times, so paper_cnn needs at least 8.")
 
@@ -211,7 +238,7 @@ def run_osse(
             table = read_scores(folder)
             if set(table.method) >= {*chosen, "npi_paper_cnn" if paper_cnn else "prior"}:
                 return table
-        comparison, tallies, history = _run(problem, chosen, sizes, seed, folder, paper_cnn, client)
+        comparison, tallies, history = _run(problem, chosen, functions, sizes, seed, folder, paper_cnn, client)
         if out is not None:
             by_node = {method: cases for tally in reversed(tallies) for method, cases in tally.by_node.items()}
             numbers = _cases_by_method(problem, [], sizes, seed)["prior"]

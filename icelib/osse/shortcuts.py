@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from icelib.filters import Tuning
+from icelib.methods import tunings
 from icelib.neural.resuming import stage_one
-from icelib.osse import tunings
 from icelib.osse.problem import METHOD, osse_problem, osse_settings, steady_grounding_line
 from icelib.osse.run import run_osse, score_networks
 from icelib.osse.tally import diagnostics

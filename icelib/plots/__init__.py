@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from icelib.support.lazy import lazy_attributes
 
 if TYPE_CHECKING:
+    from icelib.plots.checks import predictions as predictions
     from icelib.plots.comparison import calibration as calibration
     from icelib.plots.comparison import collapse as collapse
     from icelib.plots.comparison import error_and_spread as error_and_spread
@@ -48,6 +49,7 @@ _HOMES = {
     "band": "style",
     "bed_draws": "maps",
     "bed_map": "maps",
+    "predictions": "checks",
     "calibration": "comparison",
     "collapse": "comparison",
     "curves": "simulations",

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from icelib.plots.style import AXES, METHOD_STYLES, Sheet, band, finish, kilometres, legend, sheet
+from icelib.plots.style import AXES, METHOD_STYLES, Sheet, band, finish, kilometres, legend, sheet, style_of
 from icelib.scores import end_of
 from icelib.support.words import counted
 
@@ -88,7 +88,7 @@ def collapse(errors: Mapping[str, np.ndarray], spreads: Mapping[str, np.ndarray]
     """
     figure, (panel,) = sheet(1, 1, title, height=3.6)
     for method in errors:
-        colour, name = METHOD_STYLES[method]
+        colour, name = style_of(method)
         panel.semilogy(errors[method], color=colour, label=f"{name}: error")
         panel.semilogy(spreads[method], color=colour, linestyle="--", label=f"{name}: standard deviation")
     panel.set(xlabel="Year", ylabel=AXES["friction"])
@@ -137,7 +137,7 @@ def calibration(
     for column, quantity in enumerate(quantities):
         top, bottom = axes[column :: len(quantities)]
         for method in _present(methods, diagnostics):
-            colour, name = METHOD_STYLES[method]
+            colour, name = style_of(method)
             selected = diagnostics.sel(estimator=method, quantity=quantity)
             top.stairs(
                 selected.ranks / selected.ranks.mean(),
@@ -183,7 +183,7 @@ def error_and_spread(
     )
     for panel, quantity in zip(axes, diagnostics.quantity.values.tolist(), strict=True):
         for method in _present(methods, diagnostics):
-            colour, name = METHOD_STYLES[method]
+            colour, name = style_of(method)
             selected = diagnostics.sel(estimator=method, quantity=quantity)
             panel.semilogy(kilometres(selected), selected.error, color=colour, linewidth=0.9, label=name)
             panel.semilogy(kilometres(selected), selected.spread, color=colour, linewidth=0.9, linestyle="--")

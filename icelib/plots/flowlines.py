@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from icelib.plots.simulations import by_year
 from icelib.plots.style import METHOD_STYLES, Sheet, band, finish, kilometres, legend, observed_grounding_line, sheet
 from icelib.support.constants import DENSITY_RATIO
+from icelib.support.labels import require_rows
 
 SET_ASIDE: dict[str, Any] = {"color": "#CC0000", "marker": "x", "markersize": 4, "linestyle": "none", "clip_on": False}
 ICE = "#d6ecf7"
@@ -101,6 +102,7 @@ def section(result: xr.Dataset, line: xr.Dataset | None = None, title: str | Non
     title
         Of the figure.
     """
+    require_rows(result, "section", "For another problem, draw each field with plots.band.")
     title = title or str(result.attrs.get("title", "Inferred bed and basal stress"))
     figure, (side, bed, stress) = sheet(3, 1, title, result, sharex=True, height=2.3)
     thickness = result.thickness.mean("member").where(result.has_ice)

@@ -21,6 +21,7 @@ from icelib.plots.style import (
     legend,
     observed_grounding_line,
     sheet,
+    style_of,
 )
 from icelib.scores import end_of
 
@@ -155,7 +156,7 @@ def ensemble(
         panel.plot(
             kilometres(draws),
             draws[name][0],
-            color=METHOD_STYLES[method][0],
+            color=style_of(method)[0],
             linewidth=0.6,
             linestyle="--",
             label="one draw",

@@ -1,7 +1,6 @@
 """Make the shipped network: simulate the world, then train on ever new views of it."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -87,15 +86,6 @@ def _epoch(bank: dict[int, Glaciers], steps: int, rng: np.random.Generator) -> I
         yield ready[nodes].pop()
 
 
-def _ahead(batches: Iterator[Batch], depth: int = 24) -> Iterator[Batch]:
-    """The same batches, prepared on another thread while the network trains."""
-    with ThreadPoolExecutor(1) as pool:
-        waiting = [pool.submit(next, batches, None) for _ in range(depth)]
-        while (batch := waiting.pop(0).result()) is not None:
-            waiting.append(pool.submit(next, batches, None))
-            yield batch
-
-
 def _ranges(bank: dict[int, Glaciers], rng: np.random.Generator) -> dict[str, list[float]]:
     parts = [
         statistics(observe(Glaciers(*(values[start::stride] for values in glaciers)), nodes, rng).lines)
@@ -130,7 +120,7 @@ def pretrain(out: str | Path, *, preset: str | Schedule = "full", seed: int = 0,
 
 
 def _train(bank: dict[int, Glaciers], schedule: Schedule, seed: int, folder: Path, record: dict[str, Any]) -> None:
-    from icelib.neural.fitting import FUSED_STEPS, Fit, muon  # loads Keras
+    from icelib.neural.fitting import FUSED_STEPS, Fit, ahead, muon  # loads Keras
     from icelib.neural.weights import weights_of
     from icelib.pretrained.keras_model import build_shipped_model, loss
 
@@ -141,7 +131,7 @@ def _train(bank: dict[int, Glaciers], schedule: Schedule, seed: int, folder: Pat
     fit = Fit(model, optimizer, loss, folder / "checkpoint.npz", fuse=schedule.epochs * schedule.steps >= FUSED_STEPS)
 
     def epoch(index: int) -> tuple[Any, Any]:
-        return _ahead(_epoch(bank, schedule.steps, generator(seed, Stream.TRAINING, index))), validation
+        return ahead(_epoch(bank, schedule.steps, generator(seed, Stream.TRAINING, index)), depth=24), validation
 
     fit.run(schedule.epochs, epoch)
     glaciers = sum(len(glaciers.surface) for glaciers in bank.values())

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from icelib.ssa.formulas import formula_of
 from icelib.support.contents import contents
 from icelib.support.digest import digest
 from icelib.support.randomness import Stream
@@ -19,6 +20,7 @@ PROBE_MEMBERS, PROBE_STRETCHES = 2, 4
 def fingerprint_of(problem: "Problem") -> str:
     """Two digests: of the problem's numbers, which is all that format 4 stored, and of the user's own code."""
     glacier = {field.name: getattr(problem.glacier, field.name) for field in fields(problem.glacier)}
+    sliding = glacier.pop("sliding")
     model = (
         glacier,
         len(problem.years),
@@ -31,7 +33,8 @@ def fingerprint_of(problem: "Problem") -> str:
     draws = problem.draw([np.random.default_rng(0)] * FINGERPRINT_DRAWS)
     numbers = digest(model, problem.bases, problem.priors, draws, problem.observer)
     kinds = [type(part) for part in (problem, problem.observer, *problem.bases)]
-    return f"{numbers}-{digest(contents(kinds), [contents(prior) for prior in problem.priors])}"
+    code = [contents(part) for part in (kinds, *problem.priors, problem.forcing, problem.simulator)]
+    return f"{numbers}-{digest(code, repr(formula_of(sliding)) if sliding else None)}"
 
 
 def probe_of(problem: "Problem") -> list[float]:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,9 @@ from icelib.problem.priors import GaussianPrior, Picks, Prior, TruncatedPrior, c
 from icelib.problem.summary import summary_html, summary_text
 from icelib.problem.validation import check_field_name, check_problem, checked_observations
 from icelib.ssa.glacier import AT_THE_ENDS, Glacier, is_impossible
-from icelib.ssa.solver import History, Numerics, ThicknessNoise, integrate
+from icelib.ssa.history import History, ThicknessNoise, continued
+from icelib.ssa.solver import Numerics, integrate
+from icelib.ssa.stepping import Forcing, Simulator, forced, run_simulator, simulator_year, year_by_year
 from icelib.support.labels import along_the_line
 from icelib.support.randomness import Stream, generator
 from icelib.support.variables import labelled
@@ -48,6 +50,16 @@ class Shelf(NamedTuple):
 
     node: int
     length: float = 61.7e3
+
+
+class TableRows(Protocol):
+    """What the core needs to know of the table from which a problem was made."""
+
+    def as_given(self, distance: np.ndarray) -> np.ndarray:
+        """The model's distances as the table measures them, m."""
+
+    def on_rows(self, problem: "Problem", draws: xr.Dataset) -> xr.Dataset:
+        """Draws on the model's grid, as draws on the table's rows."""
 
 
 class Cases(NamedTuple):
@@ -92,6 +104,14 @@ class Problem:
         Those that shaped the bed's prior (m). They are only drawn in figures.
     synthetic
         Whether the glacier is made up, so that results can say so.
+    forcing
+        As for `simulate`. Its year 0 is the first modelled one, after any warm-up, and its glacier is an ensemble.
+    simulator
+        Your own model, in place of the solver: ``simulator(glacier, years)`` takes an ensemble, and returns its
+        thickness (m) and speed (m/yr), each by (member, years + 1, node). With `years` 0 it only finds the speed. A
+        member that it leaves NaN has failed. Process noise, a forcing and the filters call it a year at a time.
+    table
+        The rows of a user's table, from `flowline_problem`. `estimate` returns its draws on them.
     """
 
     glacier: Glacier
@@ -106,6 +126,9 @@ class Problem:
     warm_up: int = 0
     picks: Picks | None = None
     synthetic: bool = False
+    forcing: Forcing | None = None
+    simulator: Simulator | None = None
+    table: TableRows | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "years", np.asarray(self.years))
@@ -190,6 +213,11 @@ class Problem:
         ]
         bases, priors = zip(*pairs, strict=True)
         return self.replace(bases=bases, priors=priors)
+
+    @property
+    def distance_as_given(self) -> np.ndarray:
+        """The nodes' distances as the user knows them, m. A table may run upstream."""
+        return self.glacier.distance if self.table is None else self.table.as_given(self.glacier.distance)
 
     def basis_of(self, name: str) -> Basis | None:
         """A field's basis, if the field is unknown."""
@@ -276,7 +304,10 @@ class Problem:
         glacier, impossible = self.realise_possible(coefficients)
         if not self.warm_up:
             return glacier, impossible
-        history = integrate(glacier, 1, self.numerics, interval=self.warm_up)
+        if self.simulator is None:
+            history = integrate(glacier, 1, self.numerics, interval=self.warm_up)
+        else:
+            history = run_simulator(self.simulator, glacier, self.warm_up)
         glacier = continued(glacier, history)
         return glacier.after(self.warm_up) if glacier.is_forced else glacier, impossible | history.failed
 
@@ -289,11 +320,25 @@ class Problem:
             rng.standard_normal(dtype=np.float32, out=pattern)
         return correlated(white, self.glacier.spacing, self.process_noise.length)
 
-    def advance(self, glacier: Glacier, years: int, patterns: np.ndarray | None = None) -> History:
+    def advance(self, glacier: Glacier, years: int, patterns: np.ndarray | None = None, year: int = 0) -> History:
+        """Run an ensemble on, with any `noise_patterns`. A forcing needs the `year` that it has reached, from 0."""
         noise = None
         if patterns is not None and self.process_noise is not None:
             noise = ThicknessNoise(patterns, self.process_noise.fraction, self.process_noise.limit)
-        return integrate(glacier, years, self.numerics, noise=noise)
+        if not years and self.forcing:  # the speed at the end of a year is that under the year's own forcing
+            glacier = forced(self.forcing, max(year - 1, 0), glacier).replace(thickness=glacier.thickness)
+        if not years or (self.forcing is None and (self.simulator is None or noise is None)):
+            if self.simulator is None:
+                return integrate(glacier, years, self.numerics, noise=noise)
+            return run_simulator(self.simulator, glacier, years)
+
+        def step(start: Glacier, elapsed: int) -> History:
+            kick = noise.of_year(elapsed) if noise else None
+            if self.simulator is None:
+                return integrate(start, 1, self.numerics, noise=kick)
+            return simulator_year(self.simulator, start, kick)
+
+        return year_by_year(step, glacier, years, self.forcing, year)
 
     def run(self, coefficients: np.ndarray, patterns: np.ndarray | None = None, years: int | None = None) -> Cases:
         """Run through the modelled years, or `years` after the first, with no observation error or mask."""
@@ -368,17 +413,15 @@ def fields_dataset(bases: tuple[Basis, ...], coefficients: np.ndarray) -> xr.Dat
     return labelled(xr.Dataset(fields, coords={"distance": bases[0].distance}))
 
 
+def draws_dataset(bases: tuple[Basis, ...], coefficients: np.ndarray) -> xr.Dataset:
+    """`fields_dataset`, with the coefficients themselves."""
+    draws = fields_dataset(bases, coefficients).assign(coefficients=(("member", "field", "function"), coefficients))
+    return labelled(draws.assign_coords(field=np.array([basis.label for basis in bases], object)))
+
+
 def visible(glacier: Glacier, history: History) -> np.ndarray:
     """Surface and speed by (member, quantity, year, node)."""
     return np.stack([glacier.surface_of(history.thickness), history.velocity], axis=1)
-
-
-def continued(glacier: Glacier, history: History) -> Glacier:
-    """The glacier at the end of a run. Failed members keep their start, so callers must track them."""
-    thickness, velocity, failed = history.thickness[:, -1].copy(), history.velocity[:, -1].copy(), history.failed
-    for end, start in ((thickness, glacier.thickness), (velocity, glacier.velocity)):
-        end[failed] = np.broadcast_to(start, end.shape)[failed]
-    return glacier.replace(thickness=thickness, velocity=velocity)
 
 
 def rebedded(problem: Problem, source: np.ndarray, thickness: np.ndarray, coefficients: np.ndarray) -> Glacier:

@@ -136,7 +136,7 @@ class FrictionPrior:
     floor: float = 1e-3
 
     def __post_init__(self) -> None:
-        if not (self.range > 0 and self.floor >= 0) or (self.basis.logarithmic and not self.floor > 0):
+        if not self.range > 0 or (self.basis.logarithmic and not self.floor > 0):
             raise ValueError(f"The friction's range and floor must be positive; found {self.range} and {self.floor}.")
         mean, variance = self.mean, PAPERS_VARIANCE
         if mean is None:

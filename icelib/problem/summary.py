@@ -7,7 +7,7 @@ import numpy as np
 
 from icelib.problem.observations import QUANTITIES, Noise
 from icelib.support.variables import VARIABLES
-from icelib.support.words import counted
+from icelib.support.words import counted, name_of_function
 
 if TYPE_CHECKING:
     from icelib.problem.model import Problem
@@ -34,6 +34,8 @@ def summary_rows(problem: "Problem") -> dict[str, str]:
         "All draws start from": "one thickness" if problem.surface is None else "one surface",
         "Process noise": "none" if noise is None else f"{noise.fraction:.1%} of the thickness, up to {noise.limit:g} m",
     }
+    own = {"Sliding law": problem.glacier.sliding, "Forcing": problem.forcing, "Simulator": problem.simulator}
+    rows |= {name: name_of_function(function) for name, function in own.items() if function is not None}
     draws = problem.fields(problem.draw([np.random.default_rng(0)] * SUMMARY_DRAWS))
     for basis in problem.bases:
         spread = np.sqrt(draws[basis.name].var(axis=0).mean())

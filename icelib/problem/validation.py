@@ -97,6 +97,9 @@ def check_problem(problem: "Problem") -> None:
         raise ValueError(f"process_noise must be None, or a ProcessNoise with no negative value; found {noise}.")
     if problem.warm_up < 0:
         raise ValueError(f"warm_up must not be negative; found {problem.warm_up}.")
+    for name, arguments in {"forcing": "year, glacier", "simulator": "glacier, years"}.items():
+        if not (getattr(problem, name) is None or callable(getattr(problem, name))):
+            raise ValueError(f"The {name} must be a function({arguments}); found {getattr(problem, name)!r}.")
     _check_bases(problem)
     _check_priors(problem)
 

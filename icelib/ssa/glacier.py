@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icelib.ssa.formulas import SlidingLaw
 from icelib.support.labels import along_the_line
 
 MAXIMUM_NODES = 1_000_000
@@ -64,6 +65,10 @@ class Glacier:
         the inflow speed.
     cavity
         Depth of water under the ice, m, up to which the melt grows in proportion. Zero gives full melt at once.
+    sliding
+        Your own law, in place of the power law: a function of the speed (m/yr), the `friction` and the height above
+        flotation (m), which returns the basal stress (MPa). It is compiled, so it may use only arithmetic and NumPy's
+        abs, sqrt, cbrt, exp, log, tanh, minimum, maximum, clip and where.
 
     Examples
     --------
@@ -97,6 +102,7 @@ class Glacier:
     buttressing_trend: Any = 0.0
     inflow_speedup: Any = 0.0
     cavity: float = 0.0
+    sliding: SlidingLaw | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "distance", _checked_distance(self.distance))
@@ -116,6 +122,10 @@ class Glacier:
                 raise ValueError(f"{name} must be positive; found {getattr(self, name)}.")
         if not (np.isfinite(self.sea_level) and self.cavity >= 0):
             raise ValueError("sea_level must be finite, and cavity not negative.")
+        if self.sliding is not None and not callable(self.sliding):
+            raise ValueError(f"sliding must be a function(speed, friction, height); found {self.sliding!r}.")
+        if self.sliding is not None and (self.friction_exponent != 1 / 3 or self.coulomb_speed != np.inf):
+            raise ValueError("friction_exponent and coulomb_speed shape the built-in law, and not your own.")
 
     @property
     def members(self) -> int | None:

@@ -123,6 +123,12 @@ def _sliding(constants: Constants, speed: Any) -> Any:
 
 
 @inlined
+def _drag(constants: Constants, contact: Any, friction: Any, speed: Any, height: Any) -> Any:
+    """Basal stress over speed, on the share of a node that is in `contact`. laws.py puts a user's own in its place."""
+    return contact * friction * _sliding(constants, speed)
+
+
+@inlined
 def _shear_thinning(constants: Constants, stretch: Any) -> Any:
     """How the viscosity of a cell falls with the difference in speed across it."""
     return inverse_cube_root(stretch * stretch + (STRAIN_FLOOR * constants.spacing) ** 2)
@@ -160,10 +166,12 @@ def _eliminate(
         surface = (1 - ratio) * (ice + inland_ice) + above
         drag = contact = share + seaward_share
         if any_positive(contact):
-            drag = contact * _at(fields.friction, node) * _sliding(constants, absolute(speed) + SPEED_FLOOR)
+            dry = maximum(load(fields.bed, node), 0.0)  # a bed above the sea adds nothing to the ice's weight
+            height = maximum(excess - dry, 0.0)  # above flotation, times the density ratio
+            friction = _at(fields.friction, node)
+            drag = _drag(constants, contact, friction, absolute(speed) + SPEED_FLOOR, height * (1 / ratio))
             if constants.weakening:
-                dry = maximum(load(fields.bed, node), 0.0)  # a bed above the sea adds nothing to the ice's weight
-                height = maximum(excess - dry, 0.0) + HEIGHT_FLOOR
+                height = height + HEIGHT_FLOOR
                 drag = drag * height / (height + _at(fields.weakening, node))
         if constants.walls:
             wall = (0.5 if node == last else 1.0) * _at(fields.wall_drag, node) * ice

@@ -107,9 +107,15 @@ def _positive(builder: Any, value: Any) -> Any:
     return builder.fcmp_ordered(">", value, value.type(None))
 
 
-@intrinsic
-def absolute(_: Any, value: Any) -> Any:
-    return _lanewise(lambda builder, a: _call(builder, "fabs", a), value)
+def _unary(name: str) -> Any:
+    @intrinsic
+    def operation(_: Any, value: Any) -> Any:
+        return _lanewise(lambda builder, a: _call(builder, name, a), value)
+
+    return operation
+
+
+absolute, square_root, exponential, logarithm = map(_unary, ("fabs", "sqrt", "exp", "log"))
 
 
 @intrinsic

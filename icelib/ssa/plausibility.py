@@ -25,7 +25,8 @@ def warn_if_implausible(glacier: Glacier) -> None:
     cautions = []
     for name, (least, most, unit) in PLAUSIBLE.items():
         size = float(np.abs(getattr(glacier, name)).mean())
-        if not least <= size <= most:
+        has_own_unit = name == "friction" and glacier.sliding is not None
+        if not (least <= size <= most or has_own_unit):
             cautions.append(f"The {name} is about {size:.3g}; give it in {unit}.")
     length, nodes = np.ptp(glacier.distance), len(glacier.distance)
     if length < SHORTEST * glacier.thickness.mean():

@@ -5,15 +5,18 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from icelib.ssa import kernel
+from icelib.ssa.formulas import formula_of
 from icelib.ssa.glacier import Glacier
+from icelib.ssa.history import History, ThicknessNoise
 from icelib.ssa.lanes import NARROW, WIDE
+from icelib.ssa.laws import kernel_with
 from icelib.ssa.plausibility import warn_if_implausible
+from icelib.ssa.stepping import Forcing, forced, year_by_year
 from icelib.support.limits import refuse_too_large
 from icelib.support.parallel import on_threads, progress, thread_count
 from icelib.support.variables import labelled
@@ -41,27 +44,6 @@ class Numerics:
             raise ValueError(f"precision must be 'float32' or 'float64'; found {self.precision!r}.")
         if not 1e-6 <= self.time_step < np.inf or self.iterations < 1:
             raise ValueError("time_step must be at least 1e-6 years, and iterations at least 1.")
-
-
-class ThicknessNoise(NamedTuple):
-    """Added before each output after the first: pattern × min(fraction × thickness, limit)."""
-
-    pattern: np.ndarray  # (member, output - 1, node)
-    fraction: float
-    limit: float
-
-
-class History(NamedTuple):
-    """Arrays by (member, output, node). A failed member is NaN throughout."""
-
-    thickness: np.ndarray
-    velocity: np.ndarray
-    exchange: np.ndarray  # (member, output)
-    report: np.ndarray  # (member, 3), indexed as in the kernel
-
-    @property
-    def failed(self) -> np.ndarray:
-        return self.report[:, kernel.STATUS] > 0
 
 
 def _block(shape: tuple[int, ...], members: np.ndarray, dtype: str) -> np.ndarray:
@@ -96,6 +78,12 @@ def _watch(run: Callable[[int], None], starts: range, control: np.ndarray, steps
         block.result()  # raises what the block raised
 
 
+def _refuse_too_long(glacier: Glacier, outputs: int, numerics: Numerics) -> None:
+    values = (glacier.members or 1) * (outputs + 1) * len(glacier.distance)
+    size = values * ARRAYS_HELD * np.dtype(numerics.precision).itemsize
+    refuse_too_large(size, "This run", "raise save_every, or run fewer members or years at a time")
+
+
 def integrate(
     glacier: Glacier,
     outputs: int,
@@ -113,8 +101,8 @@ def integrate(
     steps = max(1, int(np.ceil(interval / numerics.time_step - 1e-9)))
     if steps > 2**20:
         raise ValueError(f"{steps:,} steps between outputs are too many; save more often or lengthen time_step.")
-    size = count * (outputs + 1) * nodes * ARRAYS_HELD * np.dtype(dtype).itemsize
-    refuse_too_large(size, "This run", "raise save_every, or run fewer members or years at a time")
+    _refuse_too_long(glacier, outputs, numerics)
+    run_block = kernel.run_block if glacier.sliding is None else kernel_with(formula_of(glacier.sliding))
     constants = kernel.Constants(
         spacing=glacier.spacing,
         ice_weight=float(glacier.ice_density * glacier.gravity * 1e-6),
@@ -175,7 +163,7 @@ def integrate(
         block = slice(start, start + width)
         members = np.minimum(np.arange(start, start + width), count - 1).reshape(lanes)
         report, exchange = _block((3,), members, dtype), _block((outputs + 1,), members, dtype)
-        kernel.run_block(
+        run_block(
             kernel.Fields(*(_pack(field, members, dtype) for field in fields)),
             constants,
             _pack(glacier.thickness, members, dtype, nodes),
@@ -228,6 +216,19 @@ def _surface_and_grounded(glacier: Glacier, thickness: np.ndarray) -> tuple[np.n
     return surface, grounded
 
 
+def _with_forcing(glacier: Glacier, years: int, numerics: Numerics, forcing: Forcing, save_every: int) -> History:
+    if not years:
+        return integrate(forced(forcing, 0, glacier), 0, numerics)
+    _refuse_too_long(glacier, years // save_every, numerics)
+    with progress(years, "Simulating", delay=PATIENCE, unit=" years") as bar:
+
+        def step(start: Glacier, _: int) -> History:
+            bar.update()
+            return integrate(start, 1, numerics)
+
+        return year_by_year(step, glacier, years, forcing, save_every=save_every)
+
+
 def simulate(
     glacier: Glacier,
     years: int,
@@ -237,6 +238,7 @@ def simulate(
     save_every: int = 1,
     precision: str = "float32",
     iterations: int = 300,
+    forcing: Forcing | None = None,
 ) -> xr.Dataset:
     """Evolve a glacier, or an ensemble, with the shallow-shelf approximation.
 
@@ -256,6 +258,11 @@ def simulate(
         ``"float32"``, or ``"float64"`` for runs of centuries and convergence studies.
     iterations
         Most Picard iterations in one velocity solve.
+    forcing
+        A function ``forcing(year, glacier)`` that returns the glacier for that year, as in
+        ``glacier.replace(basal_melt=0.2 * year)``. It is called as each year starts, from 0, with the first glacier
+        under its present thickness, so its changes do not add up. It may change anything but the bed, the sea level
+        and the densities.
 
     Returns
     -------
@@ -275,7 +282,10 @@ def simulate(
         raise ValueError(f"years ({years}) must be zero or a positive whole multiple of save_every ({save_every}).")
     numerics = Numerics(grounding_line, time_step, precision, iterations)
     warn_if_implausible(glacier)
-    history = integrate(glacier, int(years // save_every), numerics, interval=save_every, watched=True)
+    if forcing is None:
+        history = integrate(glacier, int(years // save_every), numerics, interval=save_every, watched=True)
+    else:
+        history = _with_forcing(glacier, int(years), numerics, forcing, int(save_every))
     if history.failed.any():
         warnings.warn(explain_failure(history), RuntimeWarning, stacklevel=2)
     surface, grounded = _surface_and_grounded(glacier, history.thickness)

@@ -40,3 +40,11 @@ def along_the_line(values: Any, distance: np.ndarray, name: str) -> Any:
             stacklevel=4,
         )
     return values
+
+
+def require_rows(result: xr.Dataset, name: str, advice: str) -> None:
+    """Refuse draws that are not on the rows of a table."""
+    if "bed_picks" not in result or "distance" not in result.dims:
+        raise ValueError(
+            f"{name} takes draws on a table's rows, from infer, calibrate, or estimate for a flowline_problem. {advice}"
+        )

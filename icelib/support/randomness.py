@@ -16,6 +16,7 @@ class Stream(IntEnum):
     FILTER = 5
     FORECAST = 6
     TRAINING = 7
+    CHECK = 8
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

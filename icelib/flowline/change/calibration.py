@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from icelib.flowline.balance import friction_gap, smoother_draws
 from icelib.flowline.change.filtering import Track, filtered, hindcast, run_forecast
 from icelib.flowline.change.forcing import PRIOR, Unknowns
 from icelib.flowline.change.learning import learn
@@ -13,6 +12,7 @@ from icelib.flowline.change.model import stored, weakened
 from icelib.flowline.change.sliding import effective_friction
 from icelib.flowline.observations import Survey
 from icelib.flowline.result import Request, RowDetail, areas, on_rows, state_on_rows
+from icelib.flowline.smoothing import friction_gap, smoother_draws
 from icelib.flowline.state import State, draw_state
 from icelib.pretrained.network import shipped
 from icelib.problem.observations import SPEED, SURFACE

@@ -17,10 +17,8 @@ from icelib.flowline.paper.problem import (
     ERROR_LENGTH,
     PAPER_STIFFNESS,
     Approach,
-    flowline_problem,
-    prior_mean,
-    spline_discrepancy,
-    with_leftover,
+    survey_problem,
+    with_discrepancy,
 )
 from icelib.flowline.result import Request, RowDetail, areas, on_rows, outline
 from icelib.problem import Problem, build_bank
@@ -110,17 +108,12 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
     sizes, seed, leads = request.sizes, request.seed, request.leads
     survey = Survey.of(request.line, sizes.nodes).with_inflow_nodes()
     stiffness = request.stiffness or PAPER_STIFFNESS
-    problem = flowline_problem(
-        survey, approach, sizes.centres, stiffness=stiffness, channel_width=request.channel_width
-    )
+    problem = survey_problem(survey, approach, sizes.centres, stiffness=stiffness, channel_width=request.channel_width)
 
-    # The discrepancy moves the observations to the middle of the prior's simulations.
-    modelled = prior_mean(problem, sizes.draws, seed)
-    offset = spline_discrepancy(survey, modelled)
+    training, offset = with_discrepancy(problem, survey, sizes.draws, seed)
     adjusted = survey.observations - offset[:, None]
 
     # Stage one. The training inputs carry as much misfit as the spline leaves in the real ones.
-    training = problem.replace(observer=with_leftover(problem.observer, survey, adjusted - modelled))
     bank = build_bank(training, sizes.runs, folder / "bank", seed=seed, client=request.client)
     network = stage_one(bank, sizes.epochs, seed, folder / "network.npz", architecture="compact")
     draws = network.sample(adjusted, request.draws, generator(seed, Stream.POSTERIOR))

@@ -14,9 +14,12 @@ from icelib.problem.priors import FrictionPrior, GaussianPrior
 from icelib.ssa import Glacier
 from icelib.support import places
 from icelib.support.constants import ICE_DENSITY, WATER_DENSITY
+from icelib.support.lazy import lazy_attributes
 from icelib.support.presets import Preset
 from icelib.support.profiles import filled, linear_trend, mean_of_known
 from icelib.support.randomness import Stream, generator
+
+__getattr__ = lazy_attributes("icelib.flowline.paper", {"flowline_problem": "problem:survey_problem"})  # as released
 
 ERROR_LENGTH = 5e3  # m; the paper's correlation length of observation errors
 SURFACE_ERROR = 0.5  # m; the paper's
@@ -34,7 +37,7 @@ TREND_ERRORS = ((1.0, 0.22), (12.0, 0.22))  # at its full size the network would
 
 @dataclass(frozen=True)
 class Approach:
-    """Which changes to the paper's calibration are made. They are settings of it, and each path adds one."""
+    """Three switches of `icelib.flowline_problem`. Each further path of `calibrate` turns one more on."""
 
     flow_band: bool = False  # infer the width in mass continuity
     force_balance: bool = False  # centre the friction prior on the driving stress
@@ -85,7 +88,7 @@ def _glacier(survey: Survey, bed: np.ndarray, stiffness: float, channel_width: f
     )
 
 
-def flowline_problem(
+def survey_problem(
     survey: Survey,
     approach: Approach,
     centres: int,
@@ -170,6 +173,17 @@ def with_leftover(observer: Observer, survey: Survey, leftover: np.ndarray) -> O
     return Observer(observer.distance, observer.mask, tuple(noises))
 
 
+def with_discrepancy(problem: Problem, survey: Survey, runs: int, seed: int) -> tuple[Problem, np.ndarray]:
+    """The problem with errors for what the paper's discrepancy leaves, and that (quantity, node) discrepancy.
+
+    Subtracting it moves the observations to the middle of so many simulations of the prior.
+    """
+    modelled = prior_mean(problem, runs, seed)
+    offset = spline_discrepancy(survey, modelled)
+    leftover = survey.observations - offset[:, None] - modelled
+    return problem.replace(observer=with_leftover(problem.observer, survey, leftover)), offset
+
+
 def papers_problem(flowline: xr.Dataset, holdout: int, sizes: Preset) -> tuple[Survey, Problem]:
     """A flowline's years before `holdout` on the paper's grid, and the paper's problem for them.
 
@@ -184,7 +198,7 @@ def papers_problem(flowline: xr.Dataset, holdout: int, sizes: Preset) -> tuple[S
     """
     line = training_data(flowline, holdout, flowline.attrs.get("firn_air", 0.0), None)
     survey = Survey.of(line, sizes.nodes).with_inflow_nodes()
-    return survey, flowline_problem(survey, PATHS["paper"], sizes.centres)
+    return survey, survey_problem(survey, PATHS["paper"], sizes.centres)
 
 
 def papers_misfit(line: xr.Dataset, holdout: int) -> tuple[xr.Dataset, xr.Dataset]:

@@ -1,4 +1,4 @@
-"""Each method's settings for the OSSE, chosen on validation cases: the baselines' by benchmarks/tune_filters.py.
+"""Each method's settings, chosen on the synthetic experiment's validation cases by benchmarks/tune_filters.py.
 
 Any other problem takes those of the protocol that it is most like, scaled to its own grid and basis.
 """

@@ -3,22 +3,26 @@
 import numpy as np
 
 from icelib.filters import Tuning, run_filter, run_gauss_newton, run_smoother
-from icelib.filters.enkf import FEWEST_HEIGHTS
-from icelib.osse.tunings import tuning_for
+from icelib.filters.enkf import FEWEST_HEIGHTS, DivergedError
+from icelib.methods.tunings import tuning_for
 from icelib.problem import SURFACE, Problem
+from icelib.problem.model import rebedded
+from icelib.support.limits import refuse_too_large
+from icelib.support.parallel import run_tasks
 from icelib.support.presets import Preset
 from icelib.support.storage import Arrays
 
 FILTERS = ("aug_enkf", "aug_enkf_paper_start", "aug_enkf_local")
 JOINT_METHODS = (*FILTERS, "smoother")  # which update one ensemble of all the unknowns
 METHODS = ("prior", "npi", *JOINT_METHODS, "gauss_newton")  # a method's place here sets its random numbers
+ENSEMBLE_BYTES = 100  # for each member, node and year that is held, in the copies that an analysis makes
 MOST_DIRECTIONS = 2000  # unknowns for Gauss-Newton, whose memory grows as their number times the observations'
 
 
 def why_not(method: str, problem: Problem) -> str:
     """What keeps a method from a problem, if anything does."""
     if method not in METHODS:
-        return f"there is no such method; choose among {', '.join(METHODS)}"
+        return f"there is no such method; choose among {', '.join(METHODS)}, or give a function"
     if method == "gauss_newton" and problem.process_noise is not None:
         return "it cannot treat process noise; give the problem none, or choose npi or smoother"
     if method == "gauss_newton" and sum(basis.count for basis in problem.bases) > MOST_DIRECTIONS:
@@ -39,6 +43,10 @@ def run_method(
     method: str, problem: Problem, observations: np.ndarray, members: int, tuning: Tuning, rng: np.random.Generator
 ) -> Arrays:
     """One ensemble method from the prior: its final coefficients, thickness and count of failed members."""
+    years = 1 if method in FILTERS else len(problem.years)
+    refuse_too_large(
+        members * years * len(problem.glacier.distance) * ENSEMBLE_BYTES, f"The method {method}", "ask for fewer draws"
+    )
     prior = problem.draw([rng] * members)
     if method == "smoother":
         return run_smoother(problem, observations, prior, tuning, rng)._asdict()
@@ -76,3 +84,32 @@ def stage_two_draw(
     """The filter for the thickness, given one (field, function) draw of the network."""
     coefficients = np.repeat(draw[None], sizes.state_members, axis=0)
     return run_filter(problem, observations, coefficients, tuning_for(problem, "npi"), rng)._asdict()
+
+
+def with_thickness(
+    problem: Problem, observations: np.ndarray, coefficients: np.ndarray, sizes: Preset, rng: np.random.Generator
+) -> Arrays:
+    """Draws of the coefficients with their last thickness: from stage two if there is process noise to filter."""
+    if problem.process_noise is None:  # each draw then fixes its own thickness
+        return run_forward(problem, coefficients, rng)
+    impossible = problem.possible_fields(coefficients)[1]
+    coefficients = coefficients[~impossible]
+    rngs = rng.spawn(min(sizes.parameter_draws, len(coefficients)))
+
+    def stage_two(index: int) -> Arrays | None:
+        try:
+            return stage_two_draw(problem, observations, coefficients[index], sizes, rngs[index])
+        except DivergedError:  # the solver fails on this draw, and the others can do without it
+            return None
+
+    finished = dict(run_tasks(stage_two, range(len(rngs))))
+    runs = [run for index in sorted(finished) if (run := finished[index]) is not None]
+    if not runs:
+        raise DivergedError("The filter for the thickness diverges on every draw.")
+    sources, thickness = (np.concatenate([run[name] for run in runs]) for name in ("coefficients", "thickness"))
+    lost = (len(rngs) - len(runs)) * sizes.state_members
+    return {
+        "coefficients": coefficients,
+        "thickness": rebedded(problem, sources, thickness, coefficients).thickness,
+        "failures": impossible.sum() + lost + sum(run["failures"] for run in runs),
+    }

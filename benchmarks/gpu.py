@@ -1,0 +1,106 @@
+"""The paper's own network with its own settings, beside icelib's, on the paper's 50,000 runs of 2001 nodes.
+
+    KERAS_BACKEND=jax python benchmarks/gpu.py --out runs/gpu
+    python benchmarks/gpu.py --nodes 401 --centres 60 --runs 6144 --members 100 --out runs/paper-settings
+
+The first is for a GPU, and needs 12 GB of disk and of memory. It needs no TensorFlow, NetCDF or maps. Run it again to
+resume after the last epoch. The folder's CSV and JSON files are all that data/results keeps.
+"""
+
+import argparse
+import json
+import logging
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+import icelib
+from icelib import scores
+from icelib.neural import Network
+from icelib.neural.backend import backend_name, device_name
+from icelib.neural.resuming import stage_one
+from icelib.osse.comparison import Comparison
+from icelib.osse.run import score_networks
+from icelib.osse.tally import Tally
+from icelib.problem import Problem, Stream, build_bank, generator
+from icelib.support.folder import run_folder, write_failures, write_json, write_scores, write_table
+from icelib.support.parallel import keep_freed_memory
+from icelib.support.presets import PRESETS, Preset
+
+PAPERS_EPOCHS = 30
+
+
+@contextmanager
+def recorded(path: Path, step: str) -> Iterator[None]:
+    """Add a step's time and the peak of memory to a file, so that a resumed run counts all its parts."""
+    started = time.perf_counter()
+    try:
+        yield
+    finally:
+        record = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {"seconds": {}, "peak_gb": 0}
+        record["seconds"][step] = round(record["seconds"].get(step, 0) + time.perf_counter() - started, 1)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+        record |= {
+            "peak_gb": max(record["peak_gb"], round(peak, 2)),
+            "backend": backend_name(),
+            "device": device_name(),
+        }
+        write_json(path, record)
+
+
+def table_one(problem: Problem, network: Network, truths: dict[int, xr.Dataset], sizes: Preset, folder: Path) -> Tally:
+    """Both stages on the first test cases, as in the paper's Table 1."""
+    cases = sorted(truths)[: sizes.filter_cases]
+    comparison = Comparison(problem, sizes, 0, folder, {"npi": cases})
+    for case, seen in zip(cases, problem.simulate(0, Stream.TEST, cases).observations, strict=True):
+        comparison.posterior[case] = network.sample(seen, sizes.draws, generator(0, Stream.POSTERIOR, case))
+    comparison.run(None)
+    return Tally.of(
+        [folder.name], {case: truths[case] for case in cases}, lambda _, case: comparison.draws("npi", case)
+    )
+
+
+def main() -> None:
+    full, parser = PRESETS["full"], argparse.ArgumentParser(description=__doc__)
+    defaults = {"nodes": full.nodes, "centres": full.centres, "runs": full.runs, "cases": full.test_cases}
+    for name, default in (defaults | {"members": full.state_members, "epochs": PAPERS_EPOCHS}).items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--out", type=Path, required=True)
+    options = parser.parse_args()
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("icelib").setLevel(logging.INFO)
+    keep_freed_memory()
+    sizes = replace(full, nodes=options.nodes, centres=options.centres, runs=options.runs, test_cases=options.cases)
+    sizes = replace(sizes, state_members=options.members, filter_cases=min(full.filter_cases, options.cases // 2))
+    trainings = {
+        "npi": {"epochs": min(sizes.epochs, options.epochs)},
+        "npi_paper_cnn": {"epochs": options.epochs, "architecture": "paper"},
+    }
+    settings = {"study": "papers_network", "synthetic": True, "preset": asdict(sizes), "trainings": trainings}
+    with run_folder(options.out, settings) as folder:
+        problem, networks, machine = icelib.osse_problem("published", sizes), {}, folder / "machine.json"
+        for name, training in trainings.items():
+            with recorded(machine, f"bank of {name}"):  # one seed gives the same simulations; only the pooling differs
+                bank = build_bank(problem, sizes.runs, folder / "banks" / name, pooled=name == "npi")
+            with recorded(machine, f"training of {name}"):
+                networks[name] = stage_one(bank, seed=0, path=folder / f"{name}.npz", **training)
+        with recorded(machine, "scoring"):
+            many, truths = score_networks(problem, networks, sizes.test_cases, seed=0)
+            few = [table_one(problem, networks[name], truths, sizes, folder / "filters" / name) for name in networks]
+        history = pd.DataFrame({"method": name} | row for name, network in networks.items() for row in network.history)
+        table = pd.concat([tally.table for tally in (many, *few)], ignore_index=True)
+        write_failures(folder, {"bank": bank.failed, "test_cases": sizes.test_cases - len(truths)})
+        write_table(folder / "training.csv", history)
+        write_scores(folder, table)
+    print(history.round(1).to_string(), scores.readable(table).to_string(), machine.read_text(), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

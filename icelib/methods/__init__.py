@@ -1,0 +1,1 @@
+"""Methods, which turn any problem and its observations into draws; `estimate`, which runs one; and its checks."""

@@ -1,0 +1,104 @@
+"""Do the draws, run forward, fit the data? And did the method that made them work?"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from icelib import scores
+from icelib.problem import Problem
+from icelib.problem.observations import QUANTITIES
+from icelib.problem.pooling import Pooling
+from icelib.support.checks import FEWEST_FOR_INTERVALS, Check, judged, unjudged
+
+PREDICTIONS = 96  # draws that are run forward; the data are the worst fitted of 97 in about one sound case of 100
+LEAST_SHARE = 0.85  # of the data; intervals that hold so many pass, even if chance would explain less
+TESTED_COEFFICIENTS = 63  # for a collapse; with their centre they fill whole blocks of the solver
+COLLAPSED_SPREAD = 0.5  # share of the least standard deviation that the data allow
+MOST_COLLAPSED = 0.2  # share of the coefficients
+MOST_CELLS = 400  # along the line, in which the data's information is counted
+
+
+class Predicted(NamedTuple):
+    intervals: np.ndarray  # (statistic, quantity, year, node): the low end of the 95 %, the mean and the high end
+    checks: list[Check]
+
+
+def _share_inside(values: np.ndarray, others: np.ndarray) -> float:
+    low, high = scores.interval(others)
+    return float(np.mean((low <= values) & (values <= high)))
+
+
+def check_fit(problem: Problem, observed: np.ndarray, coefficients: np.ndarray, rng: np.random.Generator) -> Predicted:
+    """The draws' predictions of the data, with fresh errors; and for each quantity whether they hold them."""
+    draws = coefficients[np.linspace(0, len(coefficients) - 1, PREDICTIONS).round().astype(int)]
+    cases = problem.run(draws, problem.noise_patterns([rng] * len(draws), len(problem.years) - 1))
+    predicted = np.array([problem.observer.observe(truth, rng) for truth in cases.observations[~cases.failed]])
+    if len(predicted) < FEWEST_FOR_INTERVALS:
+        reason = f"Only {len(predicted)} of {PREDICTIONS} draws can be run forward."
+        check = judged("fit", "Do the draws fit the data?", 0, False, reason, "They are not those of a glacier.")
+        return Predicted(np.full((3, *observed.shape), np.nan), [check])
+
+    low, high = scores.interval(predicted)
+    checks = []
+    for name, seen, values in zip(QUANTITIES, observed, predicted.swapaxes(0, 1), strict=True):
+        if not (known := np.isfinite(seen)).any():
+            continue
+        share = _share_inside(seen[known], values[:, known])
+        # Correlated errors make that share vary, so it is set beside the predictions' own.
+        ranks = values[:, known].argsort(axis=0).argsort(axis=0) / (len(values) - 1)
+        by_chance = np.mean(np.abs(ranks - 0.5) < 0.475, axis=1).min()
+        finding = f"Run forward, the draws' 95 % intervals hold {share:.0%} of the observed {name}."
+        advice = "The data are more precise than the draws can follow, or the method failed; see plots.predictions."
+        passed = share >= min(LEAST_SHARE, by_chance)
+        checks.append(judged(f"{name}_fit", f"Do the draws fit the {name}?", share, passed, finding, advice))
+    return Predicted(np.array([low, predicted.mean(axis=0), high]), checks)
+
+
+def _least_spreads(
+    problem: Problem, observed: np.ndarray, centre: np.ndarray, prior_rows: np.ndarray, tested: np.ndarray
+) -> np.ndarray:
+    """The standard deviation of each tested coefficient, were all the others and the process noise known.
+
+    No posterior can be narrower. It takes one run for each, in which that coefficient alone is moved.
+    """
+    spreads = prior_rows.std(axis=0) + 1e-30
+    standard = (prior_rows - prior_rows.mean(axis=0)) / spreads
+    precision = np.linalg.inv(standard.T @ standard / len(standard) + 1e-6 * np.eye(len(spreads)))
+    steps = (spreads / np.sqrt(np.diag(precision)))[tested]
+    rows = np.repeat(centre[None], len(tested) + 1, axis=0)
+    rows[np.arange(len(tested)) + 1, tested] += steps
+    modelled = problem.run(problem.from_rows(rows)).observations
+    if np.isnan(modelled[0]).any():
+        return np.full(len(tested), np.nan)
+    pooling = Pooling.by_stride(np.isfinite(observed), max(1, observed.shape[-1] // MOST_CELLS))
+    responses = problem.observer.whitener(pooling, modelled[0])(pooling(modelled[1:] - modelled[0]))
+    return steps / np.sqrt(1 + np.sum(responses**2, axis=1))
+
+
+def check_spread(problem: Problem, observed: np.ndarray, coefficients: np.ndarray, prior: np.ndarray) -> Check:
+    """Whether the draws are as wide as the data leave them, given (member, field, function) draws of the prior."""
+    question = "Did the ensemble keep its spread?"
+    if len(coefficients) < FEWEST_FOR_INTERVALS:
+        return unjudged("spread", question, "There are too few draws to tell.")
+    rows = problem.as_rows(coefficients).astype(float)
+    tested = np.unique(np.linspace(0, rows.shape[1] - 1, TESTED_COEFFICIENTS).round().astype(int))
+    least = _least_spreads(problem, observed, rows.mean(axis=0), problem.as_rows(prior), tested)
+    if np.isnan(least).all():
+        return unjudged("spread", question, "The draws' mean cannot be simulated.")
+    share = np.mean(rows.std(axis=0)[tested] < COLLAPSED_SPREAD * least - 1e-20)
+    finding = f"{share:.0%} of the coefficients have under half the least spread that these data allow."
+    advice = "So the ensemble has collapsed, and its intervals are too narrow; localise it, or give it more members."
+    return judged("spread", question, share, share <= MOST_COLLAPSED, finding, advice)
+
+
+def check_search(facts: dict[str, float]) -> Iterator[Check]:
+    """Of Gauss-Newton, given its `steps`, its `misfit` and whether it `converged`."""
+    if "converged" in facts:
+        outcome = "converged" if facts["converged"] else "did not converge"
+        finding = f"Gauss-Newton {outcome} in {facts['steps']} steps. Its misfit is {facts['misfit']:.3g}; 1 is right."
+        advice = (
+            "The draws are too sure of themselves. The observations may be of another problem, or this one too far "
+            "from linear."
+        )
+        yield judged("converged", "Did the search converge?", facts["misfit"], facts["converged"], finding, advice)

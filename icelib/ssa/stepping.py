@@ -1,0 +1,96 @@
+"""Run a year at a time, for a forcing or a simulator of the user's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from icelib.ssa import kernel
+from icelib.ssa.glacier import Glacier
+from icelib.ssa.history import History, ThicknessNoise, continued
+from icelib.support.words import name_of_function
+
+Forcing = Callable[[int, Glacier], Glacier]  # of the year, from 0, and the first glacier under its present thickness
+Simulator = Callable[[Glacier, int], tuple[Any, Any]]  # of an ensemble and the years; gives the thickness and the speed
+Step = Callable[[Glacier, int], History]  # runs a glacier through one year, given how many went before in this call
+
+# Each year's surface is worked out from the first glacier, so a forcing must leave these alone.
+UNFORCED = ("distance", "bed", "sea_level", "ice_density", "water_density")
+
+
+def forced(forcing: Forcing | None, year: int, glacier: Glacier) -> Glacier:
+    """The glacier that the forcing makes of this one for a year."""
+    if forcing is None:
+        return glacier
+    changed, name = forcing(year, glacier), name_of_function(forcing)
+    if not isinstance(changed, Glacier):
+        raise ValueError(
+            f"The forcing {name} returned a {type(changed).__name__}; it must return a glacier, as in "
+            "glacier.replace(basal_melt=...)."
+        )
+    for field in UNFORCED:
+        before, after = getattr(glacier, field), getattr(changed, field)
+        if after is not before and not np.array_equal(after, before):
+            raise ValueError(f"The forcing {name} changes the {field}, which cannot change within a run.")
+    if (changed.members or 1) != (glacier.members or 1):
+        raise ValueError(f"The forcing {name} made {changed.members or 1} members of {glacier.members or 1}.")
+    return changed
+
+
+def year_by_year(
+    step: Step, glacier: Glacier, years: int, forcing: Forcing | None, first_year: int = 0, save_every: int = 1
+) -> History:
+    """The history of one or more years that each start from the forcing of `glacier`, so that changes do not add up."""
+    shape = (glacier.members or 1, years // save_every + 1, len(glacier.distance))
+    now = glacier
+    for elapsed in range(years):
+        year = step(forced(forcing, first_year + elapsed, now), elapsed)
+        if elapsed == 0:
+            thickness, velocity = (np.repeat(values[:, :1], shape[1], axis=1) for values in year[:2])
+            history = History(thickness, velocity, np.zeros(shape[:2]), year.report.copy())
+        output = elapsed // save_every + 1
+        history.thickness[:, output], history.velocity[:, output] = year.thickness[:, 1], year.velocity[:, 1]
+        history.exchange[:, output] += year.exchange[:, 1]
+        np.fmax(history.report, year.report, out=history.report)
+
+        now = continued(now, year)
+        if glacier.members is None:
+            now = now.replace(thickness=now.thickness[0], velocity=now.velocity[0])
+        if glacier.is_forced:
+            now = now.after(1)
+    for values in history[:3]:
+        values[history.failed] = np.nan
+    return history
+
+
+def run_simulator(simulator: Simulator, glacier: Glacier, years: int) -> History:
+    """What a user's simulator gives, checked. A member with a value that no glacier can have has failed."""
+    members, nodes = glacier.members or 1, len(glacier.distance)
+    starts = {name: np.broadcast_to(getattr(glacier, name), (members, nodes)) for name in ("thickness", "velocity")}
+    returned = simulator(glacier.replace(**{name: np.array(start, float) for name, start in starts.items()}), years)
+    shape = (members, years + 1, nodes)
+    found = [np.shape(part) for part in returned] if isinstance(returned, tuple | list) else type(returned).__name__
+    if found != [shape, shape]:
+        raise ValueError(
+            f"The simulator {name_of_function(simulator)} returned {found}; it must return the thickness and the "
+            f"speed, each of shape {shape}, by (member, years + 1, node)."
+        )
+    thickness, velocity = (np.array(part, float) for part in returned)
+    failed = ~((thickness > 0) & np.isfinite(thickness + velocity)).all(axis=(1, 2))
+    thickness[failed] = velocity[failed] = np.nan
+    report = np.zeros((members, 3))
+    report[failed, kernel.STATUS] = kernel.RUNAWAY
+    return History(thickness, velocity, np.zeros(shape[:2]), report)
+
+
+def simulator_year(simulator: Simulator, glacier: Glacier, noise: ThicknessNoise | None) -> History:
+    """One year of a user's simulator. As in the kernel, any noise comes at its end, and the speed then follows it."""
+    year = run_simulator(simulator, glacier, 1)
+    if noise is None:
+        return year
+    end = continued(glacier.after(1) if glacier.is_forced else glacier, year)
+    spread = np.minimum(noise.fraction * end.thickness, noise.limit)
+    disturbed = np.maximum(end.thickness + spread * noise.pattern[:, 0], kernel.MINIMUM_THICKNESS)
+    settled = run_simulator(simulator, end.replace(thickness=disturbed), 0)
+    year.thickness[:, 1], year.velocity[:, 1] = settled.thickness[:, 0], settled.velocity[:, 0]
+    return year._replace(report=np.maximum(year.report, settled.report))

@@ -1,0 +1,241 @@
+# ---
+# jupyter:
+#   jupytext:
+#     cell_metadata_filter: tags,-all
+#     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3 (ipykernel)
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 13. The paper's method on your own glacier
+#
+# **Does the paper's method work on my table, and how would I know if it did not?** `icelib.flowline_problem` turns a
+# table into a problem, and `icelib.estimate` draws from its posterior and then checks itself. We start from the paper's
+# own assumptions, watch the checks reject them, and change one at a time. The line is the one that
+# [notebook 5](05_thwaites_data.ipynb) regrids, with its real radar, so this runs from the products to a posterior.
+#
+# Run time: about 2 minutes. Without the real data, which `icelib data --download` fetches, the glacier is *synthetic*.
+# The text reads the results of the real one.
+
+# %%
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import icelib
+from icelib import course, datasets, plots, scores
+
+pd.set_option("display.max_colwidth", None)
+plots.use_style()
+is_test = course.preset().name == "smoke"  # a test run only shows that the cells work
+
+TABLE = None  # the path of your own table; it needs at least three picks of the bed
+
+# %% [markdown]
+# ## The table
+#
+# `build_flowline` does in one call what notebook 5 did by hand. One snapshot is enough, so of a table with several
+# years we keep the last. We hide every other pick of the radar, to have something to test the answer against. A table
+# that has a `bed_reference` keeps all its picks.
+
+# %% tags=["warns"]
+if TABLE is not None:
+    whole = icelib.read_flowline(TABLE)
+elif datasets.downloaded(*datasets.MAPS["thwaites"]):
+    layers = datasets.map_layers("thwaites")
+    whole = icelib.build_flowline(datasets.START, **layers, spacing=500, pick_radius=1500).assign_attrs(
+        title="Thwaites"
+    )
+else:
+    whole = datasets.example_flowline()
+
+line = whole.drop_vars("thickness", errors="ignore")
+for quantity in ("surface", "speed"):
+    if "year" in line[quantity].dims:
+        line[quantity] = line[quantity].dropna("year", how="all").isel(year=-1, drop=True)
+line = line.drop_dims("year", errors="ignore")
+if "bed_reference" not in line:
+    is_given = line.bed.notnull().cumsum() % 2 == 1
+    line = line.assign(bed=line.bed.where(is_given), bed_reference=line.bed)
+plots.flowline(line)
+
+# %% [markdown]
+# ## The paper's assumptions
+#
+# The paper takes the flow band to have parallel sides, the friction to be about 0.02 everywhere, and the data to have
+# only the satellites' errors. Its glaciers run for five years from the observed surface before they are compared with
+# it. Each of these is an argument. To try many settings quickly we use the ensemble smoother, which needs no training.
+
+# %% tags=["warns"]
+papers = {
+    "traced_width": False,
+    "force_balance": False,
+    "model_error": False,
+    "flow_band": False,
+    "surface_relief": False,
+    "stiffness": 0.6,
+    "warm_up": 5,
+}
+first = icelib.estimate(*icelib.flowline_problem(line, **papers), "smoother", preset="smoke")
+course.checks(first)
+
+# %% [markdown]
+# The warnings are the lesson here. `estimate` asks three things. Could the prior have made these data? It runs the
+# prior 640 times, and sees whether the data stand out. Do the draws fit the data? It runs them forward, adds the
+# errors, and counts how many of the data their intervals hold. And did the method work? The figure shows the second.
+
+# %%
+plots.predictions(first)
+
+# %% [markdown]
+# Crosses are data that the draws cannot explain. **These draws are a posterior of some other glacier**, and their
+# intervals mean nothing for ours.
+#
+# ## One change at a time
+#
+# The paper saw this too. Its cure is a *discrepancy*: it subtracts from the data a smooth curve through their misfit to
+# the prior. We try that, and then leave it and mend the assumptions themselves. From the third row on, each row keeps
+# the changes of those above it.
+
+# %%
+changes = {
+    "The traced width": {"traced_width": True},
+    "Friction that holds the driving stress": {"force_balance": True},
+    "Errors for what a line cannot see": {"model_error": True},
+    "The width as an unknown": {"flow_band": True},
+    "The surface's relief in the bed's prior": {"surface_relief": True},
+}
+variants = {"The paper's": papers, "With its discrepancy instead": papers | {"discrepancy": True}}
+settings = papers
+for name, change in changes.items():
+    variants[name] = settings = settings | change
+
+
+def bed_scores(draws):
+    """The RMSE (m) and the coverage of each method's bed, at the rows that were hidden."""
+    table = icelib.score(draws, line).query("quantity == 'bed' and region == 'grounded'")
+    return table.set_index(["method", "metric"]).value
+
+
+def verdict(settings):
+    with warnings.catch_warnings(action="ignore"):  # the table shows what they say
+        try:
+            draws = icelib.estimate(*icelib.flowline_problem(line, **settings), "smoother", preset="smoke")
+        except RuntimeError:
+            return {"Checks failed": "the smoother diverged"}
+    failed = [
+        name.removeprefix("passed_") for name, value in draws.attrs.items() if name.startswith("passed_") and not value
+    ]
+    return {
+        "Checks failed": ", ".join(failed),
+        "Speed missed by (%)": round(100 * draws.attrs["speed_misfit"]),
+        "Bed's error (m)": round(bed_scores(draws)["smoother", "rmse"]),
+        "Its coverage": round(bed_scores(draws)["smoother", "coverage95"], 2),
+    }
+
+
+pd.DataFrame({name: verdict(variants[name]) for name in course.with_bar(variants, "Variants")}).T
+
+# %% [markdown]
+# The discrepancy passes the checks, because it moves the data to the prior, but its draws miss the real speed badly.
+# Of the other changes, two matter to the checks. A friction that holds the driving stress lets the prior make such a
+# glacier. Honest errors let the draws fit it. A flowline feels neither its margins nor the flow across it, so it cannot
+# follow a surface to half a metre, however well that was measured. The bed's error rests on few hidden picks here, so
+# small differences in that column are chance.
+#
+# ## The network, with the defaults
+#
+# The defaults of `flowline_problem` make all those changes. What it returns is an ordinary problem, which `replace` and
+# `with_unknown` can change further, and which any method can take. Now we use the paper's: simulate some thousands of
+# such glaciers, train a network on them, and show it the data.
+
+# %%
+problem, observations = icelib.flowline_problem(line)
+problem
+
+# %% tags=["warns"]
+draws = icelib.estimate(problem, observations, "npi", preset="smoke" if is_test else None)
+plots.section(draws, line)
+
+# %%
+course.checks(draws)
+
+# %% [markdown]
+# The draws are on the table's own rows, so they are scored and drawn just as those of `infer` are. We set them beside
+# the prior alone, beside `infer`, and beside the plain guesses.
+
+# %% tags=["warns"]
+results = {
+    "The prior": icelib.estimate(problem, observations, "prior", checks=False),
+    "This network": draws,
+    "infer": icelib.infer(line),
+}
+summary = {}
+for name, result in results.items():
+    own = bed_scores(result)[result.attrs.get("method", "npi")]
+    summary[name] = own["rmse"], own["coverage95"], 100 * result.attrs["speed_misfit"]
+for method in ("bed_interpolation", "kriging", "flux_interpolation"):
+    summary[scores.METHOD_NAMES[method]] = bed_scores(draws)[method].reindex(["rmse", "coverage95", "none"]).values
+pd.DataFrame(summary, ["Bed's error (m)", "Its coverage", "Speed missed by (%)"]).T.round(2)
+
+# %% [markdown]
+# One line with a handful of hidden picks cannot rank these; [the results](../docs/results.md) have seven lines of dense
+# radar. Notice how much the prior knows before any network is trained, since it is built from the picks, the surface's
+# relief and the flux. Notice too that the network's draws follow the speed only loosely, where `infer` fits each draw
+# to it.
+#
+# ## Exercise
+#
+# A prior of the friction is only as good as its centre. Work out by hand the friction at which the bed alone holds a
+# driving stress of 50 kPa, under ice that slides at 1000 m/yr. Use Weertman's law, in MPa and years.
+
+# %% tags=["exercise"]
+balancing_friction = None
+
+# %%
+slope = 0.05 / (910 * 9.81e-6 * 1000)  # of a slab 1000 m thick, which the solver slides with your friction
+nodes = np.linspace(0, 200e3, 101)
+
+
+def sliding_speed(friction):
+    slab = icelib.Glacier(nodes, 2000 - slope * nodes, 1000.0, friction, inflow_speed=1000.0, buttressing=1.0)
+    return icelib.simulate(slab, 0).velocity[0, 50].item()
+
+
+course.check(balancing_friction, 1000.0, within=30, of=sliding_speed)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# balancing_friction = 0.05 / 1000 ** (1 / 3)  # a quarter of the paper's 0.02, at which this ice would hardly move
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ## When to use this, and when `infer`
+#
+# Use `icelib.infer` when you want the bed and the friction of an ordinary line. It takes seconds, needs no picks, tests
+# itself on the picks that you have, and its draws flow at the observed speed.
+#
+# Use `flowline_problem` and `estimate` when the assumptions are what you study: your own prior, sliding law, forcing,
+# model or method. Everything is in the open and can be changed, and the checks say when a change no longer fits the
+# data. Passing them shows only that the model *could* be right.
+
+# %% [markdown]
+# ## Further reading
+#
+# - Vu, Zammit-Mangion, Gunawan, McCormack and Cressie, [the paper](https://arxiv.org/abs/2512.09561), section 5.
+# - [The method](../docs/method.md), for each check and each default.
+#
+# Back: [When does a marine ice sheet collapse?](12_collapse.ipynb). Terms: [the glossary](../docs/glossary.md).
