@@ -28,8 +28,8 @@ keep_freed_memory()
 ROOT = Path(__file__).parent.parent
 TINY = replace(PRESETS["smoke"], name="tiny", centres=24, runs=320, epochs=2, draws=64, parameter_draws=2)
 SLOWEST = (
-    "runs neural calibration lab own_problem contradictions layout infer projections bed_map layers project "
-    "solver_properties paper_path filters field_glaciers checks machines downloads"
+    "runs backends neural own_functions calibration lab own_problem doubts contradictions layout infer "
+    "projections bed_map layers project solver_properties paper_path filters field_glaciers checks machines downloads"
 )
 
 

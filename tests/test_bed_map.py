@@ -22,6 +22,8 @@ from icelib.cli import main
 from icelib.io.layers.collection import LayerSet
 from icelib.io.layers.layer import Overrides
 
+pytestmark = pytest.mark.slow
+
 CELL, ORIGIN = 1000.0, -1500e3 - 300e3j
 X, Y = np.meshgrid(CELL * np.arange(44), CELL * np.arange(30))
 THICKNESS = 1000 * np.exp(0.15 * np.sin(X / 2500 + Y / 4000) + 0.1 * np.cos(X / 4100 - Y / 2300))

@@ -35,6 +35,7 @@ def snow_more(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_an_edited_prior_gets_its_own_bank_and_gaussian_and_is_refused_its_old_folder(tmp_path):
     prior = Boxcar(10.0)
     problem = stream_problem(bed_prior=prior)
@@ -82,6 +83,7 @@ def test_a_subclass_with_other_physics_has_its_own_fingerprint():
     assert Snowy(**vars(problem)).fingerprint != problem.fingerprint
 
 
+@pytest.mark.slow
 def test_the_probe_finds_physics_that_was_edited_elsewhere(tmp_path, monkeypatch):
     problem = stream_problem()
     first = build_bank(problem, 16, tmp_path / "bank")

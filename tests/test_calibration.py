@@ -12,6 +12,8 @@ from icelib.cli import main
 from icelib.flowline.observations import Survey, training_data
 from icelib.flowline.scoring import baselines, scores_by_lead, withheld_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def run(twin, tmp_path_factory):

@@ -30,6 +30,7 @@ def picked(line, every, bed=None):
     return line.assign(bed=(line.bed_reference if bed is None else bed).where(np.arange(len(line.bed)) % every == 4))
 
 
+@pytest.mark.slow
 def test_the_error_on_its_own_picks_is_what_leaving_each_out_gives(line):
     sparse = picked(line, 50)
     rows, misses, joined = np.flatnonzero(sparse.bed.notnull()), [], []
@@ -43,6 +44,7 @@ def test_the_error_on_its_own_picks_is_what_leaving_each_out_gives(line):
     assert facts["joined_rmse"] == pytest.approx(rms(joined), rel=0.05)
 
 
+@pytest.mark.slow
 def test_picks_that_the_surface_cannot_foretell_widen_the_draws(line):
     unfelt = line.bed_reference + np.random.default_rng(0).normal(0, 120, len(line.bed))
     plain, rough = (icelib.infer(picked(line, 16, bed), draws=100) for bed in (None, unfelt))
@@ -51,6 +53,7 @@ def test_picks_that_the_surface_cannot_foretell_widen_the_draws(line):
     assert np.mean((low < unfelt) & (unfelt < high)) > 0.8
 
 
+@pytest.mark.slow
 def test_one_list_of_checks_gives_the_warning_the_attributes_and_the_files(line, tmp_path):
     flat = picked(line, 30, 0 * line.bed_reference - 900)  # which joining predicts exactly
     with pytest.warns(UserWarning, match="Joining the picks does better"):
@@ -63,6 +66,7 @@ def test_one_list_of_checks_gives_the_warning_the_attributes_and_the_files(line,
     assert page.index("typically known to") < page.index("Joining the picks does better") < page.index("<img")
 
 
+@pytest.mark.slow
 def test_a_wrong_pick_is_named_and_weighed_down_and_a_trough_stays(line):
     sound = picked(line, 12)
     wrong = sound.assign(bed=sound.bed - 500 * (sound.distance == 98e3))
@@ -81,6 +85,7 @@ def test_with_under_two_picks_it_says_that_the_depth_rests_on_the_prior(line, co
         icelib.infer(line.assign(bed=line.bed.where(line.bed.notnull().cumsum() <= count)), draws=2)
 
 
+@pytest.mark.slow
 def test_helheim_with_no_picks_or_with_a_wrong_one():
     helheim = icelib.read_flowline(next(real_file("glaciers/tables").glob("helheim*.csv")))
 
@@ -104,6 +109,7 @@ def test_a_speed_up_with_patchy_early_years_leaves_no_step():
     assert gappy == pytest.approx(whole, rel=0.002)  # a plain mean is 4 % too fast
 
 
+@pytest.mark.slow
 def test_other_weights_are_recorded_and_do_not_write_over_a_run(line, tmp_path):
     weights = shutil.copy(ROOT / "icelib" / "pretrained" / "weights.npz", tmp_path)
     with open(weights, "ab") as file:

@@ -63,6 +63,7 @@ def sound():
         return mapped(draws=200)
 
 
+@pytest.mark.slow
 def test_the_map_says_how_far_it_has_tested_and_how_well_it_conserves_mass(sound):
     assert sound.distance_to_radar.max() == pytest.approx(3 * CELL)
     assert sound.attrs["untested_share"] == 0 and sound.band_area.sum() > 0
@@ -71,12 +72,14 @@ def test_the_map_says_how_far_it_has_tested_and_how_well_it_conserves_mass(sound
     assert sound.draws_mass_residual.mean() > abs(sound.mass_residual).mean()
 
 
+@pytest.mark.slow
 def test_a_large_map_tests_itself_in_turns_with_the_same_result(sound, monkeypatch):
     monkeypatch.setattr("icelib.bedmap.validation.LARGE_MAP", 10)
     xr.testing.assert_equal(mapped(draws=200), sound)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_ice_far_from_the_radar_is_called_untested_and_is_less_sure():
     result = mapped(THICKNESS.isel(x=[0, 1, 2, 3]).to_dataframe("thickness").reset_index(), draws=200)
     spread = result.thickness.std("member").mean("y")
@@ -92,11 +95,13 @@ def test_ice_far_from_the_radar_is_called_untested_and_is_less_sure():
     ],
     ids=["travel time", "a fill", "above the surface"],
 )
+@pytest.mark.slow
 def test_impossible_radar_is_named(spoil, said):
     with pytest.warns(UserWarning, match=f"(?i){said}"):
         mapped(spoil(flights()))
 
 
+@pytest.mark.slow
 def test_radar_with_no_position_is_counted_in_a_file_as_in_a_table(tmp_path):
     picks = flights()
     picks.loc[[3, 20], "x"] = np.nan
@@ -106,6 +111,7 @@ def test_radar_with_no_position_is_counted_in_a_file_as_in_a_table(tmp_path):
     assert len(radar_points(tmp_path / "radar.csv", traced(), margin=50e3)) == len(picks) - 2
 
 
+@pytest.mark.slow
 def test_two_surveys_that_disagree_are_named(tmp_path):
     paths = [tmp_path / "old.csv", tmp_path / "new.csv"]
     for path, offset in zip(paths, (0, 100), strict=True):
@@ -114,22 +120,26 @@ def test_two_surveys_that_disagree_are_named(tmp_path):
         mapped(paths)
 
 
+@pytest.mark.slow
 def test_radar_in_feet_gives_the_same_volume(sound, tmp_path):
     flights().eval("thickness = thickness / 0.3048").to_csv(tmp_path / "feet.csv", index=False)
     result = mapped(tmp_path / "feet.csv", units={"picks": "ft"})
     assert result.volume.mean() == pytest.approx(sound.volume.mean().item(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_radar_beyond_the_grids_changes_nothing(sound):
     result = mapped(pd.concat([flights(), flights().eval("y = y + 30e3")]), draws=200)
     xr.testing.assert_allclose(result.bed, sound.bed)
 
 
+@pytest.mark.slow
 def test_ice_that_flows_uphill_is_doubted_on_a_map():
     with pytest.warns(UserWarning, match="vx has the wrong sign"):
         mapped(**sound_layers(vx=-5e5 / THICKNESS))
 
 
+@pytest.mark.slow
 def test_a_void_inside_the_outline_is_accounted_for(tmp_path):
     outline = write_shapes(tmp_path / "ice.gpkg", [ice_box(0, 16)])
     holed = SURFACE.where((abs(ALONG - 17e3) > 3e3) | (abs(ACROSS - 8e3) > 4e3))
@@ -142,6 +152,7 @@ def test_a_map_whose_surface_is_not_the_lines_is_noticed(sound):
         icelib.infer(traced(), bed_map=sound.assign(bed=sound.bed + 400, surface=sound.surface + 400), draws=40)
 
 
+@pytest.mark.slow
 def test_one_draw_is_not_given_as_certain():
     with pytest.warns(UserWarning, match="draw"):
         mapped(draws=1)
@@ -163,6 +174,7 @@ def test_a_refusal_names_its_cause(options, cause):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", ["rock", "zip", "ring", "flags"])
+@pytest.mark.slow
 def test_outlines_and_masks_as_they_come(kind, tmp_path):
     if kind == "rock":
         shapes, kinds = [ice_box(0, 16), ice_box(10, 16)], ["glac_bound", "intrnl_rock"]
@@ -213,6 +225,7 @@ def test_the_solver_refuses_a_masked_value():
         icelib.Glacier(**WEDGE | {"bed": np.ma.masked_where(DISTANCE == 50e3, WEDGE["bed"])})
 
 
+@pytest.mark.slow
 def test_a_flipped_component_of_a_real_velocity_is_doubted(tmp_path):
     folder = real_file("maps/pine_island_sparse")
     grid = xr.load_dataset(folder / "grid.nc")

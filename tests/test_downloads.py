@@ -67,11 +67,13 @@ def test_a_remote_grid_is_read_by_window(server, served, name):
 
 @pytest.mark.parametrize("ending", ["nc", "tif"])
 @pytest.mark.parametrize(("address", "message"), [("none", "404"), ("login", "login"), ("cut/grid", "was cut")])
+@pytest.mark.slow
 def test_a_bad_remote_grid_is_named(server, served, address, message, ending):
     with pytest.raises(OSError, match=message):
         regrid(open_grid(f"{server.url}/{address}.{ending}", "v"), served)
 
 
+@pytest.mark.slow
 def test_official_route_reads_and_downloads_what_is_not_local(server, products_folder, tmp_path, monkeypatch):
     for name, product in catalogue.OFFICIAL.items():
         path = catalogue.present(name, products_folder)[0]
@@ -110,6 +112,7 @@ def test_every_public_set_is_downloaded_with_its_terms(server, tmp_path, monkeyp
         assert catalogue.PUBLIC_TERMS[folder] in said
 
 
+@pytest.mark.slow
 def test_the_authors_series_give_the_reference_table():
     expected = read_flowline(real_file("thwaites_itslive_flowline.csv"))
     for folder in ("thwaites-series", "thwaites-grids", "boundaries"):

@@ -177,6 +177,7 @@ def test_tracing_goes_upstream_and_says_why_it_stops():
     assert line.x.values == pytest.approx(np.arange(-10e3, 20e3, 1000))
 
 
+@pytest.mark.slow
 def test_a_remote_trace_fetches_each_chunk_once(server, tmp_path):
     axis, rng = np.arange(1500.0) * 120, np.random.default_rng(0)
     flow = {
@@ -211,6 +212,7 @@ def test_radar_from_cresis_and_from_a_geopackage(tmp_path):
     assert catalogue.present("accumulation", tmp_path)
 
 
+@pytest.mark.slow
 def test_two_commands_lead_from_rasters_to_the_glacier_that_was_written(products_folder, tmp_path):
     speeds = [str(product(products_folder, name)) for name in ("velocity_2015", "velocity_2016")]
     flags = ["--vx", *speeds, "--vy", *speeds, "--surface", str(product(products_folder, "bedmachine"))]

@@ -11,6 +11,8 @@ import icelib
 from icelib import plots
 from icelib.flowline.cleaning import announce, training_data
 
+pytestmark = pytest.mark.slow
+
 
 def prepared(line, **options):
     kept = training_data(line, None, 0.0, None, **options)

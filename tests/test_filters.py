@@ -103,10 +103,12 @@ def lorenz_error(members, inflation, radius, square_root):
         ((7, 1.04, 4, True), 0.22),
     ],
 )
+@pytest.mark.slow
 def test_lorenz96_scores_match_those_of_sakov_and_oke_and_dapper(settings, published):
     assert lorenz_error(*settings) == pytest.approx(published, abs=0.02)
 
 
+@pytest.mark.slow
 def test_localisation_rescues_a_small_stochastic_ensemble():
     assert lorenz_error(15, 1.06, 4, False) < 0.3 < 1 < lorenz_error(15, 1.06, None, False)
 

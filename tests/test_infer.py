@@ -72,6 +72,7 @@ def test_balancing_gives_every_member_the_asked_rate(inferred):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_fewer_picks_widen_the_intervals(shelved):
     order = shelved.bed.notnull().cumsum()
     lines = [shelved.assign(bed=shelved.bed.where(kept)) for kept in (order > 0, order % 5 == 0, order < 0)]
@@ -82,6 +83,7 @@ def test_fewer_picks_widen_the_intervals(shelved):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_it_is_calibrated_on_unseen_simulations():
     coverage = [
         grounded(icelib.infer(line, draws=60, screen=False), line)["npi", "bed", "coverage95"]
@@ -153,6 +155,7 @@ def test_the_worlds_glaciers_conserve_mass_and_are_grounded():
     assert np.median(np.abs((flux[:, :1] + gained - gained[:, :1]) / flux - 1)) < 0.05
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_are_small_and_pretraining_remakes_such_a_file(tmp_path, shelved):
     assert (ROOT / "icelib" / "pretrained" / "weights.npz").stat().st_size < 2e6
     assert main(["pretrain", "--preset", "smoke", "--out", str(tmp_path)]) == 0
@@ -162,6 +165,7 @@ def test_the_shipped_weights_are_small_and_pretraining_remakes_such_a_file(tmp_p
     assert pretrain(tmp_path, preset="smoke") == tmp_path / "weights.npz" and not (tmp_path / "bank").exists()
 
 
+@pytest.mark.slow
 def test_the_command_leaves_a_summary_a_map_and_a_report(shelved, tmp_path):
     line = shelved.assign_coords(x=shelved.distance - 1500e3, y=0 * shelved.distance - 400e3)
     icelib.write_flowline(line, tmp_path / "line.csv")

@@ -13,6 +13,8 @@ import pytest
 
 SETTING_UP = """
 import icelib
+
+pytestmark = pytest.mark.slow
 glacier = icelib.course.synthetic_glacier(101)
 def run(stiffness, friction_factor):
     return icelib.simulate(glacier.replace(stiffness=stiffness, friction=friction_factor * glacier.friction), 5)

@@ -113,6 +113,7 @@ def test_a_flag_overrules_the_year_in_a_name():
 
 
 @pytest.mark.parametrize(("unit", "size"), [("ft", FOOT), ("US survey foot", 1200 / 3937), ("km", 1e3)])
+@pytest.mark.slow
 def test_a_surface_in_other_units(unit, size):
     assert error(built(surface=tiff("dem.tif", grid("surface") / size, unit)), "surface") < 0.01
 
@@ -152,6 +153,7 @@ def test_its_lives_heights_keep_their_change():
     assert line.surface[:, 0].to_series().to_dict() == pytest.approx({2011: 1400, 2012: 1398, 2013: 1396})
 
 
+@pytest.mark.slow
 def test_annual_mosaics_stay_a_series():
     files = [
         netcdf(f"Antarctica_ice_velocity_{year}_{year + 1}_1km_v01.nc", dataset(VX=speed, VY=0.0))
@@ -160,6 +162,7 @@ def test_annual_mosaics_stay_a_series():
     assert built(vx=files, vy=files).speed[:, 0].values == pytest.approx([500, 550])
 
 
+@pytest.mark.slow
 def test_a_datacube_is_traced_on_all_its_pairs():
     dates = pd.to_datetime(["2019-06-01", "2018-03-01", "2019-02-01"])
     cube = stepped("vx", [500.0] * 3, dates, "m/yr").assign(stepped("vy", [0.0] * 3, dates, "m/yr"))
@@ -169,6 +172,7 @@ def test_a_datacube_is_traced_on_all_its_pairs():
     assert line.distance[-1] == pytest.approx(LENGTH) and line.speed.values == pytest.approx(500)
 
 
+@pytest.mark.slow
 def test_a_datacube_is_never_in_memory_whole():
     axis, days = 100.0 * np.arange(300), ("time", 18e3 + np.arange(300), {"units": "days since 1970-01-01"})
     speeds = ("time", "y", "x"), np.full((300, 300, 300), 70, "i2")
@@ -184,6 +188,7 @@ def test_a_datacube_is_never_in_memory_whole():
 @pytest.mark.parametrize(
     ("name", "labels"), [("dem.nc", {"long_name": "height above the WGS84 ellipsoid"}), ("ATL14_GL_0314.nc", {})]
 )
+@pytest.mark.slow
 def test_an_ellipsoidal_surface_moves_to_the_geoid(name, labels):
     surface = netcdf(name, dataset(h=(SURFACE + 30, labels)))
     assert error(built(surface=surface, geoid=30.0), "surface") < 0.01
@@ -212,6 +217,7 @@ def test_components_on_different_grids():
 
 
 @pytest.mark.parametrize("pattern", [("west_{}.tif", "east_{}.tif"), ("{}_1990.tif", "{}_2018.tif")])
+@pytest.mark.slow
 def test_tiles_and_years_with_gaps_are_traced_as_one_map(pattern):
     first = velocity(pattern[0], lambda values: values.isel(x=slice(80)))
     second = velocity(pattern[1], lambda values: values.isel(x=slice(80 if "east" in pattern[1] else 0, None)))
@@ -259,6 +265,7 @@ def test_a_narrow_glacier_and_a_virtual_raster():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("name", "fill"), [("bed", -999), ("thickness", -999), ("thickness", -1), ("thickness", 0)])
+@pytest.mark.slow
 def test_fills_are_not_averaged_into_dense_radar(name, fill):
     radar = soundings("x", "y", name, along=np.arange(0, LENGTH, 25))
     radar.loc[1::4, name] = fill
@@ -300,6 +307,7 @@ def with_the_aircrafts_altitude():
 @pytest.mark.parametrize(
     "write", [as_glathida, in_feet, in_another_projection, flown_when_thicker, as_depths, with_the_aircrafts_altitude]
 )
+@pytest.mark.slow
 def test_radar_gives_the_true_bed(write):
     line = built(picks=write(), geoid=30.0, surface_datum="geoid")
     assert line.bed.count() == len(SOUNDED) and error(line, "bed") < 0.1
@@ -336,6 +344,7 @@ def test_the_allocator_is_tuned_only_if_it_takes_a_mapping_threshold(monkeypatch
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_oggms_and_igms_files_work_as_they_are():
     oggm = real_file("aletsch/quick-demo/RGI60-11.01450/gridded_data.nc")
     igm = real_file("aletsch/aletsch-invert/input.nc")

@@ -67,10 +67,12 @@ def loaded_after(statement):
     )
 
 
+@pytest.mark.slow
 def test_the_bed_map_loads_neither_the_flowline_code_nor_the_solver():
     assert not loaded_after("import icelib.bedmap.report") & {"icelib.flowline", "icelib.ssa", "numba"}
 
 
+@pytest.mark.slow
 def test_importing_icelib_loads_no_library_yet_reaches_its_parts():
     assert not loaded_after("pass") & {"numpy", "xarray"}
     reach = "icelib.plots.section, icelib.scores.crps, icelib.problem.Problem, icelib.filters.analyse"
@@ -133,6 +135,7 @@ def runs(tmp_path_factory):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", icelib.__all__)
+@pytest.mark.slow
 def test_each_top_level_example_runs(name, runs, monkeypatch):
     monkeypatch.chdir(runs)
     monkeypatch.setenv("ICELIB_RUNS", str(runs))
@@ -142,6 +145,7 @@ def test_each_top_level_example_runs(name, runs, monkeypatch):
     assert outcome.attempted and not outcome.failed
 
 
+@pytest.mark.slow
 def test_a_result_shows_its_bed_and_other_data_sets_are_left_alone(twin):
     from IPython.core.interactiveshell import InteractiveShell
 

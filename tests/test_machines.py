@@ -24,12 +24,14 @@ def python(script, **environment):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_infer_needs_no_tensorflow():
     script = "import icelib, sys; icelib.infer(icelib.read_flowline(sys.argv[0]), draws=20); print(*sys.modules)"
     loaded = python(script.replace("sys.argv[0]", repr(str(ROOT / "tests" / "format_3" / "flowline.csv"))))
     assert "icelib.pretrained.network" in loaded and not {"keras", "tensorflow"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_an_install_that_cannot_cache_still_imports_its_compiled_code(tmp_path):
     shutil.copytree(Path(icelib.__file__).parent, tmp_path / "icelib", ignore=shutil.ignore_patterns("__pycache__"))
     for marker in (tmp_path / "icelib").rglob("__init__.py"):
@@ -73,6 +75,7 @@ def test_debug_shows_the_traceback(tmp_path, capsys):
     assert done.returncode == 1 and "Traceback" in done.stderr
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_run_that_would_take_hours():
     script = """
 import signal, icelib

@@ -130,6 +130,7 @@ def test_gauss_newton_finds_an_exact_linear_posterior():
     assert beds.var("member").values == pytest.approx(np.diag(functions @ covariance @ functions.T), rel=0.1)
 
 
+@pytest.mark.slow
 def test_gauss_newton_agrees_with_mcmc_on_a_nonlinear_problem():
     problem, rng = own_problem([("friction", 3), ("bed", 3)]), np.random.default_rng(0)
     seen, spreads = problem.simulate(0, Stream.TEST, [0]).observations[0], np.repeat([0.1, 10.0], 3)
@@ -197,6 +198,7 @@ def from_the_prior(problem, _, draws, rng):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_every_method_runs_on_a_random_problem_or_says_why_not(seed):
     problem = random_problem(seed)
     case, prior = problem.simulate(seed, Stream.TEST, [0]), None
@@ -218,6 +220,7 @@ def test_every_method_runs_on_a_random_problem_or_says_why_not(seed):
             assert rms(values.mean("member") - truth) < 4 * prior[basis.label].std("member").mean(), method
 
 
+@pytest.mark.slow
 def test_an_experiment_scores_every_unknown_and_its_folder_answers_for_no_other(tmp_path):
     problem = own_problem([("stiffness", 1), ("friction", 9)], observed=["speed"])
     table = icelib.run_osse(problem, preset=QUICK, out=tmp_path)
@@ -266,6 +269,7 @@ def linear_network(input_shape, fields, functions):
     return Sequential([Input(input_shape), *steps])
 
 
+@pytest.mark.slow
 def test_a_users_network_learns_is_seeded_and_is_saved(tmp_path):
     from icelib.neural import Network, train
 

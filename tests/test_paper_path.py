@@ -18,6 +18,7 @@ from icelib.problem.resemblance import resemblance
 from icelib.support.randomness import Stream
 
 
+@pytest.mark.slow
 def test_papers_path_runs_with_no_wild_draws(twin, tmp_path):
     result = icelib.calibrate(twin, holdout=2020, preset="smoke", path="paper", out=tmp_path)
     assert (result.width == 1).all() and abs(result.surface_discrepancy).max() > 1
@@ -33,6 +34,7 @@ def test_papers_path_runs_with_no_wild_draws(twin, tmp_path):
     assert "assumes its shelf" in icelib.project(result, 1, members=4).attrs["unconstrained"]
 
 
+@pytest.mark.slow
 def test_with_two_surfaces_it_warns_and_no_filter_diverges(twin):
     sparse = twin.assign(surface=twin.surface.where(twin.year.isin([2010, 2015, 2020])))
     with pytest.warns(UserWarning, match="2 surfaces.*too few surfaces for the paper's method"):
@@ -65,6 +67,7 @@ def test_a_diverged_filter_is_counted_and_left_out(survey, tmp_path):
     assert len(filters) == 1 and failures >= TINY.state_members
 
 
+@pytest.mark.slow
 def test_check_passes_simulations_and_catches_a_shifted_datum(problem, tmp_path):
     bank = build_bank(problem, 1024, tmp_path, seed=0)
     cases = problem.simulate(0, Stream.TEST, range(20)).observations

@@ -62,6 +62,7 @@ def test_local_regression_reproduces_a_quadratic():
 
 
 @pytest.mark.parametrize("length", [0.0, 800.0])
+@pytest.mark.slow
 def test_whitening_undoes_the_noise_that_is_drawn(length):
     rng = np.random.default_rng(0)
     mask = rng.random((2, 3, 12)) < 0.7

@@ -60,6 +60,7 @@ def test_tracing_east_on_a_lonlat_grid_keeps_to_the_parallel(tmp_path):
     assert lon[-1] == pytest.approx(-107.1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_products_give_back_the_glacier_that_was_written(line):
     truth = twin_truth(100).interp(distance=line.distance.values.clip(0, 200e3))
     assert rms(line.surface.values - truth.surface.values) < 5  # well under the firn and the geoid
@@ -169,6 +170,7 @@ def test_official_source_stops_at_once_without_bedmachine(tmp_path, monkeypatch)
     assert "missing" in catalogue.inventory()
 
 
+@pytest.mark.slow
 def test_map_says_synthetic_and_downloads_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("ICELIB_DATA", str(tmp_path))
     monkeypatch.setattr("cartopy.io.Downloader.path", lambda *_: pytest.fail("cartopy asked for Natural Earth"))
@@ -177,6 +179,7 @@ def test_map_says_synthetic_and_downloads_nothing(tmp_path, monkeypatch):
     assert "synthetic" in figure.get_suptitle().lower()
 
 
+@pytest.mark.slow
 def test_sample_line_agrees_with_an_independent_trace():
     folder = real_file("thwaites-grids")
     line = thwaites.from_sample(folder)

@@ -9,6 +9,7 @@ import sys
 import tomllib
 
 import jupytext
+import numpy as np
 import pytest
 import xarray as xr
 from conftest import ROOT
@@ -40,6 +41,7 @@ def test_conda_and_pip_list_the_same_packages():
     assert {name.replace("_", "-") for name in listed} - {"conda-forge", "pip", "pip:", python} == wanted
 
 
+@pytest.mark.slow
 def test_readme_examples_run(twin, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     icelib.write_flowline(twin, "my_glacier.csv")
@@ -64,6 +66,7 @@ def test_the_modules_that_a_page_names_exist(page):
 
 
 @needs_make
+@pytest.mark.slow
 def test_results_page_matches_the_stored_scores(tmp_path):
     recipe = subprocess.check_output(["make", "-n", "results"], cwd=ROOT, text=True).splitlines()
     (command,) = (line for line in recipe if "icelib results" in line)
@@ -105,6 +108,7 @@ def test_make_names_an_unusable_python_before_it_installs(tmp_path):
     assert recipe.index("check_platform") < recipe.index("test,gpu]") < recipe.index("example") < recipe.index("osse")
 
 
+@pytest.mark.slow
 def test_importing_icelib_loads_no_keras():
     script = "import sys, icelib; [getattr(icelib, name) for name in icelib.__all__]; assert 'keras' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)
@@ -118,3 +122,11 @@ def test_users_text_stays_text_in_figures(twin: xr.Dataset, tmp_path):
     figure = flowline(twin.assign_attrs(bed_picks=r"$\broken{$"), r"Cost $\oops$")
     save(figure, tmp_path / "figure.png")  # as mathematics, neither could be drawn
     assert figure.get_suptitle() == r"Cost $\oops$ (synthetic)"
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_api_run():
+    names = {"icelib": icelib, "np": np}
+    for block in re.findall(r"```python\n(.*?)```", text(ROOT / "docs" / "api.md"), re.DOTALL):
+        exec(block, names)
+    assert "from_the_prior" in set(names["table"].method) and not names["still"].failed.any()

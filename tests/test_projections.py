@@ -10,6 +10,8 @@ import icelib
 from icelib import scores
 from icelib.support.constants import DENSITY_RATIO
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 

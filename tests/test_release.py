@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from conftest import ROOT
+from stream import stream_problem
 
 import icelib
 from icelib import cli, course
@@ -175,3 +176,16 @@ def test_files_of_format_4_open():
     assert json.loads(result.attrs["settings"])["sliding"] == "coulomb"
     assert icelib.project(result, 1).area_above_flotation.notnull().all()
     assert [basis.name for basis in Network.load(folder / "network.npz").bases] == ["bed", "friction", "stiffness"]
+
+
+@pytest.mark.filterwarnings("error:.*another problem")
+def test_files_of_format_5_open():
+    from icelib.neural import Network
+
+    folder = ROOT / "tests" / "format_5"
+    line, draws = icelib.read_flowline(folder / "flowline.csv"), icelib.read_posterior(folder)
+    assert draws.coefficients.dims == ("member", "field", "function") and icelib.as_glacier(draws).members == 4
+    assert "prior" in set(icelib.score(draws, line).method) and course.checks(draws).Passed.notna().all()
+    network = Network.load(folder / "network.npz")
+    network.check_suits(stream_problem())
+    assert network.coupling.shape == (12, 12)

@@ -22,6 +22,8 @@ from icelib.support.folder import run_folder
 from icelib.support.parallel import meanwhile
 from icelib.support.storage import load_arrays, save_arrays
 
+pytestmark = pytest.mark.slow
+
 COMMAND = ["osse", "--preset", "smoke", "--out"]
 
 

@@ -66,6 +66,7 @@ def test_marine_sheet_stays_near_its_steady_state():
     assert errors[-1] < 1
 
 
+@pytest.mark.slow
 def test_mismip_advances_and_retreats_to_schoofs_position():
     glacier = exact.mismip("1a", 1e-25, 2400.0)
     for rate_factor in (1e-25, 4.6416e-26, 1e-25):

@@ -31,6 +31,7 @@ def perturbed(seed, members, **changes):
 
 @seeded
 @given(seeds, rules, st.sampled_from([0.0, 40.0]))
+@pytest.mark.slow
 def test_mass_is_conserved_to_rounding(seed, rule, inflow):
     glacier = perturbed(seed, 3, inflow_speed=inflow)
     run = simulate(glacier, 5, grounding_line=rule, precision="float64")
@@ -116,6 +117,7 @@ def test_subgrid_grounding_line_responds_to_softer_ice():
     assert (np.diff(grounding_line(run.thickness.values, steady.bed, steady.distance, steady.density_ratio)) < 0).all()
 
 
+@pytest.mark.slow
 def test_spin_up_settles_or_says_why_on_random_beds():
     settled = 0
     for seed in range(32):
@@ -146,6 +148,7 @@ def test_a_bad_glacier_is_refused(changes, message):
         Glacier(**{"distance": [0, 1, 2, 3], "bed": 0, "thickness": 100} | changes)
 
 
+@pytest.mark.slow
 def test_kernel_is_cached_from_an_unwritable_install_and_agrees_without_wide_vectors(tmp_path):
     shutil.copytree(ROOT / "icelib", tmp_path / "icelib", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "icelib" / "ssa" / "__pycache__").touch()  # a file in the cache's place stops even root
@@ -163,6 +166,7 @@ def test_kernel_is_cached_from_an_unwritable_install_and_agrees_without_wide_vec
     )
 
 
+@pytest.mark.slow
 def test_the_blocks_of_other_processors_give_the_same_bits(monkeypatch):
     glacier, runs = perturbed(0, 40, basal_melt=3.0), []
     for lanes in ((2, 8), (2, 2, 8)):

@@ -67,6 +67,7 @@ def test_a_clean_table(tmp_path):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.slow
 def test_variants_read_as_the_clean_table(tmp_path, name):
     xr.testing.assert_identical(read(tmp_path, VARIANTS[name]), read(tmp_path, CLEAN))
 

@@ -79,6 +79,54 @@ def line_beds(runs: Sequence[Run]) -> Parts:
             yield markdown(rows)
 
 
+def own_glacier(runs: Sequence[Run]) -> Parts:
+    for run in of_study(runs, "own_glacier"):
+        table = run.notes["own_glacier"].fillna({"warns": ""})
+        lines = table.groupby("line").mean(numeric_only=True)
+        yield (
+            "`benchmarks/own_glacier.py` runs the paper's network on the radar tables, by `flowline_problem` and "
+            f"`estimate` with their defaults. Each figure is a mean over {table.seed.nunique()} seeds. The first five "
+            "columns are the bed's RMSE in m, and the last row has each one's geometric mean over that of the picks "
+            "interpolated. The prior is the problem's own, before any network. The width is that of the 95 % interval. "
+            "The speed's miss is the draws' median relative error, with that of `infer` in brackets. The defaults were "
+            "chosen on other lines, of which some lie on Pine Island and share its radar."
+        )
+        names = {name: METHOD_NAMES[name] for name in ("bed_interpolation", "flux_interpolation")}
+        names |= {"infer": "`infer`", "prior": "Its prior", "ours": "The network"}
+        rows = [
+            {"Line": str(line).replace("_", " ")}
+            | {label: rounded(row[name]) for name, label in names.items()}
+            | {"Coverage": f"{row.coverage:.2f}", "Width (m)": rounded(row.width)}
+            | {"Speed's miss": f"{row.speed_misfit:.0%} ({row.infer_speed_misfit:.0%})"}
+            | {"Checks failed": ", ".join(sorted(set(" ".join(table.warns[table.line == line]).split())))}
+            | {"CPU seconds": f"{row.cpu_seconds:.0f}"}
+            for line, row in lines.iterrows()
+        ]
+        ratios = np.exp(np.log(lines[list(names)].div(lines.bed_interpolation, axis=0)).mean())
+        overall = {label: f"{ratios[name]:.2f}" for name, label in names.items()}
+        yield markdown([*rows, {"Line": "All", **overall, "Coverage": f"{lines.coverage.mean():.2f}"}])
+
+
+def papers_network(runs: Sequence[Run]) -> Parts:
+    for run in of_study(runs, "papers_network"):
+        sizes, machine, few = run.settings["preset"], run.notes["machine"], run.scores.cases.min()
+        training = run.notes["training"].groupby("method", sort=False)
+        costs = [f"{len(rows)} epochs and {rows.cpu_seconds.sum():.0f} s" for _, rows in training]
+        yield (
+            "`benchmarks/gpu.py` trains the paper's CNN with the paper's own batch, learning rate and epochs, beside "
+            f"icelib's network on the same {sizes['runs']:,} synthetic simulations of {sizes['nodes']} nodes. This run "
+            f"was on the {machine['device']}, with {machine['backend']}, in {machine['peak_gb']:.1f} GB. Ours took "
+            f"{costs[0]} of processor time, and the paper's {costs[1]}. The thickness is that of stage two, on {few} "
+            f"cases, and the other scores are on {run.scores.cases.max()}."
+        )
+        rows = [
+            {"Method": METHOD_NAMES[method], "Bed": run.score(method, "bed"), "Friction": run.score(method, "friction")}
+            | {"Thickness": run.score(method, "thickness", few)}
+            for method in ("prior", "npi_paper_cnn", "npi")
+        ]
+        yield markdown(rows)
+
+
 def honesty(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "unseen"):
         counts = run.notes["ranks"].pivot_table("count", "bin", ["span", "quantity"], sort=False)
@@ -128,7 +176,8 @@ def both_networks(runs: Sequence[Run]) -> Parts:
         costs = [f"{len(rows)} epochs and {rows.cpu_seconds.sum():.0f} s" for _, rows in last]
         yield (
             f"`benchmarks/paper_cnn.py` trains both networks on the same {sizes['runs']:,} synthetic simulations of "
-            f"{sizes['nodes']} nodes. Ours took {costs[0]} of processor time, and the paper's {costs[1]}."
+            f"{sizes['nodes']} nodes. Ours took {costs[0]} of processor time, and the paper's {costs[1]}, at 20 "
+            "times its own learning rate."
         )
         yield by_method(run, ["bed", "friction"], ["prior", "npi_paper_cnn", "npi"])
 

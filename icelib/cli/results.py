@@ -84,7 +84,8 @@ def _paper(runs: Sequence[Run]) -> Parts:
         table = table_one(run)
         yield (
             f"Its Table 1, of 10 synthetic cases, beside ours of {run.scores.cases.min()}. What it calls the CRPS is "
-            "the energy score. Its bed is not published, so the glaciers differ."
+            "the energy score. Its bed is not published, so the glaciers differ. In the rows of the neural posterior, "
+            "the paper's figures are of its own CNN, and ours are of icelib's smaller network."
         )
         yield markdown(table.assign(Method=table.Method.map(METHOD_NAMES)))
     for run in of_study(runs, "flowline"):
@@ -121,10 +122,10 @@ def _limits(runs: Sequence[Run]) -> Parts:
 
 Questions = Mapping[str, Sequence[Callable[[Sequence[Run]], Parts]]]
 QUESTIONS: Questions = {
-    "Does the paper reproduce?": [_paper, benchmarks.both_networks],
+    "Does the paper reproduce?": [_paper, benchmarks.papers_network, benchmarks.both_networks],
     "How much can the data tell?": [_limits, benchmarks.limit],
     "Does it map real beds?": [benchmarks.bed_maps],
-    "Does it find real beds along a line?": [_inferred, benchmarks.line_beds],
+    "Does it find real beds along a line?": [_inferred, benchmarks.line_beds, benchmarks.own_glacier],
     "Does another model find the same friction?": [benchmarks.friction],
     "Are its intervals honest?": [benchmarks.honesty],
     "Does the model follow a real glacier?": [_following],

@@ -19,7 +19,8 @@ from icelib.support.profiles import filled
 from icelib.support.provenance import name_of
 from icelib.support.variables import labelled
 
-# These were chosen on the development lines, by benchmarks/own_glacier.py --development.
+# These are round guesses. On the lines of benchmarks/own_glacier.py --development, none of the others that were tried
+# for the warm-up and for the errors did clearly better.
 NODES_PER_FUNCTION = 3
 USUAL_STIFFNESS = 0.45  # MPa yr^(1/3), of ice at about -15 °C
 BALANCED_FRICTION_SPREAD, BALANCED_FRICTION_LENGTH = 0.4, 4.0  # of its logarithm; and ice thicknesses
