@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from icelib.support.checks import few_failed, warn_of_failed
 from icelib.support.variables import SCORE_COLUMNS, axis_label
 from icelib.support.words import counted
 
@@ -67,6 +68,8 @@ def describe(draws: xr.DataArray) -> xr.DataArray:
         With a `member` dimension, in any unit.
     """
     values = (draws.dropna("member", how="all") if draws.count() else draws).transpose("member", ...)
+    total = draws.sizes["member"]
+    warn_of_failed([few_failed(total - values.sizes["member"], total, "draws")])
     low, high = interval(values.values)
     template = values.isel(member=0, drop=True).expand_dims(statistic=["low", "mean", "high"])
     return template.copy(data=np.array([low, values.values.mean(axis=0), high]))

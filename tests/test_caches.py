@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from conftest import ROOT
+from scipy import stats
 from stream import FEW, case_of, perceptron, stream_problem
 
 import icelib
@@ -71,6 +72,11 @@ def test_a_function_is_known_by_its_code_and_settings_but_not_by_its_log():
     settings["melt"] = 2.0
     assert digest(contents(melt)) != before
     assert digest(contents(lambda year: year + 2)) != digest(contents(lambda year: year * 2))
+
+
+def test_a_librarys_object_is_known_by_its_settings():
+    same, other = (digest(contents(stats.norm(0, spread))) for spread in (10, 20))
+    assert digest(contents(stats.norm(0, 10))) == same != other
 
 
 def test_a_subclass_with_other_physics_has_its_own_fingerprint():

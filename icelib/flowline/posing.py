@@ -10,6 +10,7 @@ from icelib.flowline.cleaning import firn_air, training_data
 from icelib.flowline.inputs import input_checks
 from icelib.flowline.notices import announce
 from icelib.flowline.observations import FEWEST_GROUNDED, Survey
+from icelib.flowline.paper.priors import widths_about
 from icelib.flowline.paper.problem import Approach, survey_problem, with_discrepancy
 from icelib.flowline.rows import Rows
 from icelib.problem import SPEED, SURFACE, GaussianPrior, Noise, Problem
@@ -19,11 +20,12 @@ from icelib.support.profiles import filled
 from icelib.support.provenance import name_of
 from icelib.support.variables import labelled
 
-# These are round guesses. On the lines of benchmarks/own_glacier.py --development, none of the others that were tried
-# for the warm-up and for the errors did clearly better.
+# These began as round guesses. The width's spreads, the warm-up and the errors were then varied on the lines of
+# benchmarks/own_glacier.py --development, where only narrower spreads did better.
 NODES_PER_FUNCTION = 3
 USUAL_STIFFNESS = 0.45  # MPa yr^(1/3), of ice at about -15 °C
 BALANCED_FRICTION_SPREAD, BALANCED_FRICTION_LENGTH = 0.4, 4.0  # of its logarithm; and ice thicknesses
+TRACED_SPREADS = ((0.15, 12.0), (0.03, 2.0))  # of the logarithm of a traced width, each over so many thicknesses
 WARM_UP_TRAVEL = 3.0  # ice thicknesses that the ice moves before it is compared with the data
 LONGEST_WARM_UP = 10  # years
 # What a flowline cannot see, as a standard deviation and a correlation length in ice thicknesses.
@@ -168,6 +170,8 @@ def flowline_problem(
         picks=survey.picks,
         synthetic=bool(flowline.attrs.get("synthetic")),
     )
+    if flow_band and "width" in used:
+        problem = problem.replace(priors=(*problem.priors[:2], widths_about(problem.bases[2], survey, TRACED_SPREADS)))
     if force_balance:
         problem = _in_balance(problem, survey)
     if model_error:

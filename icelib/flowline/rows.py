@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,8 @@ from icelib.flowline.state import State
 from icelib.plots.display import shown
 from icelib.problem import SPEED, SURFACE, Problem
 from icelib.problem.priors import condition_bed, fit_covariance
+from icelib.scores import height_above_flotation
+from icelib.ssa import Glacier
 from icelib.ssa.history import continued
 from icelib.support.checks import Check, as_json, from_json, verdicts
 from icelib.support.profiles import joined
@@ -41,9 +44,8 @@ class Rows:
         """The beds with the detail that their basis cannot hold, and on beyond the ice, from kriging the picks."""
         whole, picks, nodes = self.survey.whole_distance, self.survey.picks, bed.shape[1]
         mean, covariance = condition_bed(whole, picks, fit_covariance(picks, np.ptp(whole)))
-        kriged = generator(seed, Stream.FORECAST).multivariate_normal(
-            mean, covariance, len(bed), method="eigh", check_valid="ignore"
-        )
+        rng = generator(seed, Stream.FORECAST)
+        kriged = rng.multivariate_normal(mean, covariance, len(bed), method="eigh", check_valid="ignore")
         beds = kriged.copy()
         beds[:, :nodes] = bed
         if (basis := problem.basis_of("bed")) is not None:
@@ -52,52 +54,56 @@ class Rows:
             beds[:, :nodes] += departures - smooth
         return beds
 
+    def _at_rows(self, values: np.ndarray) -> np.ndarray:
+        return joined(values, self.survey.distance, self.survey.rows)
+
+    def _state(self, problem: Problem, glacier: Glacier, seed: int) -> xr.Dataset:
+        """The variables that `infer` gives, with the width and the speed."""
+        survey, shape = self.survey, glacier.thickness.shape
+        fields = {name: np.broadcast_to(getattr(glacier, name), shape) for name in ("bed", "friction", "width")}
+        stiffness = np.broadcast_to(glacier.stiffness, shape).mean(axis=1, keepdims=True)
+        glacier = glacier.replace(**fields, stiffness=stiffness)
+        state = State(glacier, self._whole_bed(problem, glacier.bed, seed), suspect=np.zeros(0, bool), facts={})
+        detail = np.nan_to_num(survey.row_means[SURFACE] - self._at_rows(survey.surface))
+        result = state_on_rows(survey, state, detail, int(self.line.ice_rows.max()))
+
+        speed = np.where(result.has_ice, self._at_rows(glacier.velocity), np.nan)
+        if glacier.sliding is not None:
+            height = height_above_flotation(result.thickness, result.bed, glacier.density_ratio).values
+            stress = glacier.sliding(np.abs(speed), result.friction.values, height.clip(0))
+            result["basal_stress"] = (BY_DRAW, np.where(height > 0, stress, 0))
+        return result.assign(width=(BY_DRAW, self._at_rows(glacier.width)), modelled_speed=(BY_DRAW, speed))
+
+    def _attributes(self, problem: Problem, glacier: Glacier, draws: xr.Dataset) -> dict[str, Any]:
+        checks = self.checks + from_json(draws.attrs["checks"])
+        misses = np.abs(glacier.velocity / self.survey.means[SPEED] - 1)[:, self.survey.grounded]
+        own = {"sliding law": glacier.sliding, "forcing": problem.forcing, "simulator": problem.simulator}
+        return {
+            **draws.attrs,
+            **verdicts(checks),
+            "checks": as_json(checks),
+            "notes": "\n".join(self.notes),
+            "firn": self.firn,
+            "inflow_trend": float(np.mean(glacier.inflow_trend)),
+            "speed_misfit": float(np.nanmedian(misses)),
+            "own_physics": ", ".join(f"{part} {name_of_function(each)}" for part, each in own.items() if each),
+        }
+
     def on_rows(self, problem: Problem, draws: xr.Dataset) -> xr.Dataset:
-        survey = self.survey
-        if not np.array_equal(problem.glacier.distance, survey.distance):
+        if not np.array_equal(problem.glacier.distance, self.survey.distance):
             warnings.warn("The problem has left its table's grid, so the draws stay on the model's.", stacklevel=3)
             return draws
         glacier = problem.realise(draws.coefficients.values).replace(thickness=draws.thickness.values)
-        glacier = continued(glacier, problem.advance(glacier, 0, year=len(problem.years) - 1))
-        members = glacier.thickness.shape
-        fields = {name: np.broadcast_to(getattr(glacier, name), members) for name in ("bed", "friction", "width")}
-        # `state_on_rows` takes one stiffness for each member. A profile of it is added below.
-        glacier = glacier.replace(
-            **fields, stiffness=np.broadcast_to(glacier.stiffness, members).mean(1, keepdims=True)
-        )
-        beds = self._whole_bed(problem, glacier.bed, draws.attrs["seed"])
-        state = State(glacier, beds, np.zeros(0, bool), {})
-        detail = survey.row_means[SURFACE] - joined(survey.surface, survey.distance, survey.rows)
-        result = state_on_rows(survey, state, np.nan_to_num(detail), int(self.line.ice_rows.max()))
+        last_year = len(problem.years) - 1
+        glacier = glacier.after(problem.warm_up + last_year)
+        glacier = continued(glacier, problem.advance(glacier, 0, year=last_year))
 
-        def at_rows(values: np.ndarray) -> np.ndarray:
-            return joined(values, survey.distance, survey.rows)
-
-        result["width"] = (BY_DRAW, at_rows(glacier.width))
-        result["modelled_speed"] = (BY_DRAW, np.where(result.has_ice, at_rows(glacier.velocity), np.nan))
+        result = self._state(problem, glacier, draws.attrs["seed"])
         result["coefficients"] = draws.coefficients.reset_coords(drop=True)
-        for basis in problem.bases:
+        for basis in problem.bases:  # any other unknown
             if basis.label not in OF_THE_STATE and not (basis.count == 1 and basis.label in result):
-                result[basis.label] = (BY_DRAW, at_rows(draws[basis.label].values))
-        if glacier.sliding is not None:
-            height = (result.thickness + np.minimum(result.bed, 0) / glacier.density_ratio).clip(0).values
-            stress = glacier.sliding(np.abs(result.modelled_speed.values), result.friction.values, height)
-            result["basal_stress"] = (BY_DRAW, np.where(height > 0, stress, 0))
-        for name, values in draws.coords.items():
-            if values.ndim > 1:
-                result.coords[name] = (values.dims, at_rows(values.values))
-            elif name in ("year", "statistic"):
-                result.coords[name] = values.values
-
+                result[basis.label] = (BY_DRAW, self._at_rows(draws[basis.label].values))
+        for name, values in draws.drop_vars(["distance", "field"]).coords.items():  # the checks' predictions
+            result.coords[name] = (values.dims, self._at_rows(values.values) if values.ndim > 1 else values.values)
         result = as_given(result, self.line, self.flowline, self.firn)
-        checks = self.checks + from_json(draws.attrs["checks"])
-        observed = survey.means[SPEED]
-        misses = (glacier.velocity - observed)[:, survey.grounded]
-        result.attrs |= draws.attrs | verdicts(checks) | {"checks": as_json(checks), "notes": "\n".join(self.notes)}
-        result.attrs |= {"firn": self.firn, "inflow_trend": float(np.mean(glacier.inflow_trend))}
-        result.attrs["speed_misfit"] = float(np.nanmedian(np.abs(misses) / observed[survey.grounded]))
-        own = {"sliding": glacier.sliding, "forcing": problem.forcing, "simulator": problem.simulator}
-        result.attrs["own_physics"] = ", ".join(
-            f"{part} {name_of_function(each)}" for part, each in own.items() if each
-        )
-        return shown(result)
+        return shown(result.assign_attrs(self._attributes(problem, glacier, draws)))

@@ -4,6 +4,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from icelib.problem.observations import QUANTITIES
@@ -127,11 +128,9 @@ def _at_the_problems_nodes(problem: "Problem", series: xr.DataArray) -> xr.DataA
         return series
     nodes, tolerance = problem.glacier.distance, SAME_PLACE * problem.glacier.spacing
     series = series.assign_coords(distance=metres(series.distance)).sortby("distance")
-    on_a_node = (
-        xr.DataArray(nodes, {"distance": nodes}).reindex_like(series, method="nearest", tolerance=tolerance).notnull()
-    )
-    if not on_a_node.all():
-        stray = series.distance.values[~on_a_node.values][0]
+    is_stray = pd.Index(nodes).get_indexer(series.distance.values, "nearest", tolerance=tolerance) < 0
+    if is_stray.any():
+        stray = series.distance.values[is_stray][0]
         raise ValueError(
             f"The observations have a distance of {stray:g} m, where the problem has no node; interpolate them to "
             "problem.glacier.distance, or use flowline_problem."

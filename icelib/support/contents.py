@@ -5,6 +5,7 @@ import inspect
 import sys
 import sysconfig
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -14,7 +15,8 @@ from typing import Any
 import numpy as np
 
 LIBRARY_FOLDERS = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib")), str(Path(__file__).parents[1]))
-DEEPEST = 8  # references that are followed from the first thing
+PLAIN = (str, int, float, np.generic, np.ndarray, Path, bytes, range, slice, complex)
+DEEPEST = 24  # references that are followed from the first thing
 RECORDING = ("append", "extend", "add")  # a function that only adds to a list keeps a log there, and no setting
 
 
@@ -58,8 +60,8 @@ def _parts(thing: Any) -> Any:
         return [thing.__func__, thing.__self__]
     if isinstance(thing, property | staticmethod | classmethod):
         return [thing.fget if isinstance(thing, property) else thing.__func__]
-    if hasattr(thing, "py_func"):  # numba has compiled it
-        return [thing.py_func]
+    if callable(thing) and not isinstance(thing, FunctionType | type) and hasattr(thing, "__wrapped__"):
+        return [thing.__wrapped__]  # as numba and functools.cache leave it
     if inspect.ismodule(thing) or isinstance(thing, np.ufunc):
         return [thing.__name__]
     if isinstance(thing, FunctionType | type) and _is_library(thing):
@@ -71,8 +73,15 @@ def _parts(thing: Any) -> Any:
         return [own, thing.__bases__]
     if hasattr(thing, "to_numpy"):  # of pandas or xarray
         return [thing.to_numpy()]
-    names = getattr(thing, "__dataclass_fields__", None) or getattr(thing, "__dict__", None)
-    return [type(thing), {name: getattr(thing, name, None) for name in names or getattr(thing, "__slots__", ())}]
+    if is_dataclass(thing):
+        return [type(thing), {field.name: getattr(thing, field.name) for field in fields(thing)}]
+    names = getattr(thing, "__dict__", None) or getattr(thing, "__slots__", ())
+    held = {name: getattr(thing, name, None) for name in names}
+    if _is_library(type(thing)):  # such as a distribution's settings, but not all that a logger can reach
+        held = {
+            name: part if isinstance(part, (*PLAIN, tuple, list, dict)) else type(part) for name, part in held.items()
+        }
+    return [type(thing), held]
 
 
 def contents(thing: Any, within: tuple[int, ...] = ()) -> Any:
@@ -80,11 +89,9 @@ def contents(thing: Any, within: tuple[int, ...] = ()) -> Any:
 
     `within` holds the identities of the things that it is part of.
     """
-    if thing is None or isinstance(thing, str | int | float | np.number | np.ndarray | Path):
-        return thing
+    if thing is None or isinstance(thing, PLAIN):
+        return thing if isinstance(thing, np.ndarray | Path) else repr(thing)
     if id(thing) in within or len(within) > DEEPEST:
-        return None
-    if inspect.isdatadescriptor(thing) and not isinstance(thing, property):
         return None
     if not inspect.isclass(thing) and hasattr(thing, "data_vars"):  # which `digest` reads itself
         return thing

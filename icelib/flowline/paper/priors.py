@@ -56,14 +56,19 @@ def width_prior(survey: Survey, bed: Basis, accumulation: np.ndarray) -> tuple[B
     Ice flows round bumps as well as over them, so the prior is rough. A smooth one would blame
     every wiggle of the speed on the bed.
     """
-    grounded, distance = survey.grounded, survey.distance
+    grounded = survey.grounded
     flux = (survey.speed * np.maximum(survey.surface - bed.mean, 10.0))[grounded]
     gain = np.cumsum((accumulation - survey.surface_rate)[grounded] / flux) * survey.spacing
     given = np.log(filled(survey.column("width"), 1.0))
     mean = given + survey.smooth(gain - np.log(flux) - given[grounded], REGIONAL / 2)
     basis = flowline_basis("width", survey, mean - mean[0], bed.count)
-    covariance = sum(spread**2 * matern(distance, length * survey.scale) for spread, length in WIDTH_SPREADS)
-    return basis, GaussianPrior.on_basis(basis, np.asarray(covariance))
+    return basis, widths_about(basis, survey, WIDTH_SPREADS)
+
+
+def widths_about(basis: Basis, survey: Survey, spreads: tuple[tuple[float, float], ...]) -> GaussianPrior:
+    """Given standard deviations of the logarithm, each with its length in ice thicknesses."""
+    covariance = sum(spread**2 * matern(survey.distance, length * survey.scale) for spread, length in spreads)
+    return GaussianPrior.on_basis(basis, np.asarray(covariance))
 
 
 def _fading(survey: Survey, profiles: list[np.ndarray]) -> np.ndarray:
