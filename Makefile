@@ -74,7 +74,7 @@ $(BENCHMARKS:%=runs/%/.done) runs/real-beds/.done runs/own-glacier/.done: runs/%
 	$(BIN)/python benchmarks/$(subst -,_,$*).py --out $(@D) && touch $@
 
 runs/paper-settings/.done: | $(INSTALLED)
-	$(BIN)/python benchmarks/gpu.py --nodes 401 --centres 60 --runs 6144 --members 100 --out $(@D) && touch $@
+	$(BIN)/python benchmarks/gpu.py --nodes 401 --centres 60 --runs 4096 --members 100 --out $(@D) && touch $@
 
 runs/aletsch-lines/.done: | $(INSTALLED)
 	$(BIN)/python benchmarks/real_beds.py --aletsch --out $(@D) && touch $@

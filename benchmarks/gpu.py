@@ -1,7 +1,7 @@
 """The paper's own network with its own settings, beside icelib's, on the paper's 50,000 runs of 2001 nodes.
 
     KERAS_BACKEND=jax python benchmarks/gpu.py --out runs/gpu
-    python benchmarks/gpu.py --nodes 401 --centres 60 --runs 6144 --members 100 --out runs/paper-settings
+    python benchmarks/gpu.py --nodes 401 --centres 60 --runs 4096 --members 100 --out runs/paper-settings
 
 The first is for a GPU, and needs 12 GB of disk and of memory. It needs no TensorFlow, NetCDF or maps. Run it again to
 resume after the last epoch. The folder's CSV and JSON files are all that data/results keeps.

@@ -90,8 +90,9 @@ course.checks(first)
 
 # %% [markdown]
 # The warnings are the lesson here. `estimate` asks three things. Could the prior have made these data? It runs the
-# prior 640 times, and sees whether the data stand out. Do the draws fit the data? It runs them forward, adds the
-# errors, and counts how many of the data their intervals hold. And did the method work? The figure shows the second.
+# prior some hundreds of times, and sees whether the data stand out. Do the draws fit the data? It runs them forward,
+# adds the errors, and counts how many of the data their intervals hold. And did the method work? The figure shows the
+# second of these.
 
 # %%
 plots.predictions(first)

@@ -27,7 +27,7 @@ from icelib.io.headers import (
 from icelib.io.sheets import is_workbook, read_sheets
 from icelib.support.units import convert
 
-HASH_LINE = re.compile(r'\n[ "]*#.*')
+HASH_LINE = re.compile(r'(?m)^[ "]*#.*')
 SPREADSHEET_ERROR = re.compile(r"#+|#N/?[AVDB]|#I/T|#[A-ZÀ-Ý0/]+[!?]")  # a value gone wrong, not a comment
 NUMBERED = re.compile(r"#\d+\w?")  # a label, such as a stake's
 CHUNK_CELLS = 1_000_000
@@ -86,9 +86,10 @@ class Table:
         self._take_comments(comments)
         self.first_line = start + 1
 
-        body = text[len("\n".join(lines[:start])) :]  # it starts with a line end, as each comment then does
-        body = HASH_LINE.sub(self._blank_if_comment, body) if "#" in body else body
-        self.body = (single_spaced(body) if self.delimiter == " " else body).encode()[1:]
+        body = text[len("\n".join(lines[:start])) + 1 :]
+        if "#" in body:
+            body = HASH_LINE.sub(self._blank_if_comment, body)
+        self.body = (single_spaced(body) if self.delimiter == " " else body).encode()
 
     def _take_units(self, cells: list[str], *, overrule: bool = True) -> bool:
         """If these cells are a row of units, take them."""
@@ -139,15 +140,16 @@ class Table:
     def _is_filler(self, cells: list[str]) -> bool:
         """Whether a row is empty, a rule, the header again, Markdown's fence or the end mark of DOS."""
         is_blank = not "".join(cells).strip("- \t")
-        return is_blank or cells[: len(self.header)] == self.header or cells[0].startswith(("```", "\x1a"))
+        is_header = all(cells[index : index + 1] == [self.header[index]] for index in self.columns.values())
+        return is_blank or is_header or cells[0].startswith(("```", "\x1a"))
 
     def _blank_if_comment(self, found: re.Match[str]) -> str:
-        cells = cells_of(found[0][1:], self.delimiter)
+        cells = cells_of(found[0], self.delimiter)
         if self._is_comment(cells) and self._is_commented_row(cells) and not self._has_commented_rows:
             self._has_commented_rows = True
             line = self.first_line + found.string.count("\n", 0, found.start())
             warnings.warn(f"Rows of {self.path} that start with #, as on line {line}, are left out.", stacklevel=2)
-        return "\n" if self._is_comment(cells) else found[0]
+        return "" if self._is_comment(cells) else found[0]
 
     def _blocks(self, width: int, cells: int, **options: Any) -> Iterator[pd.DataFrame]:
         """Rows by their line's number, without those that hold no data. Columns of plain numbers are parsed already."""
@@ -161,7 +163,8 @@ class Table:
                 known = block[min(self.columns.values())]
                 is_suspect = known.isna() if known.dtype.kind in "fi" else pd.to_numeric(known, errors="coerce").isna()
                 suspects = block[is_suspect].astype(object).where(pd.notna, "").astype(str)
-                fillers = [line for line, *row in suspects.itertuples() if self._is_filler(row)]
+                rows_of_text = suspects.reindex(columns=range(width), fill_value="").itertuples()
+                fillers = [line for line, *row in rows_of_text if self._is_filler(row)]
                 yield block.drop(fillers) if fillers else block
         except pd.errors.ParserError as error:
             raise ValueError(f"{self.path} is not sound CSV ({error}); look for an unclosed quotation mark.") from error
@@ -203,13 +206,14 @@ class Table:
 
     def chunks(self) -> Iterator[dict[str, np.ndarray]]:
         """The recognised columns as numbers in the file's own units, and `line`, a block of rows at a time."""
-        if not self.body.strip():
+        if not self.body or self.body.isspace():
             return
         # pandas pads a short row in silence, and must be told of the longest.
         delimiter = self.delimiter.encode()
-        lengths = 1 + np.array([line.count(delimiter) for line in io.BytesIO(self.body)])
+        lengths = 1 + np.fromiter((line.count(delimiter) for line in io.BytesIO(self.body)), np.int32)
         width = max(lengths.max(), len(self.header))
-        has_long_cells = b'"' in self.body and any(line.count(b'"') % 2 for line in io.BytesIO(self.body))
+        has_quotes = b'"' in self.body  # within which a delimiter parts nothing
+        has_long_cells = has_quotes and any(line.count(b'"') % 2 for line in io.BytesIO(self.body))
         if has_long_cells:  # they span lines, whose lengths are then not those of the rows
             lengths[:] = width
 
@@ -220,7 +224,10 @@ class Table:
         mark = parse.decimal_mark(self._texts(sample.rename(columns=lambda index: index - shift)).values(), self.path)
 
         types = {self.columns[DATE] + shift: str} if DATE in self.columns else None
-        for block in self._blocks(width, CHUNK_CELLS, dtype=types, decimal=mark or ".", **EXACTLY):
+        # Skipping the other columns saves a third of the time, but pandas can do so only if no row is short.
+        needed = {0, *(index + shift for index in self.columns.values()), *range(len(self.header) + shift, width)}
+        used = sorted(needed) if lengths.min() == width and not has_quotes else None
+        for block in self._blocks(width, CHUNK_CELLS, usecols=used, dtype=types, decimal=mark or ".", **EXACTLY):
             if len(block):
                 block.columns -= shift
                 self._check_lengths(block, lengths[block.index - self.first_line] - shift)

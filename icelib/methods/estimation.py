@@ -122,7 +122,7 @@ def estimate(
         The sizes of the bank, the training and the ensembles. By default ``"quick"``, or less for a small problem.
     checks
         Test whether the prior could have made the data, whether the draws fit them, and whether an ensemble collapsed.
-        That takes 800 more simulations. Failed runs, too few draws and a stuck search are always reported.
+        That takes 600 more simulations. Failed runs, too few draws and a stuck search are always reported.
 
     Returns
     -------

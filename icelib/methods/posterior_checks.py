@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from icelib import scores
+from icelib.methods.prior_check import RUNS_EACH
 from icelib.problem import Problem
 from icelib.problem.observations import QUANTITIES
 from icelib.problem.pooling import Pooling
 from icelib.support.checks import FEWEST_FOR_INTERVALS, Check, judged, unjudged
+from icelib.support.parallel import run_tasks
 
 PREDICTIONS = 96  # draws that are run forward; the data are the worst fitted of 97 in about one sound case of 100
 LEAST_SHARE = 0.85  # of the data; intervals that hold so many pass, even if chance would explain less
@@ -24,16 +26,19 @@ class Predicted(NamedTuple):
     checks: list[Check]
 
 
-def _share_inside(values: np.ndarray, others: np.ndarray) -> float:
-    low, high = scores.interval(others)
-    return float(np.mean((low <= values) & (values <= high)))
-
-
 def check_fit(problem: Problem, observed: np.ndarray, coefficients: np.ndarray, rng: np.random.Generator) -> Predicted:
     """The draws' predictions of the data, with fresh errors; and for each quantity whether they hold them."""
     draws = coefficients[np.linspace(0, len(coefficients) - 1, PREDICTIONS).round().astype(int)]
-    cases = problem.run(draws, problem.noise_patterns([rng] * len(draws), len(problem.years) - 1))
-    predicted = np.array([problem.observer.observe(truth, rng) for truth in cases.observations[~cases.failed]])
+    rngs = rng.spawn(PREDICTIONS)
+
+    def predict(start: int) -> list[np.ndarray]:
+        some = slice(start, start + RUNS_EACH)
+        cases = problem.run(draws[some], problem.noise_patterns(rngs[some], len(problem.years) - 1))
+        runs = zip(cases.observations, rngs[some], cases.failed, strict=True)
+        return [problem.observer.observe(truth, own) for truth, own, failed in runs if not failed]
+
+    parts = dict(run_tasks(predict, range(0, PREDICTIONS, RUNS_EACH)))
+    predicted = np.array([member for start in sorted(parts) for member in parts[start]])
     if len(predicted) < FEWEST_FOR_INTERVALS:
         reason = f"Only {len(predicted)} of {PREDICTIONS} draws can be run forward."
         check = judged("fit", "Do the draws fit the data?", 0, False, reason, "They are not those of a glacier.")
@@ -41,13 +46,13 @@ def check_fit(problem: Problem, observed: np.ndarray, coefficients: np.ndarray, 
 
     low, high = scores.interval(predicted)
     checks = []
-    for name, seen, values in zip(QUANTITIES, observed, predicted.swapaxes(0, 1), strict=True):
-        if not (known := np.isfinite(seen)).any():
+    for index, name in enumerate(QUANTITIES):
+        if not (known := np.isfinite(observed[index])).any():
             continue
-        share = _share_inside(seen[known], values[:, known])
+        values = np.concatenate([observed[None, index], predicted[:, index]])[:, known]
+        shares = np.mean((low[index][known] <= values) & (values <= high[index][known]), axis=1)
         # Correlated errors make that share vary, so it is set beside the predictions' own.
-        ranks = values[:, known].argsort(axis=0).argsort(axis=0) / (len(values) - 1)
-        by_chance = np.mean(np.abs(ranks - 0.5) < 0.475, axis=1).min()
+        share, by_chance = shares[0], shares[1:].min()
         finding = f"Run forward, the draws' 95 % intervals hold {share:.0%} of the observed {name}."
         advice = "The data are more precise than the draws can follow, or the method failed; see plots.predictions."
         passed = share >= min(LEAST_SHARE, by_chance)

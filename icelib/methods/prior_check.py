@@ -12,12 +12,13 @@ from icelib.support.parallel import run_tasks
 from icelib.support.randomness import Stream
 
 # Half the runs fit the statistics, and the data must not beat the largest values of the rest. So sound data fail in
-# 4 cases of 320 at most.
-PRIOR_RUNS, FEWEST_SOUND_RUNS, RUNS_EACH = 640, 200, 32
+# 4 cases of 225 at most.
+PRIOR_RUNS, FEWEST_SOUND_RUNS, RUNS_EACH = 448, 140, 32
 STRETCHES, CELLS_EACH = 25, 4  # along the line
 LINEAR_SPEED = 10.0  # m/yr; faster speeds are compared as logarithms
 RIDGE = 0.01  # share of each summary's variance, which keeps their covariance regular
 FAR = 5.0  # standard deviations from the simulations, beyond which a value is called out
+MOSTLY_OUT = 2.0  # a median departure beyond which the whole quantity is out, as after a slip
 FEW = 0.05  # share of the values; so few that are far are outliers
 UNITS = {SURFACE: "m", SPEED: "m/yr"}
 # For each quantity, the factor that would undo a slip of unit.
@@ -27,7 +28,6 @@ SLIPS = {
         "metres a day": DAYS_PER_YEAR,
         "metres a second": DAYS_PER_YEAR * 86400,
         "kilometres a year": 1e3,
-        "feet a year": 0.3048,
     },
 }
 
@@ -84,12 +84,13 @@ def _likely_slip(runs: PriorRuns, quantity: int, departures: np.ndarray) -> str:
         return float(np.median(np.abs(runs.departures(runs.compressed(observations))[own])))
 
     unit, factor = min(SLIPS[quantity].items(), key=lambda slip: typical(slip[1] * runs.observed))
-    if typical(factor * runs.observed) < typical(runs.observed) / 3:
+    is_all_out = typical(runs.observed) > MOSTLY_OUT
+    if is_all_out and typical(factor * runs.observed) < typical(runs.observed) / 3:
         return f"It would fit if it were in {unit}; convert it to {UNITS[quantity]}."
     if 0 < np.mean(np.abs(departures[own]) > FAR) <= FEW:
         return "Few values are out, so it may be a fill value or an outlier; make those NaN."
     offset = np.median((runs.compressed(runs.observed) - runs.fitted.mean(axis=0))[own])
-    if quantity == SURFACE and typical(runs.observed - offset) < typical(runs.observed) / 2:
+    if is_all_out and quantity == SURFACE and typical(runs.observed - offset) < typical(runs.observed) / 2:
         side = "higher" if offset > 0 else "lower"
         return f"All of it is about {abs(offset):.0f} m {side} than theirs; check the datum and the firn."
     return "The prior or the errors may be too narrow, or the model may lack something that this glacier has."
