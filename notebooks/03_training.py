@@ -410,8 +410,8 @@ if TRAIN_PAPERS:
 #
 # Change the architecture. Each layer with dilation $d$ lets a coefficient hear from $d$ more places on either side, so
 # ours hears from $1 + 2 \times 8 = 17$. Build a network with five such layers, or fewer, that hears from exactly 63.
-# The check measures that by the gradient. Then give it to `fit`, and see whether the validation loss gains from the
-# longer reach.
+# The check spoils one place at a time, and counts those that matter. Then give it to `fit`, and see whether the
+# validation loss gains from the longer reach.
 
 # %% tags=["exercise"]
 wider = None  # a model from build

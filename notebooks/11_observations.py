@@ -230,9 +230,10 @@ columns = ["Posterior", "Bed with friction", "Forecast's CRPS (m)", "Its standar
 pd.DataFrame(rows, columns=columns).groupby("Posterior", sort=False).mean().round(2)
 
 # %% [markdown]
-# The joint draws have most of the true tilt, and their forecast is sharper and better. But Gauss-Newton's is better
-# again. A forecast depends on a few combinations of the coefficients that the data fix very closely, and there even a
-# small error of the network counts. Where the likelihood is known, forecast from a method that uses it.
+# The joint draws have most of the true tilt, and their forecast is sharper. Here it scores no better, though it does
+# [on a whole glacier](../docs/verification.md#joint-draws). Gauss-Newton's is far better than either. A forecast
+# depends on a few combinations of the coefficients that the data fix very closely. There even a small error in the
+# network's mean counts, and no coupling mends that. Where the likelihood is known, forecast from a method that uses it.
 #
 # ## Exercise
 #

@@ -84,10 +84,11 @@ def own_glacier(runs: Sequence[Run]) -> Parts:
         table = run.notes["own_glacier"].fillna({"warns": ""})
         lines = table.groupby("line").mean(numeric_only=True)
         yield (
-            "`benchmarks/own_glacier.py` runs the paper's network on the radar tables, by `flowline_problem` and "
-            f"`estimate` with their defaults. Each figure is a mean over {table.seed.nunique()} seeds. The first five "
-            "columns are the bed's RMSE in m, and the last row has each one's geometric mean over that of the picks "
-            "interpolated. The prior is the problem's own, before any network. The width is that of the 95 % interval. "
+            "`benchmarks/own_glacier.py` runs the paper's method, with icelib's network, on the radar tables. It uses "
+            f"the defaults of `flowline_problem` and `estimate`. Each figure is a mean over {table.seed.nunique()} "
+            "seeds. The first five columns are the bed's RMSE in m, and the last row has each one's geometric mean "
+            "over that of the picks interpolated. The prior is the problem's own, before any network. The width is "
+            "that of the 95 % interval. "
             "The speed's miss is the draws' median relative error, with that of `infer` in brackets. The defaults were "
             "chosen on other lines, of which some lie on Pine Island and share its radar."
         )
