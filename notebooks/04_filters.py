@@ -345,8 +345,9 @@ def my_filter(problem, observations, draws, rng):
     distance, coefficients = problem.glacier.distance, problem.draw([rng] * draws)
     places = np.concatenate([distance, *(basis.centres for basis in problem.bases)])
     glacier = problem.realise(coefficients)
-    for year in problem.years[1:]:
-        forecast = problem.advance(glacier, 1, problem.noise_patterns([rng] * draws, 1))
+    for year in problem.years:
+        step = min(year, 1)  # the first year's data see the start itself
+        forecast = problem.advance(glacier, step, problem.noise_patterns([rng] * draws, step))
         sound = ~forecast.failed  # a member that the solver cannot run is replaced by a copy of another
         kept = np.where(sound, np.arange(draws), rng.choice(np.flatnonzero(sound), draws))
         thickness, speed = forecast.thickness[kept, -1], forecast.velocity[kept, -1]
@@ -355,7 +356,7 @@ def my_filter(problem, observations, draws, rng):
         speed_errors = np.clip(0.25 * np.abs(speed.mean(axis=0)), 0.1, 20.0)
         errors = np.stack([np.full_like(speed_errors, 10.0), speed_errors])
         seen = np.isfinite(observations[:, year])
-        near = Localisation(places, distance[np.nonzero(seen)[1]], 2 * problem.bases[0].gap)
+        near = Localisation(places, distance[np.nonzero(seen)[1]], problem.bases[0].gap)
 
         states = np.hstack([thickness, problem.as_rows(coefficients[kept])])
         scaled = (predicted / errors)[:, seen], (observations[:, year] / errors)[seen]
@@ -372,7 +373,7 @@ scores.readable(contest[contest.quantity != "thickness"])
 
 # %% [markdown]
 # Our filter gets rows of its own, under its function's name. Compare its coverage with that of the filter that has no
-# localisation, and its errors with those of icelib's, which takes each year's data in three passes. Then improve it.
+# localisation, and its friction with that of icelib's, which takes each year's data in three passes. Then improve it.
 # `icelib.estimate(problem, observations, my_filter)` runs it on a single glacier, and checks the result.
 #
 # ## Exercise

@@ -191,6 +191,7 @@ truth = whole.replace(
     inflow_speed=whole.velocity[near][0],
     **{name: getattr(whole, name)[near] for name in ("bed", "thickness", "velocity", "channel_width")},
 )
+truth = later(truth, 2000)  # the cut disturbs it a little, so it settles again
 above_flotation = np.maximum(truth.thickness + truth.bed / truth.density_ratio, 1e-3)
 same_stress = coulomb(truth.velocity, truth.friction, above_flotation) / np.cbrt(truth.velocity)
 rivals = {"Coulomb": truth, "Weertman": truth.replace(sliding=None, friction=same_stress)}
@@ -223,9 +224,12 @@ evidence = {name: [evidence_for_coulomb(melt, seed) for seed in range(3)] for na
 pd.DataFrame(evidence).T.rename_axis(columns="Noise's seed").round(1)
 
 # %% [markdown]
-# A difference under about 3 is no evidence, and one over 10 is strong. In a quiet ocean the two laws fit about alike.
-# **A glacier shows its sliding law only when it is pushed.** This test is also kind: it knows the bed and the melt
-# exactly, and its errors are independent. With a real glacier an unknown melt could take much of the blame.
+# By the usual rule a difference over 10 is strong evidence, and even the quiet ocean passes it. Do not believe that. A
+# steady glacier cannot tell the laws apart at all, so this remnant only measures how far ours is from steady, and how
+# well the rival's friction matches on the grid. Thousands of precise data turn any small flaw into "evidence". Under
+# melt the difference is some two thousand times larger: **a glacier shows its sliding law when it is pushed.** This
+# test is also kind, since it knows the bed and the melt exactly, and its errors are independent. With a real glacier an
+# unknown melt could take much of the blame.
 #
 # ## Exercise
 #
