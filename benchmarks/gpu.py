@@ -55,16 +55,17 @@ def recorded(path: Path, step: str) -> Iterator[None]:
         write_json(path, record)
 
 
-def table_one(problem: Problem, network: Network, truths: dict[int, xr.Dataset], sizes: Preset, folder: Path) -> Tally:
-    """Both stages on the first test cases, as in the paper's Table 1."""
+def table_one(
+    problem: Problem, network: Network, truths: dict[int, xr.Dataset], sizes: Preset, folder: Path
+) -> tuple[Tally, int]:
+    """Both stages on the first test cases, as in the paper's Table 1, and how many of the filters' members failed."""
     cases = sorted(truths)[: sizes.filter_cases]
     comparison = Comparison(problem, sizes, 0, folder, {"npi": cases})
     for case, seen in zip(cases, problem.simulate(0, Stream.TEST, cases).observations, strict=True):
         comparison.posterior[case] = network.sample(seen, sizes.draws, generator(0, Stream.POSTERIOR, case))
     comparison.run(None)
-    return Tally.of(
-        [folder.name], {case: truths[case] for case in cases}, lambda _, case: comparison.draws("npi", case)
-    )
+    few = {case: truths[case] for case in cases}
+    return Tally.of([folder.name], few, lambda _, case: comparison.draws("npi", case)), comparison.failures()["npi"]
 
 
 def main() -> None:
@@ -93,10 +94,13 @@ def main() -> None:
                 networks[name] = stage_one(bank, seed=0, path=folder / f"{name}.npz", **training)
         with recorded(machine, "scoring"):
             many, truths = score_networks(problem, networks, sizes.test_cases, seed=0)
-            few = [table_one(problem, networks[name], truths, sizes, folder / "filters" / name) for name in networks]
+            tables, failures = [many.table], {"bank": bank.failed, "test_cases": sizes.test_cases - len(truths)}
+            for name, network in networks.items():
+                few, failures[name] = table_one(problem, network, truths, sizes, folder / "filters" / name)
+                tables.append(few.table)
         history = pd.DataFrame({"method": name} | row for name, network in networks.items() for row in network.history)
-        table = pd.concat([tally.table for tally in (many, *few)], ignore_index=True)
-        write_failures(folder, {"bank": bank.failed, "test_cases": sizes.test_cases - len(truths)})
+        table = pd.concat(tables, ignore_index=True)
+        write_failures(folder, failures)
         write_table(folder / "training.csv", history)
         write_scores(folder, table)
     print(history.round(1).to_string(), scores.readable(table).to_string(), machine.read_text(), sep="\n")

@@ -1,6 +1,7 @@
 """Data sets are read by their labels, changes to a problem take effect, and failures and limits are named."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +10,10 @@ from stream import NODES, case_of, stream_glacier, stream_problem
 
 import icelib
 from icelib import filters, scores
-from icelib.problem import Basis, FrictionPrior, GaussianPrior, Noise, build_bank
+from icelib.osse.comparison import Comparison
+from icelib.problem import Basis, FrictionPrior, GaussianPrior, Noise, Stream, build_bank
 from icelib.problem.validation import checked_observations
+from icelib.support.presets import PRESETS
 
 PROBLEM = stream_problem()
 BACKWARD = slice(None, None, -1)
@@ -150,3 +153,14 @@ def test_large_requests_take_little_memory_or_are_refused():
     many_picks = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert one_factor < 30e6 and many_picks < 400e6
+
+
+def test_a_draw_whose_filter_diverges_is_counted_and_spares_the_experiment(problem, tmp_path):
+    sizes = replace(PRESETS["smoke"], parameter_draws=2, state_members=20)
+    draws = np.repeat(problem.simulate(0, Stream.TEST, [0]).coefficients, 2, axis=0)
+    draws[1, 1] = -30  # no friction at all
+    comparison = Comparison(problem, sizes, 0, tmp_path, {"npi": [0]}, {0: draws})
+    comparison.run(None)
+    assert comparison.failures() == {"npi": 20}
+    assert len(comparison.runs("npi", 0)) == 1
+    assert np.isfinite(comparison.draws("npi", 0)["thickness"]).all()

@@ -61,7 +61,11 @@ class Comparison:
         observations = self.problem.simulate(self.seed, Stream.TEST, [task.case]).observations[0]
         rng = generator(self.seed, Stream.FILTER, task.case, method_number(task.method), task.draw)
         if task.method == "npi":
-            return stage_two_draw(self.problem, observations, self.posterior[task.case][task.draw], self.sizes, rng)
+            draw = self.posterior[task.case][task.draw]
+            try:
+                return stage_two_draw(self.problem, observations, draw, self.sizes, rng)
+            except DivergedError:  # its members are counted as failed, and the other draws give the thickness
+                return {"failures": np.array(self.sizes.state_members)}
         draws = SCORED_DRAWS if task.method == "gauss_newton" else 0
         try:
             if task.method in self.functions:
@@ -86,14 +90,22 @@ class Comparison:
         paths = {task: self._path(task) for task in self._all_tasks()}
         compute_missing(self._compute, paths, client=client, label="Estimating")
 
+    def _stored(self, method: str, case: int) -> list[Arrays]:
+        return [load_arrays(self._path(task))[0] for task in self._tasks(method, case)]
+
     def runs(self, method: str, case: int) -> list[Arrays]:
-        return [] if method == "prior" else [load_arrays(self._path(task))[0] for task in self._tasks(method, case)]
+        if method == "prior":
+            return []
+        runs = [run for run in self._stored(method, case) if "thickness" in run]
+        if not runs:
+            raise DivergedError(f"The filter for the thickness diverges on every draw of test case {case}.")
+        return runs
 
     def failures(self) -> dict[str, int]:
         """Each method's count of failed members, and of cases in which it diverged or did not converge."""
         counts = {}
         for method, cases in self.cases.items():
-            runs = [run for case in cases for run in self.runs(method, case)]
+            runs = [run for case in cases for run in self._stored(method, case)]
             counts[method] = sum(int(run["failures"]) for run in runs)
             if stuck := sum(not run.get("converged", True) for run in runs):
                 counts[f"{method}_unconverged"] = stuck
