@@ -8,6 +8,7 @@ from icelib.cli.markdown import Parts, by_method, markdown, of_study
 from icelib.datasets.stored import Run
 from icelib.plots import benchmarks as figures
 from icelib.scores import METHOD_NAMES, rounded
+from icelib.support.presets import PRESETS
 
 ABLATION_STAGES = {
     "state": "The state, with the forcing's prior",
@@ -118,7 +119,9 @@ def papers_network(runs: Sequence[Run]) -> Parts:
             f"icelib's network on the same {sizes['runs']:,} synthetic simulations of {sizes['nodes']} nodes. This run "
             f"was on the {machine['device']}, with {machine['backend']}, in {machine['peak_gb']:.1f} GB. Ours took "
             f"{costs[0]} of processor time, and the paper's {costs[1]}. The thickness is that of stage two, on {few} "
-            f"cases, and the other scores are on {run.scores.cases.max()}."
+            f"cases, and the other scores are on {run.scores.cases.max()}. Of the filters' members, "
+            f"{run.notes['failures']['npi']} failed with our network, and {run.notes['failures']['npi_paper_cnn']} "
+            f"with the paper's. The paper's own training has {PRESETS['full'].runs:,} simulations."
         )
         rows = [
             {"Method": METHOD_NAMES[method], "Bed": run.score(method, "bed"), "Friction": run.score(method, "friction")}
