@@ -9,7 +9,8 @@ from conftest import TINY, field_table, rms
 
 import icelib
 from icelib import plots
-from icelib.flowline.cleaning import announce, training_data
+from icelib.flowline.cleaning import training_data
+from icelib.flowline.notices import announce
 
 pytestmark = pytest.mark.slow
 

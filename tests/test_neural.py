@@ -22,12 +22,12 @@ from icelib.problem.pooling import Pooling
 from icelib.support.randomness import Stream
 from icelib.support.storage import DamagedFileError, load_arrays, save_arrays
 
+pytestmark = pytest.mark.slow
+
 CORE = {"ssa", "problem", "neural", "filters", "methods"}
 IN_A_FRESH_PROCESS = """
 import json, os, sys
 import keras, numpy as np
-
-pytestmark = pytest.mark.slow
 network = icelib.neural.Network.load(sys.argv[1])
 draws = network.sample(np.load("observations.npy")[0], 5, np.random.default_rng(0))
 print(json.dumps({

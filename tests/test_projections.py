@@ -10,9 +10,7 @@ import icelib
 from icelib import scores
 from icelib.support.constants import DENSITY_RATIO
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.fixture(scope="module")

@@ -222,6 +222,6 @@ def test_a_copy_that_fails_leaves_no_half_of_a_pair(tmp_path, monkeypatch):
 def test_a_table_of_other_settings_is_kept(flow, tmp_path):
     command = ["flowline", "--start", "{},{}".format(*START), "--vx", flow, "--out", str(tmp_path / "line.csv")]
     for length in ("8000", "8000", "4000"):
-        assert main([*command, "--surface", flow, "--spacing", "2000", "--length", length]) == 0
+        assert main([*command, "--surface", flow, "--spacing", "1000", "--length", length]) == 0
     lengths = {path.name: icelib.read_flowline(path).distance[-1].item() for path in tmp_path.glob("*.csv")}
     assert lengths == pytest.approx({"line.csv": 4000, "line.earlier-1.csv": 8000})

@@ -18,7 +18,7 @@ LEAST_SHARE = 0.85  # of the data; intervals that hold so many pass, even if cha
 TESTED_COEFFICIENTS = 63  # for a collapse; with their centre they fill whole blocks of the solver
 COLLAPSED_SPREAD = 0.5  # share of the least standard deviation that the data allow
 MOST_COLLAPSED = 0.2  # share of the coefficients
-MOST_CELLS = 400  # along the line, in which the data's information is counted
+INFORMATION_CELLS = 400  # along the line, in which the data's information is counted
 
 
 class Predicted(NamedTuple):
@@ -76,7 +76,7 @@ def _least_spreads(
     modelled = problem.run(problem.from_rows(rows)).observations
     if np.isnan(modelled[0]).any():
         return np.full(len(tested), np.nan)
-    pooling = Pooling.by_stride(np.isfinite(observed), max(1, observed.shape[-1] // MOST_CELLS))
+    pooling = Pooling.by_stride(np.isfinite(observed), max(1, observed.shape[-1] // INFORMATION_CELLS))
     responses = problem.observer.whitener(pooling, modelled[0])(pooling(modelled[1:] - modelled[0]))
     return steps / np.sqrt(1 + np.sum(responses**2, axis=1))
 

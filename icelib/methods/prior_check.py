@@ -20,7 +20,7 @@ RIDGE = 0.01  # share of each summary's variance, which keeps their covariance r
 FAR = 5.0  # standard deviations from the simulations, beyond which a value is called out
 MOSTLY_OUT = 2.0  # a median departure beyond which the whole quantity is out, as after a slip
 FEW = 0.05  # share of the values; so few that are far are outliers
-UNITS = {SURFACE: "m", SPEED: "m/yr"}
+DATA_UNITS = {SURFACE: "m", SPEED: "m/yr"}
 # For each quantity, the factor that would undo a slip of unit.
 SLIPS = {
     SURFACE: {"feet": 0.3048, "kilometres": 1e3, "centimetres": 1e-2},
@@ -86,7 +86,7 @@ def _likely_slip(runs: PriorRuns, quantity: int, departures: np.ndarray) -> str:
     unit, factor = min(SLIPS[quantity].items(), key=lambda slip: typical(slip[1] * runs.observed))
     is_all_out = typical(runs.observed) > MOSTLY_OUT
     if is_all_out and typical(factor * runs.observed) < typical(runs.observed) / 3:
-        return f"It would fit if it were in {unit}; convert it to {UNITS[quantity]}."
+        return f"It would fit if it were in {unit}; convert it to {DATA_UNITS[quantity]}."
     if 0 < np.mean(np.abs(departures[own]) > FAR) <= FEW:
         return "Few values are out, so it may be a fill value or an outlier; make those NaN."
     offset = np.median((runs.compressed(runs.observed) - runs.fitted.mean(axis=0))[own])
@@ -104,8 +104,8 @@ def _worst_place(runs: PriorRuns, departures: np.ndarray) -> str:
     when = f" in {runs.problem.years[year]}" if len(runs.problem.years) > 1 else ""
     return (
         f"The {QUANTITIES[quantity]} is farthest out, at {runs.problem.distance_as_given[node] / 1e3:.1f} km{when}: "
-        f"{values[node]:.4g} {UNITS[quantity]}, which is {abs(departures[worst]):.0f} standard deviations from the "
-        "simulations."
+        f"{values[node]:.4g} {DATA_UNITS[quantity]}, which is {abs(departures[worst]):.0f} standard deviations from "
+        "the simulations."
     )
 
 

@@ -14,7 +14,7 @@ from icelib.problem.basis import Basis, in_use
 # Few runs give a noisy covariance. It is tapered with distance and shrunk, by whichever of these predicts other runs.
 TAPER_WIDTHS = (1, 2, 4, 8, 16, 64)  # spacings of the finest basis
 SHRINKAGES = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)  # shares of the identity
-FOLDS = 5
+SHRINKAGE_FOLDS = 5
 
 
 def _taper(bases: tuple[Basis, ...], width: float) -> np.ndarray:
@@ -35,7 +35,7 @@ def _root(errors: np.ndarray, taper: np.ndarray, shrinkage: float) -> np.ndarray
 
 
 def _cross_validated_loss(errors: np.ndarray, taper: np.ndarray, shrinkage: float) -> float:
-    loss, fold = 0.0, np.arange(len(errors)) % FOLDS
+    loss, fold = 0.0, np.arange(len(errors)) % SHRINKAGE_FOLDS
     for number in np.unique(fold):
         root, others = _root(errors[fold != number], taper, shrinkage), errors[fold == number]
         loss += np.sum(linalg.solve_triangular(root, others.T, lower=True) ** 2) / 2

@@ -18,7 +18,7 @@ from icelib.problem.validation import check_field_name, check_problem, checked_o
 from icelib.ssa.glacier import AT_THE_ENDS, Glacier, is_impossible
 from icelib.ssa.history import History, ThicknessNoise, continued
 from icelib.ssa.solver import Numerics, integrate
-from icelib.ssa.stepping import Forcing, Simulator, forced, run_simulator, simulator_year, year_by_year
+from icelib.ssa.stepping import ForcingFunction, Simulator, forced, run_simulator, simulator_year, year_by_year
 from icelib.support.labels import along_the_line
 from icelib.support.randomness import Stream, generator
 from icelib.support.variables import labelled
@@ -126,7 +126,7 @@ class Problem:
     warm_up: int = 0
     picks: Picks | None = None
     synthetic: bool = False
-    forcing: Forcing | None = None
+    forcing: ForcingFunction | None = None
     simulator: Simulator | None = None
     table: TableRows | None = None
 

@@ -16,7 +16,7 @@ from icelib.ssa.history import History, ThicknessNoise
 from icelib.ssa.lanes import NARROW, WIDE
 from icelib.ssa.laws import kernel_with
 from icelib.ssa.plausibility import warn_if_implausible
-from icelib.ssa.stepping import Forcing, forced, year_by_year
+from icelib.ssa.stepping import ForcingFunction, forced, year_by_year
 from icelib.support.limits import refuse_too_large
 from icelib.support.parallel import on_threads, progress, thread_count
 from icelib.support.variables import labelled
@@ -216,7 +216,9 @@ def _surface_and_grounded(glacier: Glacier, thickness: np.ndarray) -> tuple[np.n
     return surface, grounded
 
 
-def _with_forcing(glacier: Glacier, years: int, numerics: Numerics, forcing: Forcing, save_every: int) -> History:
+def _with_forcing(
+    glacier: Glacier, years: int, numerics: Numerics, forcing: ForcingFunction, save_every: int
+) -> History:
     if not years:
         return integrate(forced(forcing, 0, glacier), 0, numerics)
     _refuse_too_long(glacier, years // save_every, numerics)
@@ -238,7 +240,7 @@ def simulate(
     save_every: int = 1,
     precision: str = "float32",
     iterations: int = 300,
-    forcing: Forcing | None = None,
+    forcing: ForcingFunction | None = None,
 ) -> xr.Dataset:
     """Evolve a glacier, or an ensemble, with the shallow-shelf approximation.
 

@@ -10,7 +10,8 @@ from icelib.ssa.glacier import Glacier
 from icelib.ssa.history import History, ThicknessNoise, continued
 from icelib.support.words import name_of_function
 
-Forcing = Callable[[int, Glacier], Glacier]  # of the year, from 0, and the first glacier under its present thickness
+# Of the year, from 0, and the first glacier under its present thickness.
+ForcingFunction = Callable[[int, Glacier], Glacier]
 Simulator = Callable[[Glacier, int], tuple[Any, Any]]  # of an ensemble and the years; gives the thickness and the speed
 Step = Callable[[Glacier, int], History]  # runs a glacier through one year, given how many went before in this call
 
@@ -18,7 +19,7 @@ Step = Callable[[Glacier, int], History]  # runs a glacier through one year, giv
 UNFORCED = ("distance", "bed", "sea_level", "ice_density", "water_density")
 
 
-def forced(forcing: Forcing | None, year: int, glacier: Glacier) -> Glacier:
+def forced(forcing: ForcingFunction | None, year: int, glacier: Glacier) -> Glacier:
     """The glacier that the forcing makes of this one for a year."""
     if forcing is None:
         return glacier
@@ -38,7 +39,7 @@ def forced(forcing: Forcing | None, year: int, glacier: Glacier) -> Glacier:
 
 
 def year_by_year(
-    step: Step, glacier: Glacier, years: int, forcing: Forcing | None, first_year: int = 0, save_every: int = 1
+    step: Step, glacier: Glacier, years: int, forcing: ForcingFunction | None, first_year: int = 0, save_every: int = 1
 ) -> History:
     """The history of one or more years that each start from the forcing of `glacier`, so that changes do not add up."""
     shape = (glacier.members or 1, years // save_every + 1, len(glacier.distance))
