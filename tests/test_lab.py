@@ -11,10 +11,10 @@ from pathlib import Path
 import nbformat
 import pytest
 
+pytestmark = pytest.mark.slow
+
 SETTING_UP = """
 import icelib
-
-pytestmark = pytest.mark.slow
 glacier = icelib.course.synthetic_glacier(101)
 def run(stiffness, friction_factor):
     return icelib.simulate(glacier.replace(stiffness=stiffness, friction=friction_factor * glacier.friction), 5)
