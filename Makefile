@@ -69,6 +69,7 @@ results: $(RUNS:%=runs/%/.done)
 	cp runs/thwaites-itslive-paper-quick/figures/forecast.png docs/figure_14.png
 	rm -f docs/results.md  # git has the earlier page
 	$(BIN)/icelib results $(addprefix data/results/,$(RESULTS) $(TABLED)) --out docs/results.md
+	$(BIN)/python benchmarks/headlines.py
 
 $(BENCHMARKS:%=runs/%/.done) runs/real-beds/.done runs/own-glacier/.done: runs/%/.done: | $(INSTALLED)
 	$(BIN)/python benchmarks/$(subst -,_,$*).py --out $(@D) && touch $@
@@ -79,8 +80,11 @@ runs/paper-settings/.done: | $(INSTALLED)
 runs/aletsch-lines/.done: | $(INSTALLED)
 	$(BIN)/python benchmarks/real_beds.py --aletsch --out $(@D) && touch $@
 
-$(EXPERIMENTS:%=runs/%/.done): runs/osse-%/.done: | $(INSTALLED)
-	$(BIN)/icelib osse --protocol $(subst -, --preset ,$*) --out $(@D) && touch $@
+runs/osse-published-%/.done: | $(INSTALLED)
+	$(BIN)/icelib osse --preset $* --out $(@D) && touch $@
+
+runs/osse-blind-quick/.done runs/osse-altimetry-quick/.done: runs/osse-%-quick/.done: | $(INSTALLED)
+	$(BIN)/python benchmarks/fair_protocols.py $* --out $(@D) && touch $@
 
 $(HINDCASTS:%=runs/%/.done): runs/itslive-%/.done: | $(INSTALLED)
 	$(BIN)/icelib thwaites --source itslive --holdout $(subst -seed, --seed ,$*) --out $(@D) && touch $@

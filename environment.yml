@@ -49,6 +49,8 @@ dependencies:
   - zarr
   - pip
   - pip:
-      - gstools
+      - arviz
+  - emcee
+  - gstools
       - playwright  # conda-forge's package of this name is not the Python one
       - --editable .

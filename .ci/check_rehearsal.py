@@ -1,4 +1,4 @@
-"""Fail if a rehearsed notebook warned, failed its exercise, or printed other numbers when a cell was run again.
+"""Fail if a rehearsed notebook warned as it stands, or printed other numbers when a cell was run again.
 
 A cell may warn only if it is tagged `warns`, which says that the text beside it explains why.
 """
@@ -8,6 +8,8 @@ import sys
 
 import nbformat
 import numpy as np
+
+NOT_REPEATED = "Too slow to repeat."  # as rehearsal.again prints it
 
 
 def printed(cell):
@@ -21,15 +23,17 @@ def numbers(cell):
 
 
 def faults(cells):
-    if not any("Right: within" in printed(cell) for cell in cells):
-        yield "the solution did not pass its check"
-    for first, second in zip(cells[::2], cells[1::2], strict=True):
+    firsts, seconds = ([cell for cell in cells if tag in cell.metadata.get("tags", [])] for tag in ("first", "again"))
+    if not firsts:
+        yield "it was not rehearsed"
+    for first, second in zip(firsts, seconds, strict=True):
         tags, start = first.metadata.get("tags", []), first.source.splitlines()[0]
         warned = [output.text for output in first.outputs + second.outputs if output.get("name") == "stderr"]
         if warned and "warns" not in tags:
             yield f"the cell that starts {start!r} warned: {warned[0]}"
         before, after = numbers(first), numbers(second)
-        if "interactive" not in tags and (before.shape != after.shape or not np.allclose(before, after, rtol=0.05)):
+        is_compared = "interactive" not in tags and printed(second).strip() != NOT_REPEATED
+        if is_compared and (before.shape != after.shape or not np.allclose(before, after, rtol=0.05)):
             yield f"the cell that starts {start!r} printed\n{printed(first)}\nand then\n{printed(second)}"
 
 

@@ -116,10 +116,16 @@ def scored(case: Case, seed: int) -> dict[str, Any]:
         "map": rmse(draws.mean(axis=0), truth),
     }
     row |= {"coverage": np.mean((low <= truth) & (truth <= high)), "kriging": kriging(result, withheld)}
+    row["width"] = np.mean(high - low)
+    flat_bed = result.bed_picks.mean().item()
+    row["flat_bed"] = rmse(at(result.surface, withheld) - flat_bed, truth)
     far = at(result.distance_to_radar, withheld) > FAR * np.nanmean(result.surface - result.bed_picks)
     if far.sum() >= 20:
         row |= {"far_points": far.sum(), "far_coverage": np.mean(((low <= truth) & (truth <= high))[far])}
-    row |= {"own_error": result.attrs["test_rmse"], "warnings": len(result.attrs["warning"].splitlines())}
+    row |= {"own_error": result.attrs["test_rmse"], "own_kriging": result.attrs["kriging_rmse"]}
+    row["own_scatter"] = result.attrs["test_scatter"]
+    row["own_verdict"] = course.checks(result).Passed["Does it beat kriging?"]
+    row |= {"warnings": len(result.attrs["warning"].splitlines())}
     print(case.name, result.attrs["warning"])
     if case.name.startswith("aletsch"):
         published = xr.load_dataset(course.map_layers("aletsch")["source"]).fillna(0)

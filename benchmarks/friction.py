@@ -13,6 +13,8 @@ from icelib.datasets import stress_comparison
 from icelib.datasets.thwaites import load_site
 from icelib.support.folder import run_folder, write_table
 
+SMOOTHINGS = (0.0, 5e3, 10e3, 20e3)  # m; each is given to both
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -21,12 +23,14 @@ def main() -> None:
     with run_folder(parser.parse_args().out, {"study": "friction", "synthetic": False}) as folder:
         for source in ("itslive", "sample"):
             line = load_site(source).flowline
-            means = stress_comparison(icelib.infer(line), line)
-            row = {"line": source, "stretches": len(means), "mean": means.streamice.mean()}
-            for name in ("ours", "driving"):
-                row[name] = ((means[name] - means.streamice) ** 2).mean() ** 0.5
-                row[f"{name}_correlation"] = means[name].corr(means.streamice)
-            rows.append(row | {"inside": means.streamice.between(means.low, means.high).mean()})
+            result = icelib.infer(line)
+            for smoothing in SMOOTHINGS:
+                means = stress_comparison(result, line, smoothing)
+                row = {"line": source, "smoothing": smoothing, "stretches": len(means), "mean": means.streamice.mean()}
+                for name in ("ours", "driving"):
+                    row[name] = ((means[name] - means.streamice) ** 2).mean() ** 0.5
+                row["inside"] = means.streamice.between(means.low, means.high).mean()
+                rows.append(row | {"width": (means.high - means.low).mean()})
         write_table(folder / "friction.csv", pd.DataFrame(rows))
     print(pd.DataFrame(rows).round(2).to_string(index=False))
 

@@ -3,8 +3,9 @@
     KERAS_BACKEND=jax python benchmarks/gpu.py --out runs/gpu
     python benchmarks/gpu.py --nodes 401 --centres 60 --runs 4096 --members 100 --out runs/paper-settings
 
-The first is for a GPU, and needs 12 GB of disk and of memory. It needs no TensorFlow, NetCDF or maps. Run it again to
-resume after the last epoch. The folder's CSV and JSON files are all that data/results keeps.
+The first is for a GPU, and needs 12 GB of disk and 14 of memory. It needs no TensorFlow, NetCDF or maps. Run it again
+to resume after the last epoch. Most of its time goes on the filters of stage two, which use no GPU. `--brief` omits
+those, icelib's network and the checkpoints. The folder's CSV and JSON files are all that data/results keeps.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -23,7 +25,7 @@ import xarray as xr
 
 import icelib
 from icelib import scores
-from icelib.neural import Network
+from icelib.neural import Network, train
 from icelib.neural.backend import backend_name, device_name
 from icelib.neural.resuming import stage_one
 from icelib.osse.comparison import Comparison
@@ -73,6 +75,7 @@ def main() -> None:
     defaults = {"nodes": full.nodes, "centres": full.centres, "runs": full.runs, "cases": full.test_cases}
     for name, default in (defaults | {"members": full.state_members, "epochs": PAPERS_EPOCHS}).items():
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--brief", action="store_true", help="only the paper's stage one, which cannot be resumed")
     parser.add_argument("--out", type=Path, required=True)
     options = parser.parse_args()
     logging.basicConfig(format="%(message)s")
@@ -84,6 +87,8 @@ def main() -> None:
         "npi": {"epochs": min(sizes.epochs, options.epochs)},
         "npi_paper_cnn": {"epochs": options.epochs, "architecture": "paper"},
     }
+    if options.brief:
+        del trainings["npi"]
     settings = {"study": "papers_network", "synthetic": True, "preset": asdict(sizes), "trainings": trainings}
     with run_folder(options.out, settings) as folder:
         problem, networks, machine = icelib.osse_problem("published", sizes), {}, folder / "machine.json"
@@ -91,17 +96,19 @@ def main() -> None:
             with recorded(machine, f"bank of {name}"):  # one seed gives the same simulations; only the pooling differs
                 bank = build_bank(problem, sizes.runs, folder / "banks" / name, pooled=name == "npi")
             with recorded(machine, f"training of {name}"):
-                networks[name] = stage_one(bank, seed=0, path=folder / f"{name}.npz", **training)
+                trainer = train if options.brief else partial(stage_one, path=folder / f"{name}.npz")
+                networks[name] = trainer(bank, seed=0, **training)
+        history = pd.DataFrame({"method": name} | row for name, network in networks.items() for row in network.history)
+        write_table(folder / "training.csv", history)
         with recorded(machine, "scoring"):
             many, truths = score_networks(problem, networks, sizes.test_cases, seed=0)
+            write_scores(folder, many.table)  # now, so that a machine that is lost in the long filters leaves these
             tables, failures = [many.table], {"bank": bank.failed, "test_cases": sizes.test_cases - len(truths)}
-            for name, network in networks.items():
+            for name, network in () if options.brief else networks.items():
                 few, failures[name] = table_one(problem, network, truths, sizes, folder / "filters" / name)
                 tables.append(few.table)
-        history = pd.DataFrame({"method": name} | row for name, network in networks.items() for row in network.history)
         table = pd.concat(tables, ignore_index=True)
         write_failures(folder, failures)
-        write_table(folder / "training.csv", history)
         write_scores(folder, table)
     print(history.round(1).to_string(), scores.readable(table).to_string(), machine.read_text(), sep="\n")
 

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from tuned_flux import flux_errors, with_best_flux
 
 import icelib
 from icelib import course
@@ -67,7 +68,10 @@ def scored(name: str, group: str, line: xr.Dataset, weights: Path | None) -> pd.
         result = icelib.infer(line.assign(bed=bed), draws=400, weights=weights)
         values = icelib.score(result, line).query("region == 'grounded'").set_index(["metric", "method"]).value
         facts = {"coverage": values["coverage95", "npi"], "speed_misfit": result.attrs["speed_misfit"]}
-        rows.append({"picks": picks, **values["rmse"], **facts})
+        low, high = icelib.scores.interval(result.bed.values)
+        is_scored = (result.grounded & result.bed_picks.isnull() & line.bed_reference.notnull()).values
+        facts |= {"width": np.mean((high - low)[is_scored]), "warns": bool(result.attrs["warning"])}
+        rows.append({"picks": picks, **values["rmse"], **facts, **flux_errors(result, line)})
     return pd.DataFrame(rows).groupby("picks", as_index=False, sort=False).mean().assign(line=name, group=group)
 
 
@@ -85,7 +89,7 @@ def main() -> None:
 
         regions = development_lines(data_folder())
         lines = ((f"traced {i}", region, line) for region in regions for i, line in enumerate(regions[region]))
-    table = pd.concat([scored(*line, options.weights) for line in lines], ignore_index=True)
+    table = with_best_flux(pd.concat([scored(*line, options.weights) for line in lines], ignore_index=True))
     print(table.set_index(["group", "picks", "line"]).sort_index().round(2).to_string())
     if options.out:
         study = "aletsch_lines" if options.aletsch else "real_beds"

@@ -24,8 +24,8 @@ html_theme = "sphinx_book_theme"
 html_theme_options = {"use_download_button": False, "navbar_persistent": []}  # the sidebar already has a search box
 html_math_renderer = "mathml"  # which browsers draw themselves; Sphinx's default, MathJax, needs the network
 html_show_copyright = False
-html_static_path = ["formulas.css"]
-html_css_files = ["formulas.css"]
+html_static_path = ["book.css"]
+html_css_files = ["book.css"]
 
 # The modules whose every exported name is in the reference.
 MODULES = ("icelib", "icelib.problem", "icelib.filters", "icelib.neural", "icelib.datasets", "icelib.plots")
@@ -53,6 +53,8 @@ def _fields(kind: type) -> list[str]:
 def _add_reference(_, page: str, source: list[str]) -> None:
     if Path(page).name == "reference":
         source[0] += "".join(map(_entries, MODULES))
+    if Path(page).name == "api":  # only the book has a reference to link to
+        source[0] = source[0].replace("Docstrings give", "[The reference](../book/reference.md) gives")
 
 
 def _write_formula(translator, node: nodes.math | nodes.math_block) -> None:

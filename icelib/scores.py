@@ -248,6 +248,12 @@ class _Text(pd.DataFrame):
         return super().to_latex(*arguments, escape=escape, **options)
 
 
+def _rows_in_words(region: str) -> str:
+    """A baseline that lacks many rows has a region of its own, such as ``"grounded, with trend"``."""
+    method = region.partition(", with ")[2]
+    return f"the rows of: {METHOD_NAMES.get(method, method).lower()}" if method else "all rows"
+
+
 def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     """One region of a score table as text to read: plain names, units, and three digits.
 
@@ -258,8 +264,9 @@ def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     region
         ``"grounded"``, ``"floating"`` or ``"all"``.
     """
-    parts = [overview(scores, name) for name in scores.region[in_region(scores, region)].unique()]
-    table = pd.concat(parts or [overview(scores, region)]).reindex(columns=["rmse", "crps", "coverage95", "rows"])
+    regions = list(scores.region[in_region(scores, region)].unique()) or [region]
+    table = pd.concat([overview(scores, name).assign(region=name) for name in regions])
+    table = table.reindex(columns=["region", "rmse", "crps", "coverage95", "rows"])
     table = table.reset_index().sort_values("quantity", kind="stable")
     forced = table.quantity.isin(["surface", "speed"]) & (table.method == "npi") & table.method.eq("npi_free_run").any()
     table["method"] = table.method.mask(forced, "forced")
@@ -268,6 +275,7 @@ def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
             "Quantity": [axis_label(name) for name in table.quantity],
             "Method": [METHOD_NAMES.get(name, name) for name in table.method],
             "Cases": table.cases,
+            "Scored on": [_rows_in_words(name) for name in table.region],
             "Rows": table.rows.map(lambda count: "" if np.isnan(count) else f"{count:.0f}"),
             "RMSE": table.rmse.map(rounded),
             "CRPS": table.crps.map(rounded),
@@ -276,6 +284,8 @@ def readable(scores: pd.DataFrame, region: str = "grounded") -> pd.DataFrame:
     )
     if table.cases.nunique() < 2:
         del text["Cases"]
+    if len(regions) < 2:
+        del text["Scored on"]
     if table.rows.isna().all():
         del text["Rows"]
     return text.set_index(["Quantity", "Method"])

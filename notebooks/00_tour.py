@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -22,13 +22,24 @@
 # bed has hardly been measured anywhere. Yet those two decide how fast the ice will reach the sea. This notebook infers
 # both for one *synthetic* glacier, checks the answer against the truth, and runs the glacier into the future.
 #
+# **You will be able to** infer a bed with its uncertainty, say what a posterior's draws are for, and judge a result
+# against plain baselines.
+#
+# **You need** a little Python and NumPy, and no other notebook.
+#
 # Run time: under a minute to the first bed, and about a minute more for the rest. There is nothing to download.
 #
 # The course is written for someone who knows either glaciers or statistics. Terms from both are explained where they
-# first appear, so skip what you know, and the [glossary](../docs/glossary.md) lists them. Any cell can be run again,
-# and the constants in capitals are there to be changed. Units are metres, years and megapascals (MPa) throughout.
+# first appear, so skip what you know, and the [glossary](../docs/glossary.md) lists them. Units are metres, years and
+# megapascals (MPa) throughout.
+#
+# Any cell can be run again. The constants in capitals are there to be changed, within the range beside each: change
+# one, and run the cells from there down. The text describes what their first values give. Each exercise has a closed
+# cell under it that checks your answer, and you can skip any of them.
 
 # %%
+import numpy as np
+
 import icelib
 from icelib import course, datasets, plots, scores
 
@@ -113,7 +124,70 @@ print(f"The mean thickness is {middle:.0f} m, and from {low:.0f} to {high:.0f} m
 # %% [markdown]
 # That interval is much narrower than the band at any one point. A draw that is too deep in one gap between picks may be
 # too shallow in the next, so the errors partly cancel.
+
+# %% [markdown]
+# ### Exercise 0.1 (write)
 #
+# Use the draws of `result` to find the probability that the bed at 104 km lies deeper than its own posterior mean by
+# more than 20 m. A probability is just the share of draws for which a thing is true.
+
+# %% tags=["exercise"]
+probability = None  # start from result.bed.sel(distance=104e3, method="nearest")
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+there = result.bed.sel(distance=104e3, method="nearest").values
+share = scores.ranks(there, there.mean() - 20)
+hints = {
+    "that is the share that is not so deep. A deeper bed is a lower one.": 1 - share,
+    "give a share from 0 to 1, and not a percentage.": 100 * share,
+    "that counts deep and shallow beds. Count only the deep ones.": np.mean(abs(there - there.mean()) > 20),
+}
+course.check(probability, share, within=0.01, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# bed = result.bed.sel(distance=104e3, method="nearest")
+# probability = (bed < bed.mean() - 20).mean()
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ### Exercise 0.2 (find the fault)
+#
+# A colleague wants the width of the 95 % interval of the *mean* bed from 50 to 150 km, and writes the cell below. It
+# runs, and its answer is wrong. Find the right one.
+
+# %% tags=["exercise"]
+stretch = result.bed.sel(distance=slice(50e3, 150e3))
+lowest, _, highest = scores.describe(stretch).mean("distance").values
+print(f"The interval is {highest - lowest:.0f} m wide.")
+
+interval_width = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+reach = np.ptp(scores.interval(stretch.values.mean(axis=1)))
+hints = {
+    "that is the mean of the points' intervals. Take each draw's mean first, and the interval last.": highest - lowest,
+    "that is half of the width.": reach / 2,
+}
+course.check(interval_width, reach, within=0.05 * reach, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# ends = scores.describe(stretch.mean("distance"))  # the errors partly cancel within each draw
+# interval_width = ends[-1] - ends[0]
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## Is it any good?
 #
 # A method is worth having only if it beats something simple, so every score comes beside plain *baselines*. Three
@@ -169,7 +243,7 @@ plots.skill(course.scores_by_lead(calibrated, line), calibrated)
 # is, and once with the ocean melting the shelf `MELT_FACTOR` times as fast.
 
 # %%
-MELT_FACTOR = 3.0
+MELT_FACTOR = 3.0  # from 0 to 10
 
 factors = {"melt as now": 1.0, f"{MELT_FACTOR:g} times the melt": MELT_FACTOR}
 plots.projections({name: icelib.project(calibrated, 30, melt_factor=factor) for name, factor in factors.items()})
@@ -178,28 +252,12 @@ plots.projections({name: icelib.project(calibrated, 30, melt_factor=factor) for 
 # The left panel is the loss of ice that would raise the sea, as an area, since a flowline has no width. More melt thins
 # the shelf, which then rubs less against the walls of its bay, and lets the grounded ice out faster. The bands are
 # wide. Six years of data say little about how the forcing will go on, and the figure should not pretend otherwise.
-#
-# ## Exercise
-#
-# Use the draws of `result` to find the probability that the bed at 100 km lies deeper than its own posterior mean by
-# more than 20 m. A probability is just the share of draws for which a thing is true.
 
-# %% tags=["exercise"]
-probability = None  # start from result.bed.sel(distance=100e3, method="nearest")
-
-# %%
-there = result.bed.sel(distance=100e3, method="nearest").values
-course.check(probability, scores.ranks(there, there.mean() - 20), within=0.01)
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
+# %% [markdown]
+# ### Exercise 0.3 (an open question)
 #
-# ```python
-# bed = result.bed.sel(distance=100e3, method="nearest")
-# probability = (bed < bed.mean() - 20).mean()
-# ```
-#
-# </details>
+# How many years of data does a useful forecast need? Move `HOLDOUT` through its range, and follow the error one year
+# ahead beside that of the baselines. What would you have to do before you believed the pattern?
 
 # %% [markdown]
 # ## Where to go next
@@ -221,6 +279,8 @@ course.check(probability, scores.ranks(there, there.mean() - 20), within=0.01)
 # | [9](09_forced_model.ipynb) | What is forcing Thwaites, and where does it lead? |
 # | [10](10_bed_map.ipynb) | How do I map the bed from all the radar? |
 # | [11](11_observations.ipynb) | What are observations worth? |
+# | [12](12_collapse.ipynb) | When does a marine ice sheet collapse? |
+# | [13](13_own_glacier.ipynb) | Does the paper's method work on my own table? |
 
 # %% [markdown]
 # ## Further reading

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -20,6 +20,11 @@
 # **What sets the speed of a marine ice sheet, and what makes it retreat?** Every method in this course learns by asking
 # a model "what would we see, if the bed were like this?" So we begin with that model. We derive it, write a small
 # solver for it, and use icelib's to watch an ice sheet lose its footing. Every glacier here is *synthetic*.
+#
+# **You will be able to** name the three forces on a column of ice, solve for its speed, test a solver against an exact
+# answer, and explain why a bed that deepens inland is unstable.
+#
+# **You need** derivatives, and NumPy's arrays. [The tour](00_tour.ipynb) helps, and no glaciology is assumed.
 #
 # Run time: under a minute, most of it spent compiling the solver, which happens once. There is nothing to download.
 
@@ -65,7 +70,38 @@ plots.diagrams.ice_sheet()
 #
 # It assumes that the ice moves at nearly one speed from top to bottom, as fast, sliding ice does. It has no time in it:
 # given the shape today, it gives the speed today.
+
+# %% [markdown]
+# ### Exercise 1.1 (predict)
 #
+# A slab of even thickness slides down an even slope, so it does not stretch. Its friction is then halved. By what
+# factor does its speed change? Answer from the equation. The check runs the solver.
+
+# %% tags=["exercise"]
+speed_factor = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+along = np.linspace(0, 1000e3, 101)
+slab = icelib.Glacier(along, 6000 - 0.005 * along, 1000.0, 0.02, buttressing=1.0)
+slow, fast = (icelib.simulate(slab.replace(friction=value), 0).velocity[0, 50] for value in (0.02, 0.01))
+hints = {
+    "that would hold if the stress were proportional to the speed. It goes as its cube root.": 2,
+    "the stress goes as the cube root of the speed, so the speed goes as a cube.": 2 ** (1 / 3),
+    "less friction lets the ice go faster.": 1 / 8,
+}
+course.check(speed_factor, fast / slow, within=0.3, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# speed_factor = 2**3  # the bed must hold the same stress, so the cube root of the speed doubles
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## A solver in twenty lines
 #
 # The equation is not linear, because of the powers of $-2/3$. But if we freeze those two factors at a guess of $u$,
@@ -127,7 +163,41 @@ for nodes in (51, 101, 201, 401):
 
 # %% [markdown]
 # It does. This is a much sharper test than looking right: almost any slip in the code would spoil the rate.
+
+# %% [markdown]
+# ### Exercise 1.2 (derive)
 #
+# On a free shelf, the tension at every point equals the push of the ice less that of the sea, $\tfrac12 \rho_i g h z$,
+# just as it does at the front. Set that equal to $2Bh\,(\partial u/\partial s)^{1/3}$, and compute the rate of
+# stretching at each node of `shelf`. You have `shelf.thickness`, `shelf.surface_of`, `shelf.stiffness`,
+# `shelf.ice_density` and `shelf.gravity`; mind the megapascals. The check compares it with the slope of the solver's
+# speed, away from the inflow.
+
+# %% tags=["exercise"]
+stretching = None  # 1/yr, at each node
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+slopes = np.gradient(solved, shelf.spacing)
+hints = {
+    "that is the cube root of the rate. Cube it.": np.cbrt(slopes),
+    "the weight is in pascals, and the stiffness in megapascals.": 1e18 * slopes,
+    "one of the two factors of 2 is missing inside the cube.": 8 * slopes,
+    "z is the height of the surface above the sea, and not the thickness.": slopes / (1 - shelf.density_ratio) ** 3,
+}
+course.check(stretching, slopes[10:-1], within=0.02 * slopes[10], of=lambda rates: rates[10:-1], mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# weight = shelf.ice_density * shelf.gravity * 1e-6
+# stretching = (weight * shelf.surface_of(shelf.thickness) / (4 * shelf.stiffness)) ** 3
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## The balance of mass
 #
 # Time comes in through a second equation. The *flux* $uh$ is the volume of ice that passes a point each year, for each
@@ -157,6 +227,33 @@ flux = steady.velocity * steady.thickness
 print(f"Flux at the front: {flux[-1]:,.0f} m²/yr. Snowfall: {steady.accumulation * steady.distance[-1]:,.0f} m²/yr.")
 
 # %% [markdown]
+# ### Exercise 1.3 (write)
+#
+# The same holds at every point. Use it to find the speed at node 200 of `steady`, from `steady.accumulation`,
+# `steady.distance` and `steady.thickness` alone. This *balance velocity* needs no forces at all.
+
+# %% tags=["exercise"]
+balance_velocity = None  # m/yr
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+solvers = steady.velocity[200]
+hints = {
+    "that is the flux, in m²/yr. The speed is the flux over the thickness.": solvers * steady.thickness[200],
+    "only the snow that falls upstream of the node passes it.": solvers * 4,
+}
+course.check(balance_velocity, solvers, within=0.03 * solvers, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# balance_velocity = steady.accumulation * steady.distance[200] / steady.thickness[200]
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## A step in time, and your own law of sliding
 #
 # Each node gains the flux from the node upstream of it, and loses its own. A step must be short enough that no ice
@@ -176,6 +273,36 @@ def evolve(glacier, basal_stress, years, step=1 / 52):
         thickness = thickness + step * (glacier.accumulation - melt - divergence)
     return thickness, speed
 
+
+# %% [markdown]
+# ### Exercise 1.4 (find the fault)
+#
+# The cell below is meant to find the longest step in which no ice of `steady` crosses a whole cell. A run with its step
+# would blow up. Mend it.
+
+# %% tags=["exercise"]
+crossing_time = steady.spacing / steady.velocity.mean()
+print(f"A step may last {crossing_time:.2f} years.")
+
+longest_step = None  # years
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+fastest = np.abs(steady.velocity).max()
+hints = {
+    "the mean speed is safe for the average node. One node is enough to spoil a run.": crossing_time,
+    "that is the number of cells that the ice crosses in a year.": fastest / steady.spacing,
+}
+course.check(longest_step, steady.spacing / fastest, within=0.02 * steady.spacing / fastest, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# longest_step = steady.spacing / steady.velocity.max()  # the Courant condition
+# ```
+#
+# </details>
 
 # %% [markdown]
 # Nobody knows the true law of sliding. Below are the paper's, which is Weertman's, and one to replace with your own. It
@@ -239,16 +366,16 @@ plots.evolution(twenty_years, "The paper's experiment (synthetic)", window=(350e
 # ice further, wait longer, and watch.
 
 # %%
-STIFFNESS = 0.2  # MPa yr^(1/3); the steady ice has 0.4
+STIFFNESS = 0.2  # MPa yr^(1/3), from 0.2 to 0.6; the steady ice has 0.4
 
 run = icelib.simulate(steady.replace(stiffness=STIFFNESS), years=120, save_every=10)
-plots.evolution(run, "Retreat after the ice softens (synthetic)", window=(280e3, 460e3))
+plots.evolution(run, f"With a stiffness of {STIFFNESS:g} (synthetic)", window=(280e3, 460e3))
 
 # %%
 position = scores.grounding_line(run.thickness.values, steady.bed, steady.distance, steady.density_ratio)
 _, panel = plt.subplots()
 panel.plot(run.year, position / 1e3, "o-")
-panel.set(xlabel="Year", ylabel="Grounding line (km)", title="The retreat (synthetic)")
+panel.set(xlabel="Year", ylabel="Grounding line (km)", title="Where the ice comes afloat (synthetic)")
 plt.show()
 
 # %% [markdown]
@@ -280,30 +407,10 @@ def fifty_years(stiffness, friction_factor, melt):
 explore.sliders(fifty_years, stiffness=(0.2, 0.4, 0.6), friction_factor=(0.5, 1, 2), melt=(0, 0, 4))
 
 # %% [markdown]
-# ## Exercise
+# ### Exercise 1.5 (an open question)
 #
-# On a free shelf, the tension at every point equals the push of the ice less that of the sea, $\tfrac12 \rho_i g h z$,
-# just as it does at the front. Set that equal to $2Bh\,(\partial u/\partial s)^{1/3}$, and compute the rate of
-# stretching at each node of `shelf`. You have `shelf.thickness`, `shelf.surface_of`, `shelf.stiffness`,
-# `shelf.ice_density` and `shelf.gravity`; mind the megapascals. The check compares it with the slope of the solver's
-# speed, away from the inflow.
-
-# %% tags=["exercise"]
-stretching = None  # 1/yr, at each node
-
-# %%
-slopes = np.gradient(solved, shelf.spacing)
-course.check(stretching, 1, within=0.02, of=lambda rates: rates[10:-1] / slopes[10:-1])
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
-#
-# ```python
-# weight = shelf.ice_density * shelf.gravity * 1e-6
-# stretching = (weight * shelf.surface_of(shelf.thickness) / (4 * shelf.stiffness)) ** 3
-# ```
-#
-# </details>
+# Give `steady` a `channel_width`, spin it up again, and melt its shelf. How narrow must the bay be before the melt
+# moves the grounding line? Does your answer survive halving the spacing of the nodes?
 
 # %% [markdown]
 # ## What we found

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -22,7 +22,12 @@
 # *observing system simulation experiment*, or OSSE. Here we set up the one in Vu et al., and find that one innocent
 # choice in it decides the result. Everything here is *synthetic*.
 #
-# Run time: about 2 minutes. There is nothing to download.
+# **You will be able to** krige a bed, draw whole curves from a Gaussian process, build a problem from its parts, and
+# spot an experiment that gives its answer away.
+#
+# **You need** [notebook 1](01_ssa_model.ipynb), the normal distribution, and products of matrices.
+#
+# Run time: about 3 minutes. There is nothing to download.
 
 # %%
 import matplotlib.pyplot as plt
@@ -49,7 +54,9 @@ plots.diagrams.state_space()
 # 1's steady glacier, with its ice softened.
 
 # %%
-NODES, FUNCTIONS, YEARS = 401, 50, 20  # the paper has 2001, 150 and 20
+NODES = 401  # from 151 to the paper's 2001
+FUNCTIONS = 50  # from 20 to the paper's 150, and under a third of the nodes
+YEARS = 20  # from 5 to 40; the paper has 20
 
 glacier = icelib.spin_up(course.synthetic_glacier(NODES)).replace(stiffness=0.3)
 nodes, grounded = glacier.distance, glacier.is_grounded(glacier.thickness)
@@ -106,7 +113,107 @@ plt.show()
 # The mean bends toward each pick without quite reaching it, since the pick has an error of its own. Between 36 and 80
 # km it relaxes toward zero, and the band opens nearly to the full size of a bump. Note that the band never looked at
 # the measured heights. It depends only on where the picks are, so you can plan a survey with it before you fly.
+
+# %% [markdown]
+# ### Exercise 2.1 (derive)
 #
+# With a single pick, the matrices above shrink to single numbers. Work out the standard deviation of the bed exactly at
+# that pick, from `bump` and `error`. Is it more or less than the pick's own error?
+
+# %% tags=["exercise"]
+spread_at_the_pick = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+one = kriged(distance, distance[[100]], np.zeros(1), error=error, bump=bump, length=length).spread[100].item()
+hints = {
+    "that is the pick's own error. The prior knows something too.": error,
+    "that is the variance. Take its root.": one**2,
+    "that would hold for a pick with no error.": 0,
+}
+course.check(spread_at_the_pick, one, within=0.1, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# spread_at_the_pick = np.sqrt(bump**2 - bump**4 / (bump**2 + error**2))  # a little less: the prior knows something too
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ### Exercise 2.2 (write)
+#
+# You can afford a fifth pick. Try each point of `distance` with `kriged`, and give the one that leaves the least mean
+# variance along the line. Guess first.
+
+# %% tags=["exercise"]
+best_place = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+trials = (
+    kriged(distance, np.append(places, new), np.zeros(5), error=error, bump=bump, length=length) for new in distance
+)
+chosen = distance[np.argmin([np.mean(trial.spread**2) for trial in trials])]
+hints = {
+    "the band is widest there, but a pick at the end of the line helps on one side only.": distance[spread.argmax()],
+    "give it in metres.": chosen / 1e3,
+}
+course.check(best_place, chosen, within=2e3, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# def variance_left(new):
+#     after = kriged(distance, np.append(places, new), np.zeros(5), error=error, bump=bump, length=length)
+#     return float(np.mean(after.spread**2))
+#
+# best_place = min(distance, key=variance_left)
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ### Exercise 2.3 (find the fault)
+#
+# These 2000 beds have the right mean and the right band, and yet none of them is a draw of the process. Plot one to see
+# why, and then make true draws. The check measures how far your beds stray, and how much they change from point to
+# point.
+
+# %% tags=["exercise"]
+remaining = covariance(distance, distance) - gain @ covariance(places, distance)
+white = np.random.default_rng(0).standard_normal((2000, len(distance)))
+faulty_beds = mean + spread * white
+
+beds = None  # (member, point)
+
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+def roughness(draws):
+    return [draws.std(axis=0).mean(), np.diff(draws, axis=1).std(axis=0).mean()]
+
+
+exact = np.random.default_rng(1).multivariate_normal(mean, remaining, 2000)
+hints = {
+    "each point has noise of its own, but neighbours should go together. Use all of `remaining`.": faulty_beds,
+    "multiply the noise by a square root of the covariance, such as its Cholesky factor.": mean + white @ remaining,
+}
+course.check(beds, roughness(exact), within=2.0, of=roughness, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# beds = mean + white @ np.linalg.cholesky(remaining).T
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## From a curve to a few numbers
 #
 # The paper's model has 2001 nodes, and so over 4000 unknowns. Neighbours are alike, so fewer numbers will do. We write
@@ -118,7 +225,7 @@ plt.show()
 # The bed's mean is kriged from `PICKS` noisy picks, about a broad shape that we take as known.
 
 # %%
-PICKS = 50
+PICKS = 50  # from 5 to 300
 
 rng = np.random.default_rng(0)
 flown = np.sort(rng.uniform(0, nodes[-1], PICKS))
@@ -151,7 +258,8 @@ plt.show()
 # one of 20 m/yr, or a quarter of the speed if that is less.
 
 # %%
-SURFACE_ERROR, SPEED_ERROR = 10.0, 20.0  # m and m/yr
+SURFACE_ERROR = 10.0  # m, from 1 to 50
+SPEED_ERROR = 20.0  # m/yr, from 2 to 100
 
 patch = (nodes // 10e3).astype(int)
 chance = np.where(nodes < 400e3, 0.1, 0.6)  # inland snow has few features to track
@@ -247,6 +355,34 @@ panel.legend()
 plt.show()
 
 # %% [markdown]
+# ### Exercise 2.4 (predict)
+#
+# Suppose that all runs start from one thickness, that the bed at some node has a standard deviation of 30 m, and that
+# the surface is observed with an error of 40 m. What correlation would the figure show there?
+
+# %% tags=["exercise"]
+correlation = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+true_beds, misreadings = np.random.default_rng(0).normal(0, [30, 40], (100_000, 2)).T
+hints = {
+    "that is its square, the share of the surface's variance that the bed explains.": 0.36,
+    "that is the signal over the noise. The observed surface holds both.": 0.75,
+    "variances add, and standard deviations do not.": 30 / 70,
+}
+course.check(correlation, np.corrcoef(true_beds, true_beds + misreadings)[0, 1], within=0.02, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# correlation = 30 / np.hypot(30, 40)
+# ```
+#
+# </details>
+
+# %% [markdown]
 # From one thickness the correlation is near one. It dips at the picks, where the bed varies too little to stand out
 # from the noise. From one surface it is zero, apart from the scatter that 128 samples leave. There the bed shows only
 # in how the ice moves, and in how it thickens and thins afterwards.
@@ -255,14 +391,14 @@ plt.show()
 # [notebook 3](03_training.ipynb) explains. We give it the same hidden bed under both starts.
 
 # %%
-SIZES = "smoke" if course.preset().name == "smoke" else None  # a test run only shows that the cells work
+sizes = "smoke" if course.preset().name == "smoke" else None  # a test run only shows that the cells work
 
 errors = {}
 for name, variant in variants.items():
     case = variant.simulate(0, Stream.TEST, [0])
     truth = variant.dataset(case).isel(member=0)
     for method in ("prior", "npi"):
-        draws = icelib.estimate(variant, case.observations[0], method, preset=SIZES)
+        draws = icelib.estimate(variant, case.observations[0], method, preset=sizes)
         misses = (draws.mean("member") - truth)[["bed", "friction"]].isel(distance=grounded)
         errors[f"From {name}", scores.METHOD_NAMES[method]] = np.sqrt((misses**2).mean()).to_pandas()
 pd.DataFrame(errors).T.astype(float).round({"bed": 1, "friction": 4}).add_prefix("RMSE of the ")
@@ -284,27 +420,12 @@ pd.concat({name: scores.readable(table) for name, table in stored.items()}, name
 # tens of per cent, while the bed changes the thickness by only about two.
 #
 # The coverage is near 0.95 in every row. A method that learns little and says so is still telling the truth.
-#
-# ## Exercise
-#
-# With a single pick, the matrices above shrink to single numbers. Work out the standard deviation of the bed exactly at
-# that pick, from `bump` and `error`. Is it more or less than the pick's own error?
 
-# %% tags=["exercise"]
-spread_at_the_pick = None  # m
-
-# %%
-one = kriged(distance, distance[[100]], np.zeros(1), error=error, bump=bump, length=length)
-course.check(spread_at_the_pick, one.spread[100], within=0.01)
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
+# %% [markdown]
+# ### Exercise 2.5 (an open question)
 #
-# ```python
-# spread_at_the_pick = np.sqrt(bump**2 - bump**4 / (bump**2 + error**2))  # a little less: the prior knows something too
-# ```
-#
-# </details>
+# Real first thicknesses are neither known nor wholly unknown. Design a protocol between `published` and `blind`, and
+# find how well the thickness must be known for the surface to halve the bed's error. Which measurement could give that?
 
 # %% [markdown]
 # ## What we found

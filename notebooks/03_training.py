@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -22,8 +22,13 @@
 # convolutional network, its loss, its training and its checks. All data are *synthetic*, so there is nothing to
 # download.
 #
-# Run time: about 6 minutes on one core, and less on more. Keras runs on TensorFlow, or on JAX or PyTorch if
-# `KERAS_BACKEND` says so. Each uses a GPU if it finds one; that has not been tried.
+# **You will be able to** say why one loss makes a network honest, build and train a convolutional network in Keras,
+# draw from it, and test its calibration.
+#
+# **You need** [notebook 2](02_experiment.ipynb). No knowledge of neural networks is assumed.
+#
+# Run time: about 3 minutes. Keras runs on TensorFlow, or on JAX or PyTorch if `KERAS_BACKEND` says so. Each uses a GPU
+# if it finds one.
 
 # %%
 from dataclasses import replace
@@ -69,7 +74,37 @@ plots.diagrams.neural_inference()
 # The two terms pull against each other. Claim too small a spread, and the first punishes every miss. Claim too large a
 # one, and the second charges for it. The average is least when $\mu$ and $\sigma$ are the true posterior's mean and
 # spread. Nobody tells the network what its uncertainty should be: honesty is simply the best policy.
+
+# %% [markdown]
+# ### Exercise 3.1 (derive)
 #
+# A network misses four cases by -1, 2, 4 and 5, and must claim one spread $\sigma$ for all of them. Set the derivative
+# of the mean loss to zero. Which spread is best?
+
+# %% tags=["exercise"]
+best_spread = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+missed_by, claims = np.array([-1.0, 2.0, 4.0, 5.0]), np.arange(0.5, 10, 0.001)
+mean_losses = np.mean(missed_by**2) / (2 * claims**2) + np.log(claims)
+hints = {
+    "that is the mean size of the misses. This loss squares them.": np.abs(missed_by).mean(),
+    "that is their scatter about their own mean. The loss charges for a bias too.": missed_by.std(),
+    "that is the variance. Take its root.": np.mean(missed_by**2),
+}
+course.check(best_spread, claims[mean_losses.argmin()], within=0.02, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# best_spread = np.sqrt(np.mean(np.array([-1, 2, 4, 5]) ** 2))  # the spread that is claimed is the error that is made
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## A network in the open
 #
 # Take the smallest problem of this kind. The parameter is one standard normal number. We see it with noise, and we are
@@ -113,18 +148,48 @@ for size in (0.3, 1.0, 1.8):
 # %% [markdown]
 # It has found Bayes' rule from examples alone. With little noise it believes the observation. With much, it falls back
 # toward the prior and says that it is unsure. The rest of this notebook is the same idea at a larger size.
+
+# %% [markdown]
+# ### Exercise 3.2 (predict)
 #
+# The network saw noise from 0.2 to 2. With a noise of 30 the exact posterior is the prior, 0 ± 1. Will the network give
+# that mean and spread to within 0.1? Answer `"yes"` or `"no"`, and then ask it.
+
+# %% tags=["exercise"]
+gives_the_prior = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+far_mean, far_log_spread = ops.convert_to_numpy(small(np.array([[1.0, 30.0]])))[0]
+is_near = abs(far_mean) < 0.1 and abs(np.exp(far_log_spread) - 1) < 0.1
+hints = {
+    "the loss shaped the network only where it had examples. Ask it, as in the cell above.": "yes",
+}
+course.check(gives_the_prior, "yes" if is_near else "no", mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# gives_the_prior = "no"  # beyond its examples a network answers at random, and gives no sign of that
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## A bank of glaciers
 #
-# We take notebook 2's experiment, on a coarser grid. `SCALE = 5` gives the paper's 2001 nodes, 150 basis functions and
-# 50,000 simulations. `build_bank` keeps the simulations on disk, so they are run once, however often you run the cell.
+# We take notebook 2's experiment, on a coarser grid. `SCALE = 5` gives the paper's 2001 nodes and 150 basis functions.
+# `build_bank` keeps the simulations on disk, so they are run once, however often you run the cell.
 
 # %%
-SCALE = 1
-EPOCHS = 10
+is_test = course.preset().name == "smoke"  # a test run only shows that the cells work
 
-sizes = replace(course.preset(), nodes=400 * SCALE + 1, centres=25 + 25 * SCALE, runs=10_000 * SCALE, epochs=EPOCHS)
-sizes = course.preset() if course.preset().name == "smoke" else sizes  # a test run only shows that the cells work
+SCALE = 1  # a whole number from 1 to the paper's 5
+RUNS = 640 if is_test else 5000  # from 520 to the paper's 50,000
+EPOCHS = 2 if is_test else 6  # from 1 to 50
+
+sizes = replace(course.preset(), nodes=400 * SCALE + 1, centres=25 + 25 * SCALE, runs=RUNS, epochs=EPOCHS)
 problem = icelib.osse_problem("published", sizes)
 bank = build_bank(problem, sizes.runs, course.folder("training"))
 print(f"{bank.failed} of {bank.runs:,} runs failed. They are kept in {len(bank.paths)} files.")
@@ -194,6 +259,42 @@ def build(dilations=(1, 2, 4, 1), width=64):
 print(f"{build().count_params():,} weights")
 
 # %% [markdown]
+# ### Exercise 3.3 (write)
+#
+# Each layer with dilation $d$ lets a coefficient hear from $d$ more places on either side, so ours hears from
+# $1 + 2 \times 8 = 17$. Build a network with five such layers that hears from exactly 63. The check spoils one place,
+# and counts those that it reaches. Later you can give your network to `fit`, and see whether the longer reach helps.
+
+# %% tags=["exercise"]
+wider = None  # a model from build
+
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+def reach(network):
+    spoilt = np.zeros((1, 4 * 201, len(problem.years), 2), "float32")
+    spoilt[0, 4 * 100] = np.nan  # which spreads to all that depends on it
+    return np.isnan(ops.convert_to_numpy(network(spoilt))[0, 0, :, 0]).sum()
+
+
+hints = {
+    "it hears from 31. One more layer can double that.": build((1, 2, 4, 8)),
+    "it hears from 31 on each side only if the dilations add up to 31, and these add up to 63.": build(
+        (1, 2, 4, 8, 16, 32)
+    ),
+}
+course.check(wider, 63, of=reach, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# wider = build(dilations=(1, 2, 4, 8, 16))
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## A loss for many coefficients
 #
 # The errors of neighbouring coefficients go together, so a mean and a spread for each are not enough. A full covariance
@@ -232,7 +333,7 @@ for name, function in {"Ours": sparse_loss, "icelib's": gaussian_loss}.items():
 # keep the weights of the epoch whose validation loss was least.
 
 # %%
-BATCH = 32 * (8 if "GPU" in devices() else 1)
+BATCH = 256 if "GPU" in devices() else 32  # from 8 to 256
 
 
 def examples(bank, pictures, file):
@@ -327,6 +428,38 @@ from icelib.plots import explore
 explore.browse(draws.isel(member=slice(50)), "bed", "friction")
 
 # %% [markdown]
+# ### Exercise 3.4 (find the fault)
+#
+# The cell below should draw errors of two coefficients whose precision is $LL^\top$. Mend it. The check measures their
+# covariance.
+
+# %% tags=["exercise"]
+factor = np.array([[2.0, 0.0], [1.5, 1.0]])  # L
+normal = np.random.default_rng(0).standard_normal((2, 50_000))
+faulty_errors = factor @ normal
+
+mended_errors = None  # (coefficient, member)
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+hints = {
+    "that gives the covariance L Lᵀ. It should be the precision, which is its inverse.": faulty_errors,
+    "that solves with L. It takes the transpose.": np.linalg.solve(factor, normal),
+}
+course.check(
+    mended_errors, np.linalg.inv(factor @ factor.T), within=0.05, of=lambda draws: np.cov(draws[:2]), mistakes=hints
+)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# mended_errors = np.linalg.solve(factor.T, normal)
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## Is it calibrated, and is it any good?
 #
 # One case cannot show whether intervals are honest, but many can. If the posterior is right, the truth is just one more
@@ -340,7 +473,7 @@ explore.browse(draws.isel(member=slice(50)), "bed", "friction")
 # large numbers, which networks find slowly.
 
 # %%
-network = train(bank, min(sizes.epochs, course.preset().epochs))
+network = train(bank, EPOCHS)
 
 # %%
 rng = np.random.default_rng(0)
@@ -384,10 +517,10 @@ plt.show()
 # The paper treats the observations as an image of nodes by years. Three 2-D convolutions each halve it, and one dense
 # layer then joins everything to everything. At `SCALE = 5` that is 57 million weights, and this is the network that
 # wants a GPU. Set `TRAIN_PAPERS` to train it. It reads every node, so it needs a bank that is not pooled, which takes
-# about 10 GB of disk at that size. The [results](../docs/results.md) have its scores. **No GPU has been tried.**
+# about 10 GB of disk at that size. The [results](../docs/results.md) have its scores at smaller sizes.
 
 # %%
-TRAIN_PAPERS = False
+TRAIN_PAPERS = False  # True or False
 
 keras.utils.set_random_seed(0)
 papers = keras.Sequential([keras.Input((sizes.nodes, len(problem.years), 2))])
@@ -406,38 +539,11 @@ if TRAIN_PAPERS:
     print(f"Its best validation loss is {least:.0f}, and ours {min(history['validation']):.0f}.")
 
 # %% [markdown]
-# ## Exercise
+# ### Exercise 3.5 (an open question)
 #
-# Change the architecture. Each layer with dilation $d$ lets a coefficient hear from $d$ more places on either side, so
-# ours hears from $1 + 2 \times 8 = 17$. Build a network with five such layers, or fewer, that hears from exactly 63.
-# The check spoils one place at a time, and counts those that matter. Then give it to `fit`, and see whether the
-# validation loss gains from the longer reach.
-
-# %% tags=["exercise"]
-wider = None  # a model from build
-
-
-# %%
-def reach(model):
-    probe = keras.models.clone_model(model)
-    rng = np.random.default_rng(0)
-    probe.set_weights([rng.normal(0, 0.1, weight.shape) for weight in probe.get_weights()])
-    # Each picture is spoilt at one place. NaN spreads to all that depends on it.
-    spoilt = np.zeros((201, 4 * 201, len(problem.years), 2), "float32")
-    spoilt[np.arange(201), 4 * np.arange(201)] = np.nan
-    return np.isnan(ops.convert_to_numpy(probe(spoilt))[:, 0, 100, 0]).sum()
-
-
-course.check(wider, 63, within=0, of=reach)
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
-#
-# ```python
-# wider = build(dilations=(1, 2, 4, 8, 16))
-# ```
-#
-# </details>
+# How does the error fall as the bank grows? Train on three values of `RUNS`, each with several seeds, and plot the
+# friction's error with its scatter. Where would you stop simulating, and how could you tell the limit of the network
+# from that of the data?
 
 # %% [markdown]
 # ## What we found

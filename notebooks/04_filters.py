@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -20,6 +20,11 @@
 # **Does the network really beat the ensemble Kalman filter?** The filter is the workhorse of weather forecasting, and
 # the usual tool for this job. We build its update, run the paper's two stages on one glacier, set the filter beside
 # them, and then read the paper's comparison beside our own. All data are *synthetic*, so there is nothing to download.
+#
+# **You will be able to** write an ensemble Kalman filter, explain why it collapses and how localisation cures that, and
+# score a method of your own.
+#
+# **You need** the kriging of [notebook 2](02_experiment.ipynb), and the idea of [notebook 3](03_training.ipynb).
 #
 # Run time: about 3 minutes. The network and the scores over many glaciers are stored; `icelib osse --preset full --out
 # runs/full` makes both again.
@@ -85,7 +90,76 @@ for name, ensemble in {"Before": members, "Ours": ours, "icelib's": theirs}.item
 # The surface was 50 m higher than we expected. The bed took most of the blame, because it was the more uncertain, and
 # its standard deviation, or *spread*, more than halved. The means agree with icelib's exactly. The spreads agree only
 # closely, since the two drew different noise.
+
+# %% [markdown]
+# ### Exercise 4.1 (predict)
 #
+# Leave out the noise $\epsilon_i$, so that every member is pulled toward the same observation. The members' surfaces
+# began with a spread of 42.7 m, and the right analysis leaves 9.7 m. What will this one leave? Work it out from the
+# gain, and then try it.
+
+# %% tags=["exercise"]
+spread_without_noise = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+unperturbed = members + np.outer(observed - predicted, gain)
+hints = {
+    "that is what the right analysis leaves. This one lacks the share that the noise brings.": 9.7,
+    "the gain is under 1, so each member keeps a little of its own departure.": 0,
+}
+course.check(spread_without_noise, unperturbed.sum(axis=1).std(), within=0.2, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# spread_without_noise = 42.7 * 10**2 / (42.7**2 + 10**2)  # one less the gain, times the spread before
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ### Exercise 4.2 (write)
+#
+# Show that many small steps make one large one. Starting from `members`, call `analyse` four times with the same
+# observed surface. Each time, predict the surface afresh, and multiply the error's *variance* by four. Give the final
+# ensemble. The check compares the mean and the spread of its surfaces with those of the single analysis.
+
+# %% tags=["exercise"]
+stepped = None  # (member, 2)
+
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+def surface_moments(ensemble):
+    surfaces = ensemble[:, 0] + ensemble[:, 1]
+    return [surfaces.mean() - observed, surfaces.std()]
+
+
+def as_if_measured_to(size):
+    return analyse(members, predicted[:, None] / size, np.array([observed / size]), np.random.default_rng(4))
+
+
+hints = {
+    "with the variance unchanged, one observation counts four times.": as_if_measured_to(error / 2),
+    "the spread is too large. Four times the variance is twice the error.": as_if_measured_to(2 * error),
+}
+course.check(stepped, surface_moments(theirs), within=1.0, of=surface_moments, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# rng = np.random.default_rng(3)
+# stepped, wider = members, error * np.sqrt(4)
+# for _ in range(4):
+#     stepped = analyse(stepped, stepped.sum(axis=1, keepdims=True) / wider, np.array([observed / wider]), rng)
+# ```
+#
+# </details>
+
+# %% [markdown]
 # Notice what the update assumed. It used only means and covariances, so it drew a straight line through the cloud of
 # members, and moved each one along that line. For a surface that is a plain sum, that is exact. For a speed that goes
 # as the cube of one over the friction, it is only a first guess, and a poor one when the members are far from the
@@ -124,9 +198,9 @@ print(f"{len(draws)} draws, each of {draws[0].size} coefficients")
 # observation.
 
 # %%
-HALF_WIDTH = 12e3  # m
-INFLATION = 1.0
-MEMBERS = sizes.state_members
+HALF_WIDTH = 12e3  # m, from 4e3 to 100e3
+INFLATION = 1.0  # from 1 to 1.1
+MEMBERS = sizes.state_members  # from 20 to 500; the quick preset has 100
 
 
 def analysis(thickness, predicted, observed, errors, places, rng):
@@ -168,6 +242,33 @@ rng = np.random.default_rng(1)
 filters = [filtered(draw, rng) for draw in course.with_bar(draws[: sizes.parameter_draws], "Filtering")]
 
 # %% [markdown]
+# ### Exercise 4.3 (write)
+#
+# Why localise? Draw 100 members of one state and of 2000 predictions, all independent. Give the largest size of a
+# correlation between the state and a prediction. An analysis would take it for real.
+
+# %% tags=["exercise"]
+largest_correlation = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+hints = {
+    "that is the size of a typical one. The largest of 2000 is several times as large.": 0.1,
+    "that is the state's correlation with itself.": 1.0,
+}
+course.check(largest_correlation, 0.36, within=0.09, mistakes=hints)  # 3.6 standard deviations
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# chance = np.random.default_rng(0).standard_normal((2001, 100))
+# largest_correlation = np.abs(np.corrcoef(chance)[0, 1:]).max()
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## Pooling
 #
 # One filter knows the thickness only *given* its own bed. Putting all their members together mixes in the uncertainty
@@ -195,7 +296,38 @@ plt.show()
 # The figure shows 60 km, and the band should hold zero at most places. Try a `HALF_WIDTH` of 100 km, and see what
 # becomes of the band. icelib's `run_filter` is this same cycle, with every observation. Ten beds are few for an
 # interval, so its experiment also lays each filtered surface over a fresh draw of the bed.
+
+# %% [markdown]
+# ### Exercise 4.4 (find the fault)
 #
+# The cell below reports how well we know the thickness at 330 km. By its account, more members would make that as
+# precise as we like. Give the right half-width of a Gaussian 95 % interval.
+
+# %% tags=["exercise"]
+at_330_km = pooled[:, np.abs(kilometres - 330).argmin()]
+claimed = 1.96 * at_330_km.std() / np.sqrt(len(at_330_km))
+print(f"The thickness is known to ±{claimed:.2f} m.")
+
+half_width = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+hints = {
+    "that is how well we know the ensemble's mean. The truth is like one member, and not like their mean.": claimed,
+    "that is one standard deviation, which holds 68 %.": at_330_km.std(),
+}
+course.check(half_width, 1.96 * at_330_km.std(), within=0.1 * at_330_km.std(), mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# half_width = 1.96 * at_330_km.std()  # members are not measurements, so more of them add no knowledge
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## The augmented filter
 #
 # There is a shortcut. Put the bed and the friction into the state beside the thickness, and let one filter find
@@ -328,9 +460,23 @@ full = datasets.stored_scores("osse-published-full")
 scores.readable(full[full.cases == full.cases.min()])
 
 # %% [markdown]
-# Localised and tuned, the ensemble methods are about as accurate as the network. Its real advantages lie elsewhere. It
-# needed no tuning to be calibrated, and each new case costs it a moment, where the others need hundreds of new
-# simulations.
+# Localised and tuned, the ensemble methods are about as accurate as the network here. But this is the protocol that
+# gives the bed away. So here are the two fair protocols of notebook 2, each on ten glaciers.
+
+# %%
+fair = {name: datasets.stored_scores(f"osse-{name}-quick") for name in ("blind", "altimetry")}
+ten = {name: scores.readable(table.query("cases == 10 and quantity != 'thickness'")) for name, table in fair.items()}
+pd.concat(ten, names=["Protocol"])
+
+# %% [markdown]
+# For the friction the methods are again about as good as each other. Under `blind` there is almost nothing to learn of
+# the bed. The network stays a little under the prior's error, and the ensemble methods do not. Under `altimetry` all of
+# them find the bed, and ten glaciers are too few to rank the network, the localised filter and Gauss-Newton, which
+# [notebook 11](11_observations.ipynb) explains. [The results](../docs/results.md#how-much-can-the-data-tell) give each
+# gap with its standard error. All are small beside the gap in Table 1, and our filters were tuned on only two glaciers.
+#
+# The network's larger advantages lie elsewhere. It needed no tuning to be calibrated, and each new case costs it a
+# moment, where the others need hundreds of new simulations.
 #
 # ## Score a method of your own
 #
@@ -375,35 +521,13 @@ scores.readable(contest[contest.quantity != "thickness"])
 # Our filter gets rows of its own, under its function's name. Compare its coverage with that of the filter that has no
 # localisation, and its friction with that of icelib's, which takes each year's data in three passes. Then improve it.
 # `icelib.estimate(problem, observations, my_filter)` runs it on a single glacier, and checks the result.
+
+# %% [markdown]
+# ### Exercise 4.5 (an open question)
 #
-# ## Exercise
-#
-# Show that many small steps make one large one. Starting from `members`, call `analyse` four times with the surface of
-# the first example. Each time, predict the surface afresh, and multiply the error's *variance* by four. Give the final
-# ensemble; its mean and spread should be those of the single analysis.
-
-# %% tags=["exercise"]
-stepped = None  # (member, 2)
-
-
-# %%
-def moments(ensemble):
-    return [ensemble.mean(axis=0), ensemble.std(axis=0)]
-
-
-course.check(stepped, moments(theirs), within=2.0, of=moments)
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
-#
-# ```python
-# rng = np.random.default_rng(3)
-# stepped, wider = members, error * np.sqrt(4)
-# for _ in range(4):
-#     stepped = analyse(stepped, stepped.sum(axis=1, keepdims=True) / wider, np.array([observed / wider]), rng)
-# ```
-#
-# </details>
+# Improve `my_filter` until its friction is as good as that of icelib's localised filter. Try several passes a year,
+# logarithmic speeds, or a taper that adapts. Choose your settings with one `seed` of `run_osse`, and report them with
+# another.
 
 # %% [markdown]
 # ## What we found

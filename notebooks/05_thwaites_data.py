@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -20,6 +20,11 @@
 # **How do maps become one table along a line of flow?** `icelib.build_flowline` does it in one call, and
 # [notebook 7](07_your_flowline.ipynb) uses that. Here we build the table for Thwaites Glacier a step at a time, because
 # each step has a way of going wrong without any error message, and no method can mend a table that is quietly wrong.
+#
+# **You will be able to** trace a flowline through a velocity map, sample grids and place radar on it, and correct
+# heights for the geoid and the firn.
+#
+# **You need** some xarray and pandas, and the flux of [notebook 1](01_ssa_model.ipynb).
 #
 # Run time: under a minute. The next cell says whether it found the real grids and radar, which `icelib data --download`
 # fetches. Without them the glacier is *synthetic*. The text reads the figures of the real one.
@@ -41,7 +46,10 @@ from icelib.io import datums, products, sampling, tracing
 
 plots.use_style()
 folder = datasets.downloaded("thwaites-grids", "thwaites-radar", "boundaries")
-label = "Thwaites" if folder else "A synthetic glacier"
+label, bed_name = ("Thwaites", "BedMachine's bed") if folder else ("A synthetic glacier", "The true bed")
+
+START = (-1380734.0, -409698.0)  # x and y (m): the paper's, or anywhere on the moving ice of the maps below
+METHOD = "bilinear"  # of sampling a grid: "bilinear", "four_nearest" or "nearest"
 
 # %% [markdown]
 # ## What is measured
@@ -84,6 +92,11 @@ else:
     grids = {role: icelib.open_grid(made_up["velocity"], role) for role in ("vx", "vy")}
     grids |= {role: icelib.open_grid(made_up["bedmachine"], role) for role in ("surface", "bed")}
     grids["accumulation"] = xr.full_like(grids["bed"], 0.6)
+left, bottom, right, top = grids["vx"].rio.bounds()
+start = START
+if not folder and not (left < START[0] < right and bottom < START[1] < top):
+    print("START is off the synthetic glacier, which is a narrow strip, so the line starts where the paper's does.")
+    start = datasets.START
 print(grids["vx"].rio.crs, grids["vx"].rio.resolution(), grids["vx"].rio.bounds())
 
 # %% [markdown]
@@ -102,7 +115,7 @@ def draw_map(panel, grid, title, **colours):
     for outline, colour in ((site.coast, "#56B4E9"), (site.grounding_line, "k")):
         if outline is not None:
             panel.add_geometries([outline], polar, facecolor="none", edgecolor=colour, linewidth=0.8)
-    panel.plot(*datasets.START, "s", color="white", markeredgecolor="k")
+    panel.plot(*start, "s", color="white", markeredgecolor="k")
     panel.set(xlim=extent[:2], ylim=extent[2:])
     plots.scale_bar(panel, (extent[1] - extent[0]) / 1e3, 1e3)
     sides = {"left": "x", "bottom": "y"}  # here the meridians run across the page
@@ -114,7 +127,7 @@ speed = np.hypot(grids["vx"], grids["vy"])
 figure, panels = plt.subplots(2, 2, figsize=(10, 8), subplot_kw={"projection": polar})
 draw_map(panels[0, 0], speed, "Speed (m/yr)", norm=LogNorm(10, 4000))
 draw_map(panels[0, 1], grids["surface"], "Surface (m)")
-draw_map(panels[1, 0], grids["bed"], "BedMachine's bed (m)", vmin=-2000, vmax=500)
+draw_map(panels[1, 0], grids["bed"], f"{bed_name} (m)", vmin=-2000, vmax=500)
 draw_map(panels[1, 1], grids["accumulation"], "Snowfall (m of ice a year)")
 figure.suptitle(label)
 plt.show()
@@ -128,16 +141,16 @@ plt.show()
 #
 # Our model has one dimension, so it assumes that no ice crosses the line from the side. That is true only of a line
 # that follows the flow. To find one, start somewhere, take a short step in the direction of the velocity, and repeat
-# until the data end. We start where the paper does. pyproj says where on Earth that is.
+# until the data end. `START` is at first the paper's. pyproj says where on Earth it is.
 
-# %%
+# %% tags=["warns"]
 to_degrees = pyproj.Transformer.from_crs("EPSG:3031", "EPSG:4326", always_xy=True)
-longitude, latitude = to_degrees.transform(*datasets.START)
+longitude, latitude = to_degrees.transform(*start)
 print(f"The start is at {-latitude:.2f}° S, {-longitude:.2f}° W.")
 
 
 def follow(vx, vy, start, step=500.0):
-    path = [np.array(start)]
+    path = [np.array(start, float)]
     while len(path) < 2000:
         here = {"x": path[-1][0], "y": path[-1][1]}
         velocity = np.array([vx.interp(here).item(), vy.interp(here).item()])
@@ -149,19 +162,52 @@ def follow(vx, vy, start, step=500.0):
     return xr.Dataset(coords=places, attrs={"crs": "EPSG:3031"})
 
 
-line = follow(grids["vx"], grids["vy"], datasets.START)
-theirs = icelib.trace(grids["vx"], grids["vy"], datasets.START, length=100e3, spacing=500.0)
-gap = np.hypot(line.x - theirs.x, line.y - theirs.y)[-1].item()
-print(f"The line is {line.distance[-1].item() / 1e3:.0f} km long. After 100 km it lies {gap:.0f} m from icelib's.")
+theirs = icelib.trace(grids["vx"], grids["vy"], start, spacing=500.0)
+line = follow(grids["vx"], grids["vy"], start)
+row = min(len(line.distance), len(theirs.distance)) // 2
+gap = np.hypot(line.x[row] - theirs.x[row].item(), line.y[row] - theirs.y[row].item()).item()
+print(f"The line is {line.distance[-1].item() / 1e3:.0f} km long. Halfway along it lies {gap:.0f} m from icelib's.")
 
 # %% [markdown]
-# Our steps cut each bend a little, and icelib's take more care over that. It also bridges small gaps, and reads only
-# the parts of a file that the line crosses, which is what makes a map of a whole continent usable on a laptop.
+# Our steps cut each bend a little, and icelib's take more care over that. It warns if the line runs off the data, as
+# the real one does at the calving front. It also bridges small gaps, and reads only the parts of a file that the line
+# crosses, which is what makes a map of a whole continent usable on a laptop.
+
+# %% [markdown]
+# ### Exercise 5.1 (find the fault)
 #
+# A field camp lies at 76° S, 80° W. The cell below puts it on the map with no complaint, and hundreds of kilometres
+# from where it is. Mend it.
+
+# %% tags=["exercise"]
+camp_as_given = pyproj.Transformer.from_crs("EPSG:4326", "EPSG:3031").transform(-80.0, -76.0)
+
+camp = None  # x and y, m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+camp_on_the_map = to_degrees.transform(-80.0, -76.0, direction="INVERSE")
+hints = {
+    "EPSG:4326 takes the latitude first, unless you say always_xy=True.": camp_as_given,
+    "that is 80° E. West is negative.": to_degrees.transform(80.0, -76.0, direction="INVERSE"),
+}
+course.check(camp, camp_on_the_map, within=1e3, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# camp = pyproj.Transformer.from_crs("EPSG:4326", "EPSG:3031", always_xy=True).transform(-80.0, -76.0)
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## Sampling a grid
 #
 # The line passes between the centres of a grid's cells, so we need a rule for the value there. The paper takes the
-# plain mean of the four nearest cells that have data. rioxarray first cuts the grid to a box around the line.
+# plain mean of the four nearest cells that have data. rioxarray first cuts the grid to a box around the line. We set
+# that rule beside icelib's `METHOD`, which makes our table.
 
 
 # %%
@@ -174,16 +220,18 @@ def four_nearest(grid, line):
     return means.where(gaps[:, 0] < reach / 2)
 
 
-line["surface"] = four_nearest(grids["surface"], line)
-line["speed"] = four_nearest(speed, line)
-line["accumulation"] = four_nearest(grids["accumulation"], line)
-bilinear = icelib.regrid(grids["surface"], line)
+sampled = {"surface": grids["surface"], "speed": speed, "accumulation": grids["accumulation"]}
+for name, grid in sampled.items():
+    line[name] = icelib.regrid(grid, line, method=METHOD, screen=False)
 
+quantity, unit = ("surface", "m") if line.surface.count() else ("speed", "m/yr")  # the shelf has no surface here
+middle = line.distance[line[quantity].notnull()].median().item()
+rules = {"our mean of the nearest four": four_nearest(sampled[quantity], line), f"icelib's {METHOD}": line[quantity]}
 _, panel = plt.subplots()
-for name, values in {"the mean of the nearest four": line.surface, "bilinear": bilinear}.items():
-    shown = values.sel(distance=slice(115e3, 135e3))
+for name, values in rules.items():
+    shown = values.sel(distance=slice(middle - 10e3, middle + 10e3))
     panel.plot(shown.distance / 1e3, shown, label=name)
-panel.set(xlabel="Distance (km)", ylabel="Surface (m)", title=f"{label}: two rules")
+panel.set(xlabel="Distance (km)", ylabel=f"{quantity.capitalize()} ({unit})", title=f"{label}: two rules")
 panel.legend()
 plt.show()
 
@@ -191,7 +239,36 @@ plt.show()
 # The plain mean stays the same until the line nears another cell, which turns a slope into a staircase. *Bilinear*
 # sampling weights each cell by how near it is. The heights are only metres apart. But the ice is driven by the *slope*,
 # and a staircase has none on its treads and far too much at its steps. So icelib is bilinear unless you ask otherwise.
+
+# %% [markdown]
+# ### Exercise 5.2 (predict)
 #
+# A surface has an even slope of 0.01, and is mapped in cells of 1500 m. A line runs straight down it, along a row of
+# cells, with a node every 100 m. Each node takes its nearest cell. What is the steepest slope between two nodes?
+
+# %% tags=["exercise"]
+steepest_slope = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+centres = 1500.0 * np.arange(10)
+stairs = xr.DataArray(0.01 * centres, {"x": centres}).sel(x=100.0 * np.arange(100), method="nearest")
+hints = {
+    "that is the true slope. Here the whole fall of a cell comes between two nodes.": 0.01,
+    "that is the height of a step, in metres. Divide by the distance between the nodes.": 15,
+}
+course.check(steepest_slope, np.diff(stairs).max() / 100, within=0.005, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# steepest_slope = 0.01 * 1500 / 100  # so the driving stress there is 15 times too large
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## The radar, and the firn
 #
 # The real radar is a table of thicknesses, by longitude and latitude, at the places where a survey of 2005 crosses
@@ -209,7 +286,7 @@ else:  # soundings of the synthetic glacier, every 10 km
     radar = pd.DataFrame({"lon": lon, "lat": lat, "thickness": ice + 20})
 radar["x"], radar["y"] = to_map.transform(radar.lon, radar.lat)
 
-REACH = 1500.0  # m: one cell, because the crossings are few
+REACH = 1500.0  # m, from 100 to 5000; this is one cell, because the crossings are few
 radar["gap"], radar["row"] = KDTree(np.column_stack([line.x, line.y])).query(radar[["x", "y"]])
 thickness = radar[radar.gap < REACH].groupby("row").thickness.mean().reindex(range(len(line.distance)))
 print(f"{thickness.count()} rows get a pick, from {len(radar)} points.")
@@ -220,7 +297,7 @@ print(f"{thickness.count()} rows get a pick, from {len(radar)} points.")
 # take it out of the radar too, or the bed would come out too deep. At Thwaites that is about 20 m.
 
 # %%
-FIRN = 20.0  # m of air
+FIRN = 20.0  # m of air, from 0 to 40
 line["bed"] = line.surface - (thickness.to_numpy() - FIRN)
 
 figure = plt.figure(figsize=(11, 4))
@@ -229,7 +306,7 @@ draw_map(above, speed, "Speed (m/yr)", norm=LogNorm(10, 4000))
 above.plot(radar.x, radar.y, "k.", markersize=2, scalex=False, scaley=False)
 above.plot(line.x, line.y, "#D55E00", scalex=False, scaley=False)
 side.plot(line.distance / 1e3, line.surface, label="surface")
-side.plot(line.distance / 1e3, four_nearest(grids["bed"], line), "0.6", label="BedMachine")
+side.plot(line.distance / 1e3, icelib.regrid(grids["bed"], line, method=METHOD), "0.6", label=bed_name)
 side.plot(line.distance / 1e3, line.bed, "ko", label="radar")
 side.set(xlabel="Distance (km)", ylabel="Elevation (m)")
 side.legend()
@@ -260,22 +337,54 @@ plt.show()
 # %% [markdown]
 # The band narrows to a fraction of its first width. The paper takes it to be constant, and notebook 6 shows what that
 # costs. Be wary of a traced width in slow ice: it is a sum of derivatives of a noisy direction, so its errors add up.
+
+# %% [markdown]
+# ### Exercise 5.3 (write)
 #
+# The width should tell us how far apart two flowlines are. Below, a second line starts 8 km from the first, on the
+# synthetic products. Use `width` to predict the gap between the two after 100 km. The check measures the real one.
+
+# %% tags=["exercise"]
+east, north = products.velocity_grids(datasets.example_files()["velocity"])
+first, second = (icelib.trace(east, north, np.add(datasets.START, (0, side)), length=100e3) for side in (0, 8e3))
+width = tracing.flow_band_width(east, north, first)
+
+predicted_gap = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+real_gap = (second.y[-1] - first.y[-1]).item()
+hints = {
+    "the ratio is upside down. The gap shrinks where the band narrows.": 8e3**2 / real_gap,
+    "give it in metres.": real_gap / 1e3,
+}
+course.check(predicted_gap, real_gap, within=200.0, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# predicted_gap = 8e3 * width[-1] / width[0]
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## The full products
 #
 # The paper uses the ITS_LIVE mosaics and heights, Bedmap3's radar and RACMO, which run to gigabytes. `icelib data`
 # lists them, and where to put your copies. The same steps then run on your files. Without them they run on *synthetic*
-# files in the same layouts.
+# files in the same layouts. Those cover one narrow glacier, so their line keeps the paper's start.
 
 # %%
 source, files = datasets.product_files()
 print(f"These products are {source}.")
 
 vx, vy = products.velocity_grids(files["velocity"])
-full = icelib.trace(vx, vy, datasets.START, nodes=801)
-full["speed"] = np.hypot(four_nearest(vx, full), four_nearest(vy, full))
+full = icelib.trace(vx, vy, START if source == "official" else datasets.START, nodes=801)
+full["speed"] = np.hypot(*(icelib.regrid(component, full, method=METHOD) for component in (vx, vy)))
 land = products.topography(files["bedmachine"], full)
-full["accumulation"] = products.racmo(files["accumulation"], full, method="four_nearest")
+full["accumulation"] = products.racmo(files["accumulation"], full, method=METHOD)
 print(f"Accumulation: {full.accumulation.min().item():.2f} to {full.accumulation.max().item():.2f} m of ice a year")
 
 # %% [markdown]
@@ -291,7 +400,7 @@ print(f"Accumulation: {full.accumulation.min().item():.2f} to {full.accumulation
 
 # %%
 picks = sampling.place_picks(products.bedmap_points(files["picks"], full), full).bed
-snow = products.grounded_height(files["height"], full, [2015], method="four_nearest").surface.sel(year=2015, drop=True)
+snow = products.grounded_height(files["height"], full, [2015], method=METHOD).surface.sel(year=2015, drop=True)
 full["bed"] = picks - land.geoid
 full["surface"] = datums.above_geoid(snow, geoid=land.geoid, firn=land.firn, datum="geoid")
 
@@ -312,36 +421,48 @@ full["grounded"] = land.grounded
 print(f"Grounded up to {scores.end_of(land.grounded) / 1e3:.0f} km")
 plots.flowline(full.assign_attrs(synthetic=int(source == "synthetic")), "The table from the products")
 
+# %% [markdown]
+# In a running notebook you can zoom along the table that we built from `START`.
+
 # %% tags=["interactive"]
 from icelib.plots import explore
 
-explore.browse(datasets.thwaites_site()[1].flowline, "speed", "surface")
+explore.browse(line.assign_attrs(synthetic=int(not folder)), "surface", "speed", "width")
 
 # %% [markdown]
-# ## Exercise
+# ### Exercise 5.4 (derive)
 #
-# The width should tell us how far apart two flowlines are. Below, a second line starts 8 km from the first, on the
-# synthetic products. Use `width` to predict the gap between the two after 100 km. The check measures the real one.
-
-# %%
-east, north = products.velocity_grids(datasets.example_files()["velocity"])
-first, second = (icelib.trace(east, north, np.add(datasets.START, (0, side)), length=100e3) for side in (0, 8e3))
-width = tracing.flow_band_width(east, north, first)
+# A laser finds the snow of an ice shelf 60 m above the ellipsoid. The geoid there lies 30 m below the ellipsoid, and
+# the firn holds 15 m of air. Ice weighs 917 kg/m³, and sea water 1028. How thick is the shelf, as solid ice?
 
 # %% tags=["exercise"]
-predicted_gap = None  # m
+shelf_thickness = None  # m
 
-# %%
-course.check(predicted_gap, second.y[-1] - first.y[-1], within=200.0)
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+per_metre = 1028 / (1028 - 917)
+hints = {
+    "the sea lies below the ellipsoid, so the snow stands higher above the sea than 60 m.": 15 * per_metre,
+    "heights must be measured from the sea, which lies on the geoid.": 45 * per_metre,
+    "the firn's air weighs nothing, so take it out of the height first.": 90 * per_metre,
+    "that is the height of the ice above the sea. Most of a shelf lies below it.": 75,
+}
+course.check(shelf_thickness, 75 * per_metre, within=5.0, mistakes=hints)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
 #
 # ```python
-# predicted_gap = 8e3 * width[-1] / width[0]
+# shelf_thickness = (60 + 30 - 15) / (1 - 917 / 1028)
 # ```
 #
 # </details>
+
+# %% [markdown]
+# ### Exercise 5.5 (an open question)
+#
+# Is one line typical of Thwaites? Move `START` across the basin, and compare the lines' widths, speeds and beds. Where
+# do they end, and which would you choose to stand for the whole glacier?
 
 # %% [markdown]
 # ## What we found

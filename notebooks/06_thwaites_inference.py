@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -22,7 +22,13 @@
 # step: run the prior, remove its misfit, train a network, and forecast a year that was withheld. It ends by asking why
 # the misfit is there.
 #
-# Run time: about 4 minutes at `quick`. The next cell says whether it found the authors' ITS_LIVE series, which `icelib
+# **You will be able to** test a model against real data, fit a discrepancy and say what it hides, and score a forecast
+# of a withheld year.
+#
+# **You need** notebooks [2](02_experiment.ipynb) and [3](03_training.ipynb), and the flow band of
+# [notebook 5](05_thwaites_data.ipynb).
+#
+# Run time: about 3 minutes at `quick`. The next cell says whether it found the authors' ITS_LIVE series, which `icelib
 # data --download` fetches. Without them the glacier is *synthetic*. The text reads the figures of the real one, whose
 # bed picks are samples of BedMachine, a stand-in for radar.
 
@@ -85,7 +91,7 @@ plt.show()
 # the spline may follow.
 
 # %%
-INTERVALS = 16
+INTERVALS = 16  # from 1 to 60
 
 modelled = prior_runs[list(quantities)].mean("member")
 misfit = (observed - modelled).mean("year")
@@ -121,7 +127,37 @@ plt.show()
 # %% [markdown]
 # The discrepancy is no small correction: it is tens of metres in the surface, and most of the speed. The adjusted
 # observations now lie in the midst of the simulations.
+
+# %% [markdown]
+# ### Exercise 6.1 (predict)
 #
+# Suppose that a slippery bed makes the real glacier faster than the model, by an amount that grows as the square of the
+# distance to 100 m/yr at the grounding line. At most how much of that excess is left in the adjusted speeds?
+
+# %% tags=["exercise"]
+excess_left = None  # m/yr
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+along = observed.distance.values
+excess = 100 * (along / along[-1]) ** 2
+hints = {
+    "the spline cannot tell the bed's signal from the model's error, and it can follow any parabola.": 100,
+}
+course.check(
+    excess_left, np.abs(excess - make_lsq_spline(along, excess, knots)(along)).max(), within=0.5, mistakes=hints
+)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# excess_left = 0  # a cubic spline fits it exactly, so the network never hears of the slippery bed
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## Training
 #
 # The spline is smooth, and the same in every year. What it leaves is finer detail and a trend, and a network that never
@@ -129,11 +165,11 @@ plt.show()
 # is that of [notebook 3](03_training.ipynb).
 
 # %%
-RUNS = 10_000  # the paper has 50,000
+RUNS = 640 if sizes.name == "smoke" else 6000  # from 300 to the paper's 50,000
 
 leftover = (adjusted - modelled).to_dataarray().values  # (quantity, year, node)
 training = problem.replace(observer=course.with_leftover(problem.observer, survey, leftover))
-bank = build_bank(training, min(sizes.runs, RUNS), course.folder("thwaites-bank"))
+bank = build_bank(training, RUNS, course.folder("thwaites-bank"))
 network = train(bank, sizes.epochs, architecture="compact")
 print(f"{bank.failed} of {bank.runs:,} simulations failed.")
 
@@ -150,8 +186,9 @@ for method, coefficients in {"prior": prior_draws, "npi": draws}.items():
     fields = course.fields(problem, coefficients)
     band(friction, fields.friction, method)
     band(bed, fields.bed, method)
+reference = "truth" if source == "synthetic" else "BedMachine"
 inland = line.sel(distance=slice(observed.distance[-1].item()))
-bed.plot(inland.distance / 1e3, inland.bed_reference, "k", linewidth=0.6, label="BedMachine")
+bed.plot(inland.distance / 1e3, inland.bed_reference, "k", linewidth=0.6, label=reference)
 bed.plot(inland.distance / 1e3, inland.bed, "ko", markersize=3, label="picks")
 friction.set(xlabel="Distance (km)", ylabel="Friction (MPa m$^{-1/3}$ yr$^{1/3}$)")
 bed.set(xlabel="Distance (km)", ylabel="Bed (m)")
@@ -164,8 +201,8 @@ plt.show()
 # all along the line, and that is just the prior's mean. It could hardly do otherwise. A broad slippery stretch would
 # show as a broad excess of speed, and we subtracted every broad excess as discrepancy. **A discrepancy takes the
 # friction's broad signal with it.** Only wiggles shorter than the spline's intervals are left to infer. Compare
-# `infer`, which has no discrepancy. On the real line, a warning counts the values that were screened out as fills or
-# outliers.
+# `infer`, which has no discrepancy. It prints a warning for whatever it does to the table: on the real line it screens
+# out fills and outliers, and on the synthetic one it may find that joining the picks does better.
 
 # %% tags=["warns"]
 stretch = slice(50e3, 90e3)
@@ -202,6 +239,13 @@ for panel, (name, label) in zip(panels, quantities.items(), strict=True):
             "RMSE of the mean": np.sqrt(np.mean(error.mean(axis=0) ** 2)),
             "Coverage": np.mean((low < 0) & (high > 0)),
         }
+    trend = xr.polyval(xr.DataArray(holdout), observed[name].polyfit("year", 1).polyfit_coefficients)
+    for method, guess in {"trend": trend, "persistence": observed[name].sel(year=holdout - 1)}.items():
+        miss = (guess - withheld[name]).dropna("distance").values
+        rows[label, scores.METHOD_NAMES[method]] = {
+            "CRPS": abs(miss).mean(),
+            "RMSE of the mean": np.mean(miss**2) ** 0.5,
+        }
     panel.axhline(0, color="k", linewidth=0.8)
     panel.set(xlabel="Distance (km)", ylabel=label)
 panels[0].legend()
@@ -211,10 +255,42 @@ pd.DataFrame(rows).T.round(2)
 
 # %% [markdown]
 # This is the paper's claim, and it reproduces. The posterior's interval is much narrower than the prior's, and it still
-# holds most of the observations. Its CRPS is lower, though only just for the speed. Its *mean* is no nearer on the
-# whole: a little better for the surface, and worse for the speed. It could hardly gain much, since the discrepancy had
-# already moved the prior's mean onto the data.
+# holds most of the observations. Its *mean* is no nearer: which of the two has the smaller error changes from one
+# training to the next. It could hardly gain much, since the discrepancy had already moved the prior's mean onto the
+# data. And both lose to the plain guesses, by far in the surface. For a guess with no interval, the CRPS is just the
+# mean size of the miss.
+
+# %% [markdown]
+# ### Exercise 6.2 (write)
 #
+# Compute a CRPS yourself. For draws $x$ and a true value $y$ it is the mean of $|x - y|$, less half the mean of
+# $|x - x'|$ over all pairs of draws. Do it for this forecast, whose true value is 1.
+
+# %% tags=["exercise"]
+some_draws = np.random.default_rng(0).normal(0, 2, 500)
+
+my_crps = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+icelibs = scores.crps(some_draws[:, None], np.ones(1)).item()
+mean_miss = np.abs(some_draws - 1).mean()
+hints = {
+    "that is the first term alone, which would reward a forecast for having no spread.": mean_miss,
+    "take only half of the second term.": 2 * icelibs - mean_miss,
+}
+course.check(my_crps, icelibs, within=0.02, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# my_crps = np.abs(some_draws - 1).mean() - np.abs(some_draws[:, None] - some_draws).mean() / 2
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## The area above flotation
 #
 # Only the ice in excess of what would float can raise the sea. Along a line, that is an area.
@@ -244,7 +320,39 @@ plt.show()
 # far more than the observations stray, so the model knows the rate of loss much less well than the data do. A linear
 # trend through each point's heights forecasts the surface of 2020 to a third of a metre, where this method misses by
 # about twenty.
+
+# %% [markdown]
+# ### Exercise 6.3 (find the fault)
 #
+# Three columns of ice, each 1500 m thick, stand on beds at -1000, 0 and 500 m. The cell below finds the height of each
+# that would raise the sea. One of its answers is impossible. Mend it.
+
+# %% tags=["exercise"]
+three_beds = np.array([-1000.0, 0.0, 500.0])
+faulty_heights = 1500 + three_beds / problem.glacier.density_ratio
+
+heights = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+ratio = problem.glacier.density_ratio
+hints = {
+    "a column cannot give more ice than it has. A bed above the sea displaces no water.": faulty_heights,
+    "ice is lighter than water, so it takes more than 1000 m of it to displace 1000 m.": 1500
+    + three_beds.clip(max=0) * ratio,
+}
+course.check(heights, scores.height_above_flotation(1500, three_beds, ratio), within=5.0, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# heights = 1500 + three_beds.clip(max=0) / problem.glacier.density_ratio
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## Why is the misfit there?
 #
 # A discrepancy explains nothing, so let us look for its cause. The paper's balance of mass is
@@ -281,21 +389,28 @@ plt.show()
 # [notebook 5](05_thwaites_data.ipynb). The model has no such supply. Its runs flow far too slowly, and still thin too
 # fast near the sea, and the discrepancy covers for both. With a band of width $W$ the last term becomes
 # $\frac{1}{W}\,\partial (Wuh)/\partial s$.
+
+# %% [markdown]
+# ### Exercise 6.4 (derive)
 #
-# ## Exercise
-#
-# How much must the band narrow? If the ice thins at the observed `rate`, then $d \ln W/ds = (\text{implied} -
-# \text{rate})/(uh)$. Integrate that over the rows where it is known, and give the last width as a share of the first.
-# The check integrates the same balance another way.
+# How much must the band narrow? If the ice thins at the observed `rate`, then
+# $d \ln W/ds = (\text{implied} - \text{rate})/(uh)$. Integrate that over the rows where it is known, and give the last
+# width as a share of the first. The check integrates the same balance another way.
 
 # %% tags=["exercise"]
 narrowing = None
 
-# %%
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
 usable = implied.notnull()
 smooth_flux = smooth(flux)[usable]
 supplied = ((smooth(on_grid.accumulation) - rate)[usable] / smooth_flux).integrate("distance")
-course.check(narrowing, np.exp(supplied) * smooth_flux[0] / smooth_flux[-1], within=0.01)
+last_width = (np.exp(supplied) * smooth_flux[0] / smooth_flux[-1]).item()
+hints = {
+    "that is the change in the logarithm of the width.": np.log(last_width),
+    "that is the first width as a share of the last.": 1 / last_width,
+}
+course.check(narrowing, last_width, within=0.05 * last_width, mistakes=hints)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
@@ -305,6 +420,12 @@ course.check(narrowing, np.exp(supplied) * smooth_flux[0] / smooth_flux[-1], wit
 # ```
 #
 # </details>
+
+# %% [markdown]
+# ### Exercise 6.5 (an open question)
+#
+# Is there a best `INTERVALS`? Few leave the model's error in the data, and many remove the bed's signal. Propose a way
+# to choose that never looks at 2020, and try it.
 
 # %% [markdown]
 # ## What we found

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -21,23 +21,32 @@
 # goes from rasters and radar points to a result by icelib's public calls, and then goes through the ways in which that
 # result can be wrong. Until you name your own files, it runs on a *synthetic* glacier.
 #
+# **You will be able to** turn your own maps or table into a bed with intervals, test it on your own radar, and read its
+# checks and its report.
+#
+# **You need** [the tour](00_tour.ipynb). If you have a table, set `TABLE` and run all the cells.
+#
 # Run time: about 2 minutes at `quick`. There is nothing to download.
 
 # %%
+import html
 import json
+import shutil
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
+from IPython.display import HTML
 
 import icelib
 from icelib import course, datasets, plots, scores
 
 pd.set_option("display.max_colwidth", None)
 
-TABLE = None  # the path of your table, if you have one already
-HOLDOUT = 2019  # the first year to hide and forecast; None if you have only one
-FIRN = 0.0  # metres of air in the firn, if your surface includes it
+TABLE = None  # the path of your table, or None for the example
+HOLDOUT = "last"  # the first year to hide and forecast: one of the table's, "last", or None to hide none
+FIRN = None  # metres of air in your surface's firn, from 0 to 40, or None to take the table's own firn_air
 
 plots.use_style()
 
@@ -129,7 +138,8 @@ layers.drop(columns=["file", "years"], errors="ignore").astype(str).drop_duplica
 
 # %%
 name = Path(path).stem
-inferred = icelib.infer(line, firn=FIRN, out=course.folder(f"{name}-infer", line, FIRN))
+bed_folder = course.folder(f"{name}-infer", line, FIRN)
+inferred = icelib.infer(line, firn=FIRN, out=bed_folder)
 plots.section(inferred, line)
 
 # %% [markdown]
@@ -138,8 +148,51 @@ plots.section(inferred, line)
 # are, so give an ice-sheet model several draws, and never the mean alone.
 #
 # The folder holds `report.html`, which you can send to a colleague; `summary.csv`, with the mean and the interval at
-# each row; `summary.gpkg`, which is the same for a GIS; and all the draws in `posterior.nc`.
+# each row; `summary.gpkg`, which is the same for a GIS; and all the draws in `posterior.nc`. JupyterLab opens only what
+# is in its own folder, so we copy the report there.
+
+
+# %% tags=["interactive"]
+def report_link(run_folder):
+    copy = Path("reports", f"{run_folder.name}.html")
+    copy.parent.mkdir(exist_ok=True)
+    shutil.copyfile(run_folder / "report.html", copy)
+    place = html.escape(str(run_folder.resolve()))
+    return HTML(f'<a href="{quote(copy.as_posix())}" target="_blank">Open the report</a>. All the files are in {place}')
+
+
+report_link(bed_folder)
+
+# %% [markdown]
+# ### Exercise 7.1 (find the fault)
 #
+# A colleague needs the bed's roughness, as the standard deviation of its steps from row to row, and writes the cell
+# below. Why is the answer too small? Give a better one.
+
+# %% tags=["exercise"]
+mean_bed = inferred.bed.mean("member")
+print(f"The steps are about {mean_bed.diff('distance').std():.1f} m.")
+
+roughness = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+of_the_draws = np.nanstd(np.diff(inferred.bed, axis=1), axis=1).mean()
+hints = {
+    "the mean is smoother than any real bed. Take the steps of each draw.": mean_bed.diff("distance").std(),
+}
+course.check(roughness, of_the_draws, within=0.03 * of_the_draws, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# roughness = inferred.bed.diff("distance").std("distance").mean()
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## Test it on your own radar
 #
 # You do not know your glacier's true bed, but you do know it at the picks. `infer` has already left each one out in
@@ -152,7 +205,8 @@ plots.section(inferred, line)
 hidden = line.bed.notnull().cumsum() % 2 == 0
 halved = line.assign(bed=line.bed.where(~hidden), bed_reference=line.bed)
 tested = icelib.infer(halved, firn=FIRN)
-scores.readable(icelib.score(tested, halved))
+can_test = bool(line.bed.where(hidden & tested.grounded).count())
+scores.readable(icelib.score(tested, halved)) if can_test else "There are too few picks on grounded ice to hide one."
 
 # %% [markdown]
 # This is the most useful table in the notebook, because it is about your glacier and nobody else's. If the network
@@ -161,7 +215,37 @@ scores.readable(icelib.score(tested, halved))
 # ones it can fail badly, and it never says so. The errors are a little pessimistic, since the gaps are twice as long as
 # in your real table, and the hidden picks have errors of their own. With only a dozen of them the ranking is noisy too,
 # so do not read much into a difference of a tenth.
+
+# %% [markdown]
+# ### Exercise 7.2 (write)
 #
+# Compute the first number of the cross-validation yourself: the RMSE of the mean of `tested.bed` against `line.bed`, at
+# the hidden picks that lie on grounded ice. You will need `hidden` and `tested.grounded`.
+
+# %% tags=["exercise"]
+rmse = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+at_picks = (tested.bed.mean("member") - line.bed).where(tested.grounded)
+at_hidden = float((at_picks.where(hidden) ** 2).mean() ** 0.5)
+hints = {
+    "that includes the picks that were given, which flatters any method.": (at_picks**2).mean() ** 0.5,
+    "that is the mean square. Take its root.": at_hidden**2,
+}
+course.check(rmse, at_hidden, within=0.1, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# misses = (tested.bed.mean("member") - line.bed).where(hidden & tested.grounded)
+# rmse = np.sqrt((misses**2).mean())
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## The change
 #
 # If the table has several years, `calibrate` learns what is driving the change. Its folder keeps every step, so an
@@ -169,12 +253,31 @@ scores.readable(icelib.score(tested, halved))
 # given.
 
 # %%
-folder = course.folder(f"{name}-change", line, HOLDOUT, FIRN)
-result = icelib.calibrate(line, holdout=HOLDOUT, firn=FIRN, preset=course.preset(), out=folder)
-scores.readable(icelib.score(result, line))
+dated = [
+    line[quantity].dropna("year", how="all").year for quantity in ("surface", "speed") if "year" in line[quantity].dims
+]
+last_year = max((int(years.max()) for years in dated if len(years)), default=None)
+can_hide = last_year is not None and all((years < last_year).any() for years in dated)
+holdout = HOLDOUT
+if HOLDOUT == "last":
+    holdout = last_year if can_hide else None
+can_calibrate = any(len(years) > 1 for years in dated) and line.bed.count() >= 2
+
+result, folder = inferred, bed_folder
+if can_calibrate:
+    folder = course.folder(f"{name}-change", line, holdout, FIRN)
+    result = icelib.calibrate(line, holdout=holdout, firn=FIRN, preset=course.preset(), out=folder)
+    print(f"The first withheld year is {holdout}." if holdout else "No year is withheld, so no forecast is scored.")
+else:
+    print("It takes several years and two picks to learn the change, so the rest shows the result of infer.")
+table = icelib.score(result, line)
+scores.readable(table) if len(table) else None
+
+# %% tags=["interactive"]
+report_link(folder)
 
 # %% [markdown]
-# With one surface there is no withheld height to score, so only the speed appears. The forecast should be about as good
+# The example has one surface, so only its speed can be scored. The forecast should be about as good
 # as the better of the two plain baselines, with a coverage near 0.95. Errors along one line in one year are strongly
 # correlated, so a single coverage of 0.85 or of 1.00 is no cause for alarm. Once you are content, calibrate again with
 # no holdout, so that a projection starts from your latest data.
@@ -212,28 +315,12 @@ course.checks(result)
 # - **Relief that the ice does not feel.** A narrow trough beside the line, or a crag much shorter than the ice is
 #   thick, leaves no mark on the surface. The intervals allow for a usual amount of that, and your glacier may have
 #   more.
-#
-# ## Exercise
-#
-# Compute the first number of the cross-validation yourself: the RMSE of the mean of `tested.bed` against `line.bed`, at
-# the hidden picks that lie on grounded ice. You will need `hidden` and `tested.grounded`.
 
-# %% tags=["exercise"]
-rmse = None  # m
-
-# %%
-rows = icelib.score(tested, halved).query("method == 'npi' and region == 'grounded' and metric == 'rmse'")
-course.check(rmse, rows.value.item(), within=0.1)
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
+# %% [markdown]
+# ### Exercise 7.3 (an open question)
 #
-# ```python
-# misses = (tested.bed.mean("member") - line.bed).where(hidden & tested.grounded)
-# rmse = np.sqrt((misses**2).mean())
-# ```
-#
-# </details>
+# Where should the next radar line cross yours? Take a draw as the truth, add a pick from it, and infer again. Which
+# place most narrows the quantity that you care about, and does that depend on the draw?
 
 # %% [markdown]
 # ## What we found
@@ -246,7 +333,7 @@ course.check(rmse, rows.value.item(), within=0.1)
 # ## Further reading
 #
 # - [Data and formats](../docs/data.md), for every layout that icelib reads.
-# - [The method](../docs/method.md), with its limits.
+# - [Tools for real glaciers](../docs/real-glaciers.md), with their limits.
 # - OGGM's [bed inversion](https://github.com/OGGM/oggm/blob/028df70/docs/inversion.rst), which finds the thickness from
 #   the flux with no radar.
 #

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -22,6 +22,11 @@
 # glacier it would have to be trained again. The one that `infer` uses was trained once, for every glacier. We look at
 # the world that it learned from, at the physics that it found there, and at how its answer changes with what you give
 # it. All glaciers here are *synthetic*; the results page has its scores on real radar.
+#
+# **You will be able to** find a bed from the flux in three lines, say what the shipped network adds to that, and
+# estimate what another pick is worth.
+#
+# **You need** [the tour](00_tour.ipynb), and the idea of [notebook 3](03_training.ipynb).
 #
 # Run time: under a minute, with no training and no download.
 
@@ -103,6 +108,32 @@ relative = {name: values / values.rolling(distance=41, center=True).mean() for n
 draw(relative, "Over its own 20 km mean", "The flux is smoother than the thickness (synthetic)")
 
 # %% [markdown]
+# ### Exercise 8.1 (derive)
+#
+# At a pick the ice is 1000 m thick and flows at 100 m/yr, in a band 10 km wide. Downstream it flows at 250 m/yr, and
+# the band is 8 km wide. With no snow and no thinning between, how thick is it there?
+
+# %% tags=["exercise"]
+downstream_thickness = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+hints = {
+    "that leaves out the width. The same ice passes through a narrower band.": 400,
+    "the ratio of the widths is upside down. A narrower band needs thicker ice.": 320,
+}
+course.check(downstream_thickness, 500, within=1.0, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# downstream_thickness = 10e3 * 100 * 1000 / (8e3 * 250)
+# ```
+#
+# </details>
+
+# %% [markdown]
 # The thickness swings by several per cent about its running mean, in waves that are ten or twenty kilometres long. The
 # flux does not follow those waves. What it has is a fine jitter, which is the noise in the speed. Now we use the picks
 # alone, and never the true bed. We join the logarithm of the flux, so that it stays positive.
@@ -136,7 +167,38 @@ scores.readable(icelib.score(result, line)).loc["Bed (m)"]
 # between them. If it jumps about, the speed or the width is poor, and the network leans on the surface and on the picks
 # instead. It also smooths away the jitter, since it has learned that ice cannot feel bumps much shorter than its own
 # thickness.
+
+# %% [markdown]
+# ### Exercise 8.2 (predict, then write)
 #
+# Many tables have no width. Repeat our three lines without it, so that the flux is $uh$, and give the RMSE at the rows
+# that are not picks. Before you run it, guess whether it will still beat the picks interpolated. The check asks
+# icelib's baseline.
+
+# %% tags=["exercise"]
+rmse = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+bare = icelib.score(result.drop_vars("observed_width"), line)
+bare = bare.query("quantity == 'bed' and region == 'grounded' and metric == 'rmse'").set_index("method").value
+hints = {
+    "that is the error with the width. Leave it out of both the flux and the division.": ours,
+    "that is the error of the picks interpolated. Join the flux.": bare["bed_interpolation"],
+}
+course.check(rmse, bare["flux_interpolation"], within=0.2, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# guess = surface - np.exp(joined(np.log(speed * (surface - line.bed)))) / speed
+# rmse = np.sqrt(((guess - line.bed_reference)[~picked] ** 2).mean())
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## What it outputs
 #
 # For each node the network gives a centre, a scale and a skew for the logarithms of the thickness and the friction. It
@@ -202,30 +264,10 @@ from icelib.plots import explore
 explore.picks(with_picks, most=30)
 
 # %% [markdown]
-# ## Exercise
+# ### Exercise 8.3 (an open question)
 #
-# Many tables have no width. Repeat our three lines without it, so that the flux is $uh$, and give the RMSE at the rows
-# that are not picks. Before you run it, guess whether it will still beat the picks interpolated. The check asks
-# icelib's baseline.
-
-# %% tags=["exercise"]
-rmse = None  # m
-
-# %%
-bare = line.drop_vars("width")
-rows = icelib.score(icelib.infer(bare, draws=200), bare)
-rows = rows.query("method == 'flux_interpolation' and region == 'grounded' and metric == 'rmse'")
-course.check(rmse, rows.value.item(), within=1.0)
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
-#
-# ```python
-# guess = surface - np.exp(joined(np.log(speed * (surface - line.bed)))) / speed
-# rmse = np.sqrt(((guess - line.bed_reference)[~picked] ** 2).mean())
-# ```
-#
-# </details>
+# Can you fool the network? Spoil `line` in a way that its world lacks, such as a speed from another decade or a seam in
+# the surface. Find a fault that makes the intervals wrong while no check warns. How would you add it to the world?
 
 # %% [markdown]
 # ## What we found
@@ -241,7 +283,7 @@ course.check(rmse, rows.value.item(), within=1.0)
 # - OGGM's [bed inversion](https://github.com/OGGM/oggm/blob/028df70/docs/inversion.rst), which finds the thickness from
 #   the flux with no radar.
 # - The [sbi toolkit](https://sbi-dev.github.io/sbi/v0.23.0), for other ways of learning a posterior from simulations.
-# - [The method](../docs/method.md), with its limits.
+# - [Tools for real glaciers](../docs/real-glaciers.md), with their limits.
 #
 # Back: [Your own flowline](07_your_flowline.ipynb). Next: [A forced model of Thwaites](09_forced_model.ipynb). Terms:
 # [the glossary](../docs/glossary.md).

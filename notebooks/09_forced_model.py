@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -21,7 +21,12 @@
 # [Notebook 6](06_thwaites_inference.ipynb) traced the paper's misfit to a flow that converges. Here we calibrate a
 # model that has that, and that may also be forced, and run it into the future.
 #
-# Run time: about 3 minutes at `quick`. The next cell says whether it found the real ITS_LIVE series, which `icelib data
+# **You will be able to** learn a glacier's forcing from its change, test a forecast against plain baselines, and say
+# which assumptions a projection hangs on.
+#
+# **You need** notebooks [4](04_filters.ipynb) and [6](06_thwaites_inference.ipynb).
+#
+# Run time: about 4 minutes at `quick`. The next cell says whether it found the real ITS_LIVE series, which `icelib data
 # --download` fetches. Without them the glacier is *synthetic*. The text reads the figures of the real one, whose bed
 # picks are samples of BedMachine, a stand-in for radar.
 
@@ -29,6 +34,7 @@
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 import icelib
@@ -73,7 +79,7 @@ plots.use_style()
 # the values that were screened out as fills or outliers.
 
 # %% tags=["warns"]
-HOLDOUT = 2016
+HOLDOUT = 2016  # from 2015 to 2020, or None to learn from every year
 
 result = icelib.calibrate(line, holdout=HOLDOUT, preset=course.preset(), out=course.folder("forced", line, HOLDOUT))
 course.checks(result)
@@ -95,23 +101,27 @@ plots.posterior(result, line)
 # %%
 if source != "synthetic" and datasets.downloaded("thwaites-grids", "thwaites-friction"):
     stresses = datasets.stress_comparison(result, line)
+    smoothed = datasets.stress_comparison(result, line, smoothing=10e3)
     kilometres = stresses.index / 1e3
     _, panel = plt.subplots()
     panel.fill_between(kilometres, stresses.low, stresses.high, color=plots.COLOURS["npi"], alpha=0.25, linewidth=0)
     panel.plot(kilometres, stresses.ours, color=plots.COLOURS["npi"], label="ours, and 95 %")
     panel.plot(kilometres, stresses.streamice, "k", label="STREAMICE")
-    panel.plot(kilometres, stresses.driving, "C1--", label="driving stress")
+    panel.plot(kilometres, smoothed.driving, "C1--", label="driving stress, smoothed")
     panel.set(xlabel="Distance (km)", ylabel="Basal stress (kPa)", title="Two models of Thwaites")
     panel.legend()
     plt.show()
-    for name in ("ours", "driving"):
-        difference = ((stresses[name] - stresses.streamice) ** 2).mean() ** 0.5
-        print(f"RMS difference from STREAMICE, {name}: {difference:.0f} kPa")
+    for name, table in {"As they are": stresses, "Both smoothed over 10 km": smoothed}.items():
+        ours, driving = (table[["ours", "driving"]].sub(table.streamice, axis=0) ** 2).mean() ** 0.5
+        print(f"{name}: ours is {ours:.0f} kPa from STREAMICE, and the driving stress {driving:.0f} kPa.")
 
 # %% [markdown]
-# The two models find the same broad sticky and slippery stretches, and ours is nearer to STREAMICE than the driving
-# stress is. STREAMICE often lies outside our band. It has errors of its own, and it spreads the stress sideways, which
-# a line cannot.
+# The two models find the same broad sticky and slippery stretches, and so does the driving stress. Unsmoothed it is the
+# worse guess, but nobody would use it so. Smoothed alike, the two are about as near to STREAMICE. **So this shows that
+# our stress is plausible, and not that the inversion adds anything.** Over tens of kilometres the bed must hold the
+# driving stress, whatever the model. An inversion can add only finer detail, and on that these means are silent.
+# STREAMICE often lies outside our band. It has errors of its own, and it spreads the stress sideways, which a line
+# cannot.
 
 # %%
 plots.forcing(result)
@@ -140,10 +150,10 @@ plots.area(result, line)
 # %% [markdown]
 # On the left, the total is as uncertain as the bed. On the right, its change is far better known, because an error in
 # the bed is the same in every year and cancels. The forcing was fitted to the filled dots, so only the open one is a
-# test. A sterner one is the surface and the speed, in all five withheld years.
+# test. A sterner one is the surface and the speed, in all the withheld years.
 
 # %%
-plots.skill(course.scores_by_lead(result, line), result)
+plots.skill(course.scores_by_lead(result, line), result) if HOLDOUT else "No year was withheld, so there is no test."
 
 # %% [markdown]
 # For the surface the model is about as good as each point's linear trend, and far better than the last observation. For
@@ -160,7 +170,8 @@ plots.skill(course.scores_by_lead(result, line), result)
 # forcing.
 
 # %%
-YEARS, MELT_FACTOR = 50, 2.0
+YEARS = 50  # from 5 to 200
+MELT_FACTOR = 2.0  # from 0 to 10
 
 factors = {"melt as calibrated": 1.0, f"{MELT_FACTOR:g} times the melt": MELT_FACTOR}
 futures = {name: icelib.project(result, YEARS, melt_factor=factor) for name, factor in factors.items()}
@@ -171,7 +182,68 @@ plots.projections(futures)
 # kilometres. That is [notebook 1](01_ssa_model.ipynb)'s instability: the bed deepens inland, so a draw that loses its
 # footing goes on losing it. The table has no surface afloat, so the shelf is an unknown, and in some draws it comes to
 # rest on the bed, out of the melt's reach.
+
+# %% [markdown]
+# ### Exercise 9.1 (find the fault)
 #
+# At most how much more is lost because of the change in the melt, at 95 %? The cell below subtracts one end of an
+# interval from the other's. But member 7 is the same glacier in both futures. Use that, and give the 97.5 % point of
+# the extra loss.
+
+# %% tags=["exercise"]
+usual, melted = (
+    (future.area_above_flotation[:, 0] - future.area_above_flotation[:, -1]) / 1e6 for future in futures.values()
+)
+faulty_extra = melted.quantile(0.975) - usual.quantile(0.025)
+print(f"At most {faulty_extra:.1f} km² more is lost.")
+
+extra_loss = None  # km²
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+paired = np.nanquantile(melted.values - usual.values, 0.975)
+hints = {
+    "that compares two different glaciers. Subtract within each member first.": faulty_extra,
+}
+course.check(extra_loss, paired, within=0.02 * abs(paired), mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# extra_loss = (melted - usual).quantile(0.975)  # what the two futures share cancels
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ### Exercise 9.2 (write)
+#
+# Turn the loss into sea level. Take the median of `usual`, and suppose that it holds across a glacier 100 km wide. Ice
+# weighs 917 kg/m³, and 362.5 billion tonnes of water raise the sea by a millimetre.
+
+# %% tags=["exercise"]
+millimetres = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+rise = usual.median().item() * 100 * 0.917 / 362.5
+hints = {
+    "ice is lighter than the water that it becomes.": rise / 0.917,
+    "a tonne is 1000 kg, and a cubic kilometre of water weighs a billion of them.": 1000 * rise,
+}
+course.check(millimetres, rise, within=0.02 * abs(rise), mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# millimetres = usual.median() * 1e6 * 100e3 * 917 / 362.5e12
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## What the future hangs on
 #
 # The bands hold the uncertainty of the draws, and not that of our assumptions. So change those, one at a time. Each
@@ -179,13 +251,13 @@ plots.projections(futures)
 # default at that size. Each warns of the same screened values.
 
 # %% tags=["warns"]
-VARIANTS = {
+VARIANTS = {  # one or more names, each with any of the sliding, weakening_height and stiffness of calibrate
     "The default": {},
     "Coulomb sliding": {"sliding": "coulomb"},
     "No weakening near flotation": {"weakening_height": 0.0},
 }
 
-small = replace(course.preset(), runs=min(course.preset().runs, 3000), draws=min(course.preset().draws, 200))
+small = replace(course.preset(), runs=min(course.preset().runs, 1600), draws=min(course.preset().draws, 120))
 outcomes = {}
 for name in course.with_bar(VARIANTS, "Calibrating"):
     folder = course.folder("variant", line, HOLDOUT, small, VARIANTS[name])
@@ -196,35 +268,16 @@ pd.DataFrame(outcomes, ["Low", "Median loss of area (km²)", "High"]).T.round(1)
 
 # %% [markdown]
 # **Without the weakening, the median loss is about a third as large.** That is the assumption that the bed grows
-# slippery as the ice nears flotation, and six years of data cannot test it. Coulomb sliding leaves the median nearly
-# alone, and raises the worst case, because its drag stops growing as the ice speeds up. These are projections for one
+# slippery as the ice nears flotation, and six years of data cannot test it. Coulomb sliding moves the median far less.
+# The ends of each interval rest on three draws, so do not compare those. These are projections for one
 # line, with a fixed calving front. They show how the evidence bears on the future, and are no forecast for the whole
 # glacier.
 
 # %% [markdown]
-# ## Exercise
+# ### Exercise 9.3 (an open question)
 #
-# Turn the loss into sea level. Take the first projection's median loss of area over its years, and suppose that it
-# holds across a glacier 100 km wide. Ice weighs 917 kg/m³, and 362.5 billion tonnes of water raise the sea by a
-# millimetre. The check asks `project` for the same thing, with a band of constant width.
-
-# %% tags=["exercise"]
-millimetres = None
-
-# %%
-even = result.assign(observed_width=1 + 0 * result.distance)
-rise = icelib.project(even, YEARS, band_width=100e3).sea_level.isel(year=-1).median()
-course.check(millimetres, rise, within=0.05 * abs(rise.item()))
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
-#
-# ```python
-# area = futures["melt as calibrated"].area_above_flotation
-# millimetres = (area.isel(year=0) - area.isel(year=-1)).median() * 100e3 * 917 / 362.5e12
-# ```
-#
-# </details>
+# Six years cannot test the weakening near flotation. How many could? Project two of the variants, and find the first
+# year in which a satellite could tell their surfaces or speeds apart. Where on the line should it look?
 
 # %% [markdown]
 # ## What we found

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -21,7 +21,13 @@
 # metres of it, and real surveys mostly lie beside it. Here we build a map of the bed in the open, on a small
 # *synthetic* glacier, and then map Thwaites and the Great Aletsch Glacier.
 #
-# Run time: about 2 minutes. The next cell says whether it found the real data, which `icelib data --download` fetches.
+# **You will be able to** write beliefs about a bed as sparse linear constraints, draw exact maps from them, and read a
+# real map's test of itself.
+#
+# **You need** the kriging of [notebook 2](02_experiment.ipynb), the flux of [notebook 8](08_shipped_network.ipynb), and
+# least squares.
+#
+# Run time: about 3 minutes. The next cell says whether it found the real data, which `icelib data --download` fetches.
 # Without them it maps the synthetic glacier instead.
 
 # %%
@@ -45,7 +51,9 @@ plots.use_style()
 # thickness, and we observe that with an error of 1 %. A radar has flown two lines across it and one along it.
 
 # %%
-ROWS, COLUMNS, CELL = 40, 60, 1000.0
+ROWS = 40  # from 20 to 100
+COLUMNS = 60  # from 20 to 150
+CELL = 1000.0  # m, from 200 to 2000
 
 rng = np.random.default_rng(0)
 axes = {"y": CELL * np.arange(ROWS), "x": CELL * np.arange(COLUMNS)}
@@ -55,7 +63,7 @@ flux = 2e5 + 8e5 * np.sin(np.pi * np.arange(ROWS)[:, None] / ROWS) ** 2  # m²/y
 speed = flux / thickness * (1 + 0.01 * rng.standard_normal(thickness.shape))
 
 flown = np.zeros(thickness.shape, bool)
-flown[:, [8, 45]] = flown[12] = True
+flown[:, [2 * COLUMNS // 15, 3 * COLUMNS // 4]] = flown[3 * ROWS // 10] = True
 
 # %% [markdown]
 # ## Constraints, each with an error
@@ -114,10 +122,11 @@ maps = {
 
 figure, panels = plt.subplots(2, 2, figsize=(9, 6), sharex=True, sharey=True)
 for panel, (name, values) in zip(panels.flat, ({"The truth and the radar": thickness} | maps).items(), strict=True):
-    image = panel.imshow(values, origin="lower", vmin=thickness.min(), vmax=thickness.max())
+    image = panel.pcolormesh(axes["x"] / 1e3, axes["y"] / 1e3, values, vmin=thickness.min(), vmax=thickness.max())
     error = np.sqrt(np.mean((values - thickness) ** 2))
     panel.set(title=f"{name}: RMSE {error:.0f} m" if error else name, xlabel="x (km)", ylabel="y (km)")
-panels[0, 0].plot(*np.nonzero(flown)[::-1], "k.", markersize=2)
+flown_rows, flown_columns = np.nonzero(flown)
+panels[0, 0].plot(axes["x"][flown_columns] / 1e3, axes["y"][flown_rows] / 1e3, "k.", markersize=2)
 figure.colorbar(image, ax=panels, label="Thickness (m), synthetic")
 plt.show()
 print(f"A constant thickness has an RMSE of {thickness.std():.0f} m.")
@@ -126,7 +135,80 @@ print(f"A constant thickness has an RMSE of {thickness.std():.0f} m.")
 # Smoothness alone carries each slope far beyond the radar, and does worse than a constant. Kriging knows how soon the
 # bed forgets, so it keeps the bumps that were flown over and fades to the mean between them. It is the baseline to
 # beat. Mass conservation carries each sounding up and down its own lane, and finds the rest.
+
+# %% [markdown]
+# ### Exercise 10.1 (predict)
 #
+# You can fly one more line through the middle of the map. Which lowers the mean uncertainty more: one `"along"` the
+# flow, or one `"across"` it? The check tries both.
+
+# %% tags=["exercise"]
+better_direction = None
+
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+def uncertainty_after(where):
+    chosen = np.zeros_like(flown)
+    chosen[where] = True
+    extra = cells[chosen.ravel()] / 0.01, np.log(thickness[chosen]) / 0.01
+    return posterior([smoothness, radar, conservation, extra]).std(axis=0).mean()
+
+
+flights = {"along": np.s_[ROWS // 2], "across": np.s_[:, COLUMNS // 2]}
+hints = {
+    "mass conservation already carries each sounding along its own lane. What does each flight add?": "along",
+}
+course.check(
+    better_direction, min(flights, key=lambda direction: uncertainty_after(flights[direction])), mistakes=hints
+)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# better_direction = "across"  # it sounds every lane, and the flux carries each sounding up and down stream
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ### Exercise 10.2 (write)
+#
+# Add that constraint: a flight across the flow at column `COLUMNS // 2`, with the same error as the others. Give the
+# draws from all four constraints. The check measures how far they stray from the new radar, as a share of the
+# thickness.
+
+# %% tags=["exercise"]
+better = None  # (member, row, column)
+
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+def straying(draws):
+    return np.sqrt(np.mean(np.log(draws / thickness)[:, :, COLUMNS // 2] ** 2))
+
+
+hints = {
+    "the new radar has no effect. Is it in the list, and are both of its sides divided by its error?": posterior(
+        [smoothness, radar, conservation]
+    ),
+}
+course.check(better, 0.009, within=0.003, of=straying, mistakes=hints)  # a little under the radar's own error
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# new = np.zeros_like(flown)
+# new[:, COLUMNS // 2] = True
+# flight = cells[new.ravel()] / 0.01, np.log(thickness[new]) / 0.01
+# better = posterior([smoothness, radar, conservation, flight])
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## What a real glacier adds
 #
 # `map_bed` is this model, with what real data need. The flow bends, and snow and thinning change the flux. Conservation
@@ -140,8 +222,9 @@ print(f"A constant thickness has an RMSE of {thickness.std():.0f} m.")
 def mapped(name, **layers):
     result = icelib.map_bed(**layers, out=course.folder(f"{name}-map", layers))
     facts = result.attrs
-    print(f"On radar left out: {facts['test_rmse']:.0f} m, against kriging's {facts['kriging_rmse']:.0f} m.")
-    print(f"The intervals hold {facts['test_coverage']:.0%} of it.")
+    against_kriging = course.checks(result).loc["Does it beat kriging?"]
+    print(f"Does it beat kriging? {against_kriging.Passed}. {against_kriging.Why}")
+    print(f"The intervals hold {facts['test_coverage']:.0%} of that radar.")
     print(f"{facts['untested_share']:.0%} of the map is farther from the radar than any distance that was tested.")
     low, middle, high = scores.describe(result.volume).values / 1e9
     digits = -int(np.floor(np.log10((high - low) / 2)))  # no more than are known
@@ -153,10 +236,10 @@ def mapped(name, **layers):
 if real:
     result = mapped("thwaites", **datasets.map_layers("thwaites"))
 else:
-    fields = {"vx": speed, "vy": 0 * speed, "surface": 1500 - 0.01 * axes["x"] + 0 * speed}
+    fields = {"vx": speed, "vy": 0 * speed, "surface": 2500 - 0.005 * axes["x"] + 0 * speed}
     fields["thkobs"] = np.where(flown, thickness, np.nan)
     glacier = xr.Dataset({name: (("y", "x"), values) for name, values in fields.items()}, axes)
-    path = course.folder("synthetic").with_suffix(".nc")
+    path = course.folder("synthetic", ROWS, COLUMNS, CELL).with_suffix(".nc")
     path.parent.mkdir(parents=True, exist_ok=True)
     glacier.assign_attrs(crs="EPSG:3031", synthetic=1).to_netcdf(path)
     result = mapped("synthetic", source=path)
@@ -185,7 +268,7 @@ explore.browse(result, "bed")
 if real:
     line = datasets.thwaites_site("itslive")[1].flowline
 else:
-    line = icelib.build_flowline((1e3, 20e3), surface=path, spacing=500.0)
+    line = icelib.build_flowline((CELL, CELL * ROWS / 2), surface=path, spacing=CELL / 2)
 plots.section(icelib.infer(line, bed_map=result), line)
 
 # %% [markdown]
@@ -217,29 +300,12 @@ if real:
 # The ice is thickest where the branches meet, and in the trunk below. The uncertainty is small along the radar's lines.
 # It is greatest at that confluence, where thick ice lies between them. Each run folder holds the draws, GeoTIFFs for a
 # GIS, and a report that shows where a new flight would tell most.
-#
-# ## Exercise
-#
-# Back on the small grid, add a constraint: a fourth flight, across the flow at column 26. Give the draws from all four
-# constraints. The check asks whether they go through the new radar.
 
-# %% tags=["exercise"]
-better = None  # (member, row, column)
-
-# %%
-course.check(better, 1, within=0.02, of=lambda draws: draws.mean(axis=0)[:, 26] / thickness[:, 26])
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
+# %% [markdown]
+# ### Exercise 10.3 (an open question)
 #
-# ```python
-# new = np.zeros_like(flown)
-# new[:, 26] = True
-# flight = cells[new.ravel()] / 0.01, np.log(thickness[new]) / 0.01
-# better = posterior([smoothness, radar, conservation, flight])
-# ```
-#
-# </details>
+# Our three errors were chosen by hand. Choose them by leaving out one flight at a time, and then let snow add to the
+# true flux, unknown to the model. How wrong can mass conservation be before it does more harm than good?
 
 # %% [markdown]
 # ## What we found

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -22,7 +22,12 @@
 # small network for each. Then we ask how much of what the data hold a network gets out, by setting it beside two
 # methods that use the likelihood. Everything here is *synthetic*.
 #
-# Run time: about 6 minutes on one core, and less on more. There is nothing to download.
+# **You will be able to** design an experiment that changes one thing at a time, check a network against Markov chain
+# Monte Carlo, and say what an independent head misses.
+#
+# **You need** notebooks [2](02_experiment.ipynb) and [3](03_training.ipynb).
+#
+# Run time: about 4 minutes. There is nothing to download.
 
 # %%
 from copy import copy
@@ -46,10 +51,12 @@ is_test = course.preset().name == "smoke"  # a test run only shows that the cell
 #
 # All the glaciers start from one surface, so nothing gives the bed away. The grid is coarse, and the banks are small.
 # Each error is therefore what a *small* network reaches, and a larger one would do somewhat better. All variants are
-# scored on the same 200 hidden beds and frictions.
+# scored on the same hidden beds and frictions. Each is trained once, so read nothing into a few per cent.
 
 # %%
-RUNS, EPOCHS, CASES = (300, 1, 8) if is_test else (4000, 8, 200)
+RUNS = 300 if is_test else 2500  # in each bank, from 200 to 20,000
+EPOCHS = 1 if is_test else 4  # from 1 to 20
+CASES = 8 if is_test else 100  # from 4 to 500
 
 coarse = replace(course.preset(), nodes=201, centres=40)
 
@@ -73,7 +80,7 @@ def compare(variants):
 # process noise. Here are all four combinations.
 
 # %%
-PRECISE = 1.0  # m
+PRECISE = 1.0  # m, from 0.1 to 10
 
 compare(
     {
@@ -93,21 +100,20 @@ compare(
 # Now start from the last row, and take things away.
 
 # %%
-YEARS = 5
+YEARS = 5  # from 2 to 19
 
 best = {"surface_error": PRECISE, "process_noise": False}
 compare(
     {
         "Speed alone": best | {"observed": "speed"},
-        "Surface alone": best | {"observed": "surface"},
         f"Only {YEARS} years": best | {"years": YEARS},
     }
 )
 
 # %% [markdown]
-# The surface carries most of the news, of the friction as well as of the bed. Speeds alone hardly find the bed, since
-# thin ice and a sticky bed slow it alike. They are also patchy here, and inland their errors are a quarter of their
-# size. A short record loses about half of what the long one gained on the prior.
+# Without the surface, most of the gain in the bed goes, and much of that in the friction. Speeds alone hardly find the
+# bed, since thin ice and a sticky bed slow it alike. They are also patchy here, and inland their errors are a quarter
+# of their size. A short record loses about half of what the long one gained in the bed.
 #
 # ## What does the network miss?
 #
@@ -145,7 +151,8 @@ small_network.coupling = None  # the paper's head alone; we come back to what th
 # where they end.
 
 # %%
-CHAINS, STEPS = (32, 60) if is_test else (64, 800)
+CHAINS = 32 if is_test else 64  # from 32 to 256
+STEPS = 60 if is_test else 500  # from 40 to 5000
 
 
 def log_posterior(rows):
@@ -194,7 +201,62 @@ pd.DataFrame(summary, ["Bed's standard deviation (m)", "Friction's", "Their corr
 # friction makes up for that. **The network's cloud has no tilt, and cannot have one**, because this head makes the bed
 # and the friction independent. So some of its draws pair a bed and a friction that the data rule out together. That
 # matters for anything that depends on both, such as a forecast.
+
+# %% [markdown]
+# ### Exercise 11.1 (predict)
 #
+# The coefficients farthest out lie under the shelf, where the ice touches no bed. What should the posterior's standard
+# deviation of the last friction coefficient be? Answer without the draws. The check asks the chains.
+
+# %% tags=["exercise"]
+under_the_shelf = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+hints = {
+    "data that say nothing leave us as unsure as we were, and not certain.": 0,
+    "that is the prior of the bed's coefficients.": 20.0,
+}
+course.check(under_the_shelf, chains[..., -1].std(), within=0.015, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# under_the_shelf = 0.05  # the prior's, since the data do not depend on it
+# ```
+#
+# </details>
+
+# %% [markdown]
+# ### Exercise 11.2 (derive)
+#
+# A forecast is the sum of two terms, one from the bed and one from the friction. Each has a standard deviation of 1 m,
+# and their correlation is -0.8. What is the forecast's standard deviation?
+
+# %% tags=["exercise"]
+forecast_spread = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+terms = np.random.default_rng(0).multivariate_normal([0, 0], [[1, -0.8], [-0.8, 1]], 100_000)
+hints = {
+    "that is what an independent head would claim. Add twice the covariance to the variance.": np.sqrt(2),
+    "that is the variance. Take its root.": 0.4,
+    "the covariance counts twice.": np.sqrt(1.2),
+}
+course.check(forecast_spread, terms.sum(axis=1).std(), within=0.02, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# forecast_spread = np.sqrt(1 + 1 - 2 * 0.8)  # under half of what independent draws would give
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## A cure, and what is left
 #
 # If the head were right, the network's errors would be independent once they are scaled by its own spreads. They are
@@ -202,10 +264,10 @@ pd.DataFrame(summary, ["Bed's standard deviation (m)", "Friction's", "Their corr
 # and gives the draws the same. Its *coupling* is what we took away above. It leaves the posterior's mean as it was.
 #
 # Does it matter? We run each posterior's draws on for ten years past the data, and score the surface that they
-# forecast. One glacier would be luck, so we take eight.
+# forecast. One glacier would be luck, so we take several.
 
 # %%
-GLACIERS = 2 if is_test else 8
+GLACIERS = 2 if is_test else 8  # from 1 to 50
 
 
 def tilt_and_forecast(draws, truth):
@@ -234,26 +296,13 @@ pd.DataFrame(rows, columns=columns).groupby("Posterior", sort=False).mean().roun
 # [on a whole glacier](../docs/verification.md#joint-draws). Gauss-Newton's is far better than either. A forecast
 # depends on a few combinations of the coefficients that the data fix very closely. There even a small error in the
 # network's mean counts, and no coupling mends that. Where the likelihood is known, forecast from a method that uses it.
-#
-# ## Exercise
-#
-# The coefficients farthest out lie under the shelf, where the ice touches no bed. What should the posterior's standard
-# deviation of the last friction coefficient be? Answer without the draws. The check asks the chains.
 
-# %% tags=["exercise"]
-under_the_shelf = None
-
-# %%
-course.check(under_the_shelf, chains[..., -1].std(), within=0.015)
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
+# %% [markdown]
+# ### Exercise 11.3 (an open question)
 #
-# ```python
-# under_the_shelf = 0.05  # the prior's, since the data do not depend on it
-# ```
-#
-# </details>
+# How good must a model be before a better altimeter pays? Give the problem a `ProcessNoise` of several sizes, and map
+# the bed's error against that size and the surface's error. Repeat one point with other seeds, to see which differences
+# are real.
 
 # %% [markdown]
 # ## What we found

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -20,8 +20,13 @@
 # **Can a small push end an ice sheet, and would we see it coming?** West Antarctica rests on a bed that lies below the
 # sea and deepens inland. We run the standard test of such an ice sheet, MISMIP's experiment 3a, and find that it has
 # two steady states and can jump between them. Then we write a sliding law and a warming ocean of our own, and ask
-# whether twenty years of satellite data could tell which law is true. Everything here is *synthetic*. It builds on
-# [notebook 1](01_ssa_model.ipynb), and its last part on [notebook 11](11_observations.ipynb).
+# whether twenty years of satellite data could tell which law is true. Everything here is *synthetic*.
+#
+# **You will be able to** explain hysteresis, test whether a grid is fine enough, and put a sliding law and a forcing of
+# your own into the solver.
+#
+# **You need** [notebook 1](01_ssa_model.ipynb), and for the last part the Gauss-Newton of
+# [notebook 11](11_observations.ipynb).
 #
 # Run time: about 2 minutes. There is nothing to download.
 
@@ -50,7 +55,7 @@ plots.use_style()
 # softens it again. Stiff ice flows slowly, so the sheet advances. Each step runs until the ice is nearly steady.
 
 # %%
-SPACINGS = (4e3, 2e3)  # m, from 9e3 down to 1e3; halving it takes about four times as long
+SPACINGS = (4e3, 2e3)  # m, up to five, each from 9e3 to 1e3; halving one takes about four times as long
 
 outward = [3e-25, 2.5e-25, 2e-25, 1.5e-25, 1e-25, 5e-26, 2.5e-26]  # Pa⁻³ s⁻¹
 rate_factors = np.array(outward + outward[-2::-1])
@@ -115,7 +120,36 @@ print(f"Schoof's start and end are both at {exact.schoof_positions('3a', rate_fa
 # state exists. At 2 km it returns. The stress changes from the bed's to the shelf's within a few kilometres of the
 # grounding line, and a grid that cannot see that holds the line in place. So a coarse model can promise safety where
 # there is none. Halve the spacing before you believe that a grounding line stays put.
+
+# %% [markdown]
+# ### Exercise 12.1 (predict)
 #
+# Read Schoof's curve at a rate factor of $10^{-25}$. In how many places could a grounding line come to rest, and stay
+# there after a small push?
+
+# %% tags=["exercise"]
+resting_places = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+steady_ends = exact.schoof_positions("3a", 1e-25)
+bed_slopes = np.interp(steady_ends, finest[0].distance, np.gradient(finest[0].bed))
+hints = {
+    "there are three steady states, but on one the bed deepens inland.": 3,
+    "the curve folds, so the history of the ice decides between several.": 1,
+}
+course.check(resting_places, np.sum(bed_slopes < 0), mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# resting_places = 2  # the middle one of the three is unstable
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## Another sliding law, and a warmer ocean
 #
 # Weertman's law lets the bed hold any stress, if the ice slides fast enough. But wet sediment gives way at a stress
@@ -138,6 +172,35 @@ def warming(year, glacier):
     depth = glacier.density_ratio * glacier.thickness
     return glacier.replace(basal_melt=np.array(MELTS)[:, None] * min(year / 100, 1) * np.minimum(depth / 500, 1))
 
+
+# %% [markdown]
+# ### Exercise 12.2 (derive)
+#
+# Under the Coulomb law the bed gives way only near the grounding line. Up to what height above flotation does it give
+# way, where the ice slides at 500 m/yr? The friction is `finest[0].friction`.
+
+# %% tags=["exercise"]
+yielding_height = None  # m
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+heights = np.arange(0, 500, 0.1)
+first_held = heights[np.argmax(coulomb(500.0, finest[0].friction, heights))]
+hints = {
+    "the sediment gives way at a share of the weight, TILL_FRICTION, and not at all of it.": first_held * TILL_FRICTION,
+    "the stresses are in megapascals, so the weight must be too.": first_held * 1e-6,
+    "Weertman's stress goes as the cube root of the speed.": first_held * 500 ** (2 / 3),
+}
+course.check(yielding_height, first_held, within=0.5, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# yielding_height = finest[0].friction * np.cbrt(500) / (TILL_FRICTION * 900 * 9.8e-6)  # the two stresses are equal
+# ```
+#
+# </details>
 
 # %% [markdown]
 # A shelf that touches nothing holds nothing back, so melting it would not move the grounding line at all. We give ours
@@ -181,7 +244,8 @@ plt.show()
 # the data. We do it in a quiet ocean, and in one that warms at once.
 
 # %%
-SURFACE_ERROR, SPEED_ERROR = 1.0, 10.0  # m and m/yr, each from a tenth to ten times as much
+SURFACE_ERROR = 1.0  # m, from 0.1 to 10
+SPEED_ERROR = 10.0  # m/yr, from 1 to 100
 SUDDEN_MELT = 10.0  # m/yr, from 0 to 30
 
 whole = steady["Coulomb"]
@@ -230,28 +294,12 @@ pd.DataFrame(evidence).T.rename_axis(columns="Noise's seed").round(1)
 # melt the difference is some two thousand times larger: **a glacier shows its sliding law when it is pushed.** This
 # test is also kind, since it knows the bed and the melt exactly, and its errors are independent. With a real glacier an
 # unknown melt could take much of the blame.
-#
-# ## Exercise
-#
-# Under the Coulomb law the bed gives way only near the grounding line. Up to what height above flotation does it give
-# way, where the ice slides at 500 m/yr? The friction is `truth.friction`. Give the height in metres.
 
-# %% tags=["exercise"]
-yielding_height = None
-
-# %%
-heights = np.arange(0, 500, 0.1)
-holds = coulomb(500.0, truth.friction, heights)
-course.check(yielding_height, heights[np.argmax(holds)], within=0.5)
-
-# %% [markdown] tags=["solution"]
-# <details><summary>A solution</summary>
+# %% [markdown]
+# ### Exercise 12.3 (an open question)
 #
-# ```python
-# yielding_height = truth.friction * np.cbrt(500) / (TILL_FRICTION * 900 * 9.8e-6)  # where the two stresses are equal
-# ```
-#
-# </details>
+# Is there a point of no return? Write a forcing that warms the ocean and later cools it again, and find the last year
+# in which cooling still saves the Coulomb ice sheet. Could the surface and the speed have warned of that year?
 
 # %% [markdown]
 # ## What we found

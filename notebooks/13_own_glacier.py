@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   jupytext:
-#     cell_metadata_filter: tags,-all
+#     cell_metadata_filter: tags,jupyter,-all
 #     formats: ipynb,py:percent
 #     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
 #     text_representation:
@@ -22,6 +22,11 @@
 # own assumptions, watch the checks reject them, and change one at a time. The line is the one that
 # [notebook 5](05_thwaites_data.ipynb) regrids, with its real radar, so this runs from the products to a posterior.
 #
+# **You will be able to** pose your own table as a problem, read the checks of `estimate`, and mend the assumptions that
+# they reject.
+#
+# **You need** notebooks [6](06_thwaites_inference.ipynb) and [7](07_your_flowline.ipynb).
+#
 # Run time: about 2 minutes. Without the real data, which `icelib data --download` fetches, the glacier is *synthetic*.
 # The text reads the results of the real one.
 
@@ -38,7 +43,7 @@ pd.set_option("display.max_colwidth", None)
 plots.use_style()
 is_test = course.preset().name == "smoke"  # a test run only shows that the cells work
 
-TABLE = None  # the path of your own table; it needs at least three picks of the bed
+TABLE = None  # the path of your table, with three picks of the bed or more, or None for Thwaites
 
 # %% [markdown]
 # ## The table
@@ -152,7 +157,34 @@ pd.DataFrame({name: verdict(variants[name]) for name in course.with_bar(variants
 # glacier. Honest errors let the draws fit it. A flowline feels neither its margins nor the flow across it, so it cannot
 # follow a surface to half a metre, however well that was measured. The bed's error rests on few hidden picks here, so
 # small differences in that column are chance.
+
+# %% [markdown]
+# ### Exercise 13.1 (derive)
 #
+# A prior of the friction is only as good as its centre. Work out by hand the friction at which the bed alone holds a
+# driving stress of 50 kPa, under ice that slides at 1000 m/yr. Use Weertman's law, in MPa and years.
+
+# %% tags=["exercise"]
+balancing_friction = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+hints = {
+    "the stress must be in megapascals.": 5,
+    "Weertman's stress goes as the cube root of the speed.": 0.05 / 1000,
+}
+course.check(balancing_friction, 0.005, within=0.0001, mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# balancing_friction = 0.05 / 1000 ** (1 / 3)  # a quarter of the paper's 0.02, at which this ice would hardly move
+# ```
+#
+# </details>
+
+# %% [markdown]
 # ## The network, with the defaults
 #
 # The defaults of `flowline_problem` make all those changes. What it returns is an ordinary problem, which `replace` and
@@ -193,35 +225,41 @@ pd.DataFrame(summary, ["Bed's error (m)", "Its coverage", "Speed missed by (%)"]
 # radar. Notice how much the prior knows before any network is trained, since it is built from the picks, the surface's
 # relief and the flux. Notice too that the network's draws follow the speed only loosely, where `infer` fits each draw
 # to it.
+
+# %% [markdown]
+# ### Exercise 13.2 (write)
 #
-# ## Exercise
-#
-# A prior of the friction is only as good as its centre. Work out by hand the friction at which the bed alone holds a
-# driving stress of 50 kPa, under ice that slides at 1000 m/yr. Use Weertman's law, in MPa and years.
+# How much did the network add to its prior? From `results`, give the mean standard deviation of the network's bed on
+# grounded ice, as a share of the prior's.
 
 # %% tags=["exercise"]
-balancing_friction = None
+share_of_the_prior = None
 
-# %%
-slope = 0.05 / (910 * 9.81e-6 * 1000)  # of a slab 1000 m thick, which the solver slides with your friction
-nodes = np.linspace(0, 200e3, 101)
-
-
-def sliding_speed(friction):
-    slab = icelib.Glacier(nodes, 2000 - slope * nodes, 1000.0, friction, inflow_speed=1000.0, buttressing=1.0)
-    return icelib.simulate(slab, 0).velocity[0, 50].item()
-
-
-course.check(balancing_friction, 1000.0, within=30, of=sliding_speed)
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+before, after = (results[name].bed.values[:, draws.grounded.values] for name in ("The prior", "This network"))
+kept = np.nanstd(after, axis=0).mean() / np.nanstd(before, axis=0).mean()
+hints = {
+    "give a share, and not a percentage.": 100 * kept,
+    "that is the share that the network took away.": 1 - kept,
+}
+course.check(share_of_the_prior, kept, within=0.01, mistakes=hints)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
 #
 # ```python
-# balancing_friction = 0.05 / 1000 ** (1 / 3)  # a quarter of the paper's 0.02, at which this ice would hardly move
+# spreads = {name: result.bed.std("member").where(draws.grounded).mean() for name, result in results.items()}
+# share_of_the_prior = spreads["This network"] / spreads["The prior"]
 # ```
 #
 # </details>
+
+# %% [markdown]
+# ### Exercise 13.3 (an open question)
+#
+# Passing the checks shows only that a model could be right. Find two sliding laws that both pass on this line, and that
+# lose very different amounts of ice when their draws are run on. Which new observation would reject one?
 
 # %% [markdown]
 # ## When to use this, and when `infer`

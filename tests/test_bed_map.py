@@ -1,5 +1,7 @@
 """The bed map, against a dense Gaussian and a flow whose thickness is known exactly. All are synthetic."""
 
+import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -18,6 +20,7 @@ from icelib.bedmap.extent import read_terrain
 from icelib.bedmap.field import PRIOR_MEDIANS, Field
 from icelib.bedmap.gaussian import Constraints, Gaussian, nested_dissection
 from icelib.bedmap.kriging import ordinary_kriging
+from icelib.bedmap.validation import _scatter
 from icelib.cli import main
 from icelib.io.layers.collection import LayerSet
 from icelib.io.layers.layer import Overrides
@@ -131,6 +134,38 @@ def test_the_geotiffs_are_in_place_and_the_report_keeps_text_as_text(mapped, fol
         assert next(file.sample([place]))[0] == pytest.approx(mapped.bed[:, 4, 30].mean().item(), abs=0.01)
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert page.count("data:image/png") == 4 and "(synthetic)" in page and "&lt;b&gt;glacier" in page
+
+
+def test_the_reports_area_and_volumes_are_those_of_its_files(mapped, folder):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    area, volume, summed = map(float, re.search(r"<p>(\S+) km².*?hold (\S+) km³.*?add up to (\S+) km³", page).groups())
+    assert volume == pytest.approx(pd.read_csv(folder / "volumes.csv").mean_km3[0], rel=1e-3)
+    with rasterio.open(folder / "thickness_mean.tif") as file:
+        thickness = file.read(1)
+    assert summed == pytest.approx(np.nansum(thickness) * CELL**2 / 1e9, rel=1e-3)
+    assert 1e3 * volume / area == pytest.approx(np.nanmean(thickness), rel=2e-3)
+    assert f"±{json.loads((folder / 'checks.json').read_text())['test_scatter']:.0f} m" in page
+
+
+@pytest.mark.parametrize(("ours", "said"), [(60, "Yes"), (80, "Cannot tell"), (125, "Cannot tell"), (140, "No")])
+def test_a_gap_to_kriging_within_its_scatter_cannot_be_judged(mapped, ours, said):
+    other = mapped.assign_attrs(test_rmse=ours, kriging_rmse=100, test_scatter=30)
+    assert icelib.course.checks(other).Passed["Does it beat kriging?"] == said
+
+
+@pytest.mark.parametrize(("errors", "is_steady"), [([20, 21, 19, 20, 22, 20], True), ([9, 9, 9, 9, 9, 60], False)])
+def test_a_gap_that_one_fold_makes_is_within_the_scatter(errors, is_steady):
+    tested = pd.DataFrame({"map": np.square(errors), "by_bed": 100.0, "distance": 1.0, "fold": range(6)})
+    gap = np.sqrt(tested["map"].mean()) - 10
+    assert (gap > _scatter(tested, np.array([2.0]), np.ones(1), "by_bed")) == is_steady
+
+
+def test_two_folds_are_less_sure_than_six():
+    errors = np.array([20.0, 24.0] * 3)
+    tested = pd.DataFrame({"map": errors**2, "by_bed": 100.0, "distance": 1.0, "fold": range(6)})
+    for folds, quantile in ((6, 2.015), (2, 6.314)):  # from a table of Student's t
+        expected = quantile * errors[:folds].std(ddof=1) / np.sqrt(folds)
+        assert _scatter(tested[:folds], np.array([2.0]), np.ones(1), "by_bed") == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

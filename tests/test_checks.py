@@ -132,6 +132,7 @@ def third_member_fails(monkeypatch):
     monkeypatch.setattr(balance, "integrate", failing)
 
 
+@pytest.mark.slow
 def test_a_member_whose_balance_fails_is_counted_and_left_out(line, request):
     sound = icelib.infer(line, draws=6)
     request.getfixturevalue("third_member_fails")

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import sys
 from collections import Counter
 
@@ -11,6 +12,7 @@ import pytest
 from conftest import ROOT
 
 from icelib import course
+from icelib.cli import main
 from icelib.plots import COLOURS, explore
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.py"))
@@ -62,6 +64,7 @@ def test_a_notebook_links_to_the_glossary_and_to_files_that_exist(script):
         (2.0, "one number, and should be an array of shape"),
         ("two", "is a str"),
         ([1, 2, 4], "out by as much as 1"),
+        ([], "an array of shape"),
     ],
 )
 def test_a_wrong_answer_gets_a_sentence(answer, said, monkeypatch, capsys):
@@ -71,6 +74,77 @@ def test_a_wrong_answer_gets_a_sentence(answer, said, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "ipykernel", None)
     course.check(answer, [1, 2, 3], within=0.1)
     assert said in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("answer", "expected", "said"),
+    [
+        (0.2, 0.2, "Right."),
+        (0.8, 0.2, "Not yet: flipped"),
+        (201, 0.2, "Not yet: a unit"),
+        (0.5, 0.2, "Not yet: the answer is 0.5, which is too high."),
+        (0.0, 0.2, "Not yet: the answer is 0, which is too low."),
+        ([True, False], 0.2, "Not yet: the answer is an array of shape (2,), and should be one number."),
+        (np.nan, 0.2, "Not yet: the answer is NaN or infinite."),
+        (" No", "no", "Right."),
+        ("Yes", "no", "Not yet: hopeful"),
+        (3, "no", "Not yet: 3 is not it; give one of the words that the exercise offers."),
+    ],
+)
+def test_only_a_known_mistake_gets_a_hint(answer, expected, said, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    mistakes = {"hopeful": "yes"} if expected == "no" else {"flipped": 0.8, "a unit": 200}
+    course.check(answer, expected, within=0.01, mistakes=mistakes)
+    assert capsys.readouterr().out.strip() == said
+
+
+@pytest.mark.parametrize("script", NOTEBOOKS, ids=lambda script: script.stem)
+def test_a_notebook_says_its_aims_and_has_its_exercises(script):
+    cells = jupytext.read(script).cells
+    assert "**You will be able to**" in cells[0].source and "**You need**" in cells[0].source
+    parts = ["exercise", "check", "solution"]
+    tags = [tag for cell in cells for tag in cell.metadata.get("tags", []) if tag in parts]
+    count = len(tags) // 3
+    assert tags == parts * count and count >= (4 if 1 <= int(script.name[:2]) <= 6 else 2)
+    assert f"| {count} and an open question |" in next(
+        row for row in (ROOT / "docs" / "teaching.md").read_text("utf-8").splitlines() if script.stem in row
+    )
+
+
+@pytest.mark.parametrize("script", NOTEBOOKS, ids=lambda script: script.stem)
+def test_every_constant_has_a_range_another_value_and_a_use(script):
+    rehearse = runpy.run_path(str(ROOT / ".ci" / "rehearse.py"))
+    source = script.read_text(encoding="utf-8")
+    constants = rehearse["constants"](source)
+    assert set(constants) == set(rehearse["OTHER_VALUES"].get(script.stem, {}))
+    assert set(constants) <= assigned_and_read(ast.parse(source))[1]
+    for statement in constants.values():
+        assert re.search(r"  # .*(from .* to | or )", source.splitlines()[statement.lineno - 1])
+
+
+def test_a_constant_with_no_other_value_fails_the_rehearsal():
+    changed = runpy.run_path(str(ROOT / ".ci" / "rehearse.py"))["changed"]
+    assert changed("A = (\n1)\nb = A", {"A": "2"}) == "A = 2\nb = A"
+    with pytest.raises(SystemExit, match="NEW has no other value"):
+        changed("NEW = 1", {})
+
+
+def test_the_book_and_the_notebooks_have_one_order():
+    stems = [script.stem for script in NOTEBOOKS]
+    assert re.findall(r"(?m)^\.\./notebooks/(\w+)", (ROOT / "book" / "index.md").read_text("utf-8")) == stems
+    following = [re.findall(r"Next:[\s#]*\[[^]]*\]\((\w+)", script.read_text("utf-8")) for script in NOTEBOOKS]
+    assert following == [*([stem] for stem in stems[1:]), []]
+
+
+@pytest.mark.slow
+def test_a_class_can_be_given_the_notebooks_without_their_solutions(tmp_path, capsys):
+    assert main(["notebooks", str(tmp_path), "--no-lab", "--no-solutions"]) == 0
+    for script in NOTEBOOKS:
+        paths = [tmp_path / script.name, tmp_path / f"{script.stem}.ipynb"]
+        first, second = ([cell.source for cell in jupytext.read(path).cells] for path in paths)
+        assert first == second and "A solution" not in "".join(first) and "course.check" in "".join(first)
+    assert main(["notebooks", str(tmp_path), "--no-lab"]) == 0
+    assert "edited" not in capsys.readouterr().out and "A solution" not in paths[0].read_text("utf-8")
 
 
 def test_an_answer_of_the_wrong_kind_does_not_break_its_check():

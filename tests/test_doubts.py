@@ -47,6 +47,7 @@ def test_a_sound_method_on_sound_data_seldom_warns(method):
     assert sum(bool(draws.attrs["warning"]) for draws in results) <= 1
 
 
+@pytest.mark.slow
 def test_draws_that_miss_the_data_or_have_collapsed_say_so():
     def of_another_glacier(problem, _, draws, rng):
         return case_of(problem, 1).coefficients + 0.05 * problem.draw([rng] * draws)

@@ -57,6 +57,7 @@ def test_every_route_gives_the_kalman_update_of_the_sample(members, size, count,
         assert np.cov(updated.T) == pytest.approx(covariance, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_with_more_observations_than_members_the_spread_is_still_kalmans():
     rng = np.random.default_rng(0)
     states, operator = rng.normal(size=(10, 5)), 0.3 * rng.normal(size=(40, 5))

@@ -38,6 +38,7 @@ def grounded(result, line):
     return icelib.score(result, line).query("region == 'grounded'").set_index(["method", "quantity", "metric"]).value
 
 
+@pytest.mark.slow
 def test_on_a_twin_it_beats_the_baselines_and_covers_the_truth(inferred, shelved):
     scores = grounded(inferred, shelved)
     assert all(scores["npi", "bed", "rmse"] < scores[name, "bed", "rmse"] for name in ("bed_interpolation", "kriging"))
@@ -93,6 +94,7 @@ def test_it_is_calibrated_on_unseen_simulations():
     assert 0.88 < np.mean(coverage) < 0.99
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_and_the_reference_is_never_read(inferred, shelved):
     again = icelib.infer(shelved.assign(bed_reference=shelved.bed_reference + 300), draws=3)
     xr.testing.assert_allclose(again.bed, inferred.bed[:3], atol=0.01)
@@ -127,6 +129,7 @@ def test_joining_is_numpys_interpolation():
     assert np.einsum("lij,lj->li", Interpolator(marked).matrix(), values) == pytest.approx(np.array(expected), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_chain_draws_what_the_loss_rewards(monkeypatch):
     from icelib.pretrained.head import OUTPUTS, posterior_of
     from icelib.pretrained.keras_model import LOSS_WEIGHTS, loss

@@ -87,6 +87,7 @@ def test_priors_stay_where_their_fields_can_be():
 
 
 @pytest.mark.parametrize("method", ["gauss_newton", "aug_enkf_local"])
+@pytest.mark.slow
 def test_errors_by_year_and_node_give_what_one_number_does(method):
     by_node = stream_problem(noises=[Noise("surface", np.full((4, 41), 5.0)), Noise("speed", 10.0)])
     first, second = (icelib.estimate(each, case_of(PROBLEM).observations[0], method) for each in (by_node, PROBLEM))

@@ -211,6 +211,7 @@ def test_distances_are_those_on_the_ground(crs, cell):
     assert line.distance[-1] == pytest.approx(LENGTH, rel=0.01) and line.speed[-1] == pytest.approx(1000, rel=0.01)
 
 
+@pytest.mark.slow
 def test_components_on_different_grids():
     north = tiff("vy.tif", grid("vy", ALONG[::2], ACROSS[::3] + 1500))
     assert abs(built(vy=north).y - Y0).max() < 1

@@ -68,6 +68,7 @@ def test_shadow_files_are_no_products(tmp_path):
     assert [path.name for path in catalogue.present("picks", tmp_path)] == ["BAS_2004_AIR_BM3.csv"]
 
 
+@pytest.mark.slow
 def test_debug_shows_the_traceback(tmp_path, capsys):
     command = ["infer", str(tmp_path / "absent.csv"), "--out", str(tmp_path / "run")]
     assert main(command) == 1 and "Traceback" not in capsys.readouterr().err

@@ -32,6 +32,7 @@ def snowier(year, glacier):
 
 
 @pytest.mark.parametrize("noise", [None, ProcessNoise(limit=1.0)])
+@pytest.mark.slow
 def test_a_function_is_a_method(noise):
     problem = PROBLEM.replace(process_noise=noise)
     case = case_of(problem)

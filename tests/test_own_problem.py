@@ -56,6 +56,7 @@ def test_each_argument_of_osse_problem_moves_what_it_names():
 
 
 @pytest.mark.parametrize(("name", "functions"), [("stiffness", 1), ("accumulation", 5), ("width", 60), ("friction", 3)])
+@pytest.mark.slow
 def test_a_new_unknown_is_log_normal_about_the_glaciers(problem, name, functions):
     wider = problem.with_unknown(name, spread=0.2, functions=functions)
     ratios = np.log(
@@ -165,6 +166,7 @@ def test_gauss_newton_warns_of_observations_that_it_cannot_fit():
 
 
 @pytest.mark.parametrize("method", ["aug_enkf_local", "smoother"])
+@pytest.mark.slow
 def test_a_single_stiffness_is_found_beside_two_fields(method):
     problem = icelib.osse_problem("blind", "smoke", years=6).with_unknown("stiffness", spread=0.1)
     case = problem.simulate(0, Stream.TUNING, [0])

@@ -35,12 +35,14 @@ def field(function):
     return [part + 0 * x * y for part in function(x, y)]
 
 
+@pytest.mark.slow
 def test_tracing_follows_a_circle():
     path = trace(*field(lambda x, y: (-y, x)), (40e3, 0), length=100e3, nodes=101)
     assert np.hypot(path.x, path.y).values == pytest.approx(40e3, abs=5)
     assert np.arctan2(path.y, path.x)[-1] == pytest.approx(2.5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_radial_flow_widens_in_proportion_and_reports_the_edge():
     vx, vy = field(lambda x, y: (x, y))
     with pytest.warns(UserWarning, match="leaves the velocity data"):

@@ -2,11 +2,13 @@
 
 import json
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
 import sys
 import tomllib
+from types import SimpleNamespace
 
 import jupytext
 import numpy as np
@@ -129,4 +131,34 @@ def test_the_examples_of_the_api_run():
     names = {"icelib": icelib, "np": np}
     for block in re.findall(r"```python\n(.*?)```", text(ROOT / "docs" / "api.md"), re.DOTALL):
         exec(block, names)
-    assert "from_the_prior" in set(names["table"].method) and not names["still"].failed.any()
+    assert names["draws"].attrs["converged"] and "stiffness" in names["draws"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_the_recipes_do_what_they_say(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", text(ROOT / "docs" / "recipes.md"), re.DOTALL):
+        exec(block, names)
+    made = SimpleNamespace(**names)
+    assert (tmp_path / "my_run" / "report.html").exists() and made.smoothed.attrs["passed_prior"]
+    errors = made.contest.query("quantity == 'friction' and region == 'grounded' and metric == 'rmse' and cases == 1")
+    errors = errors.set_index("method").value
+    assert errors["gauss_newton"] < errors["best_fits"]
+    assert made.with_coulomb.velocity[0, -1] > made.with_weertman.velocity[0, -1]
+    assert made.warmed.thickness[-1, -1] < made.with_weertman.thickness[-1, -1] - 5
+    assert not made.slabs.failed.any() and np.ptp(made.slabs.thickness, axis=1).max() == 0
+    assert made.learned.coefficients[:, 0, 0].std() < 0.8 * 0.05  # narrower than the prior
+    exact = made.problem.as_rows(made.fit.draw(made.problem, 4000, np.random.default_rng(1)))
+    assert made.chains.std(axis=(0, 1)) == pytest.approx(exact.std(axis=0), rel=0.35)
+    assert made.summary["mean"].values.astype(float) == pytest.approx(made.three_places.bed.mean("member"), abs=5)
+    assert made.sensitivity.sel(distance=slice(100e3, 250e3)).median() == pytest.approx(-3, abs=0.2)
+
+
+def test_the_readmes_figures_are_those_of_the_stored_results():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "headlines.py"))
+    readme = text(ROOT / "README.md")
+    assert script["refreshed"](readme) == readme
+    elsewhere = readme.replace(script["headlines"](), "")
+    assert len(elsewhere) < len(readme) and not re.findall(r"\d ?(?:%|m\b|kPa)", elsewhere)

@@ -130,6 +130,7 @@ def test_the_first_releases_experiment_is_returned_if_finished_and_never_resumed
     assert len(icelib.run_osse(preset="smoke", out=folder)) == 117 and not (folder / "bank").exists()
 
 
+@pytest.mark.slow
 def test_files_of_format_2_open():
     from icelib.neural import Network
 

@@ -49,14 +49,22 @@ def of_inputs(inputs: LayerSet, radar: pd.DataFrame, terrain: Terrain) -> list[C
     ]
 
 
-def _of_self_test(facts: dict[str, float]) -> list[Check]:
-    ours, kriging, coverage = facts["test_rmse"], facts["kriging_rmse"], facts["test_coverage"]
+def _against_kriging(facts: dict[str, float]) -> Check:
+    question, ours, kriging = "Does it beat kriging?", facts["test_rmse"], facts["kriging_rmse"]
     finding = (
         "At radar that is left out, as far from the rest as the map's cells are, "
         f"it misses by {ours:.0f} m and kriging by {kriging:.0f} m."
     )
+    if "test_scatter" in facts:  # maps of format 4 and earlier lack it
+        finding += f" That gap scatters by ±{facts['test_scatter']:.0f} m over the folds of the test."
+        if abs(ours - kriging) <= facts["test_scatter"]:
+            return unjudged("test_rmse", question, f"{finding} So this radar cannot tell which is better.", ours)
     advice = "Kriging predicts this radar better than the map does; check the velocity and the surface."
-    error = judged("test_rmse", "Does it beat kriging?", ours, ours <= kriging, finding, advice)
+    return judged("test_rmse", question, ours, ours <= kriging, finding, advice)
+
+
+def _of_self_test(facts: dict[str, float]) -> list[Check]:
+    error, coverage = _against_kriging(facts), facts["test_coverage"]
     finding = f"The 95 % intervals hold {coverage:.0%} of the radar that was left out."
     held = judged(
         "test_coverage", "Do its intervals hold?", coverage, coverage >= LEAST_COVERAGE, finding, "They are too narrow."

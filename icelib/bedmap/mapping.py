@@ -12,6 +12,7 @@ import pyproj
 import xarray as xr
 
 from icelib import scores
+from icelib.bedmap.areas import cell_areas
 from icelib.bedmap.checks import map_checks, of_inputs
 from icelib.bedmap.draws import Drawn, draw_thickness, radar_distance
 from icelib.bedmap.extent import read_terrain
@@ -22,7 +23,6 @@ from icelib.bedmap.terrain import Terrain
 from icelib.bedmap.validation import SelfTest, self_test
 from icelib.io.layers.collection import LayerSet
 from icelib.io.layers.layer import Grid, Grids, Overrides
-from icelib.io.lines import transform
 from icelib.support.checks import as_json, verdicts
 from icelib.support.constants import DENSITY_RATIO
 from icelib.support.folder import run_folder
@@ -57,11 +57,7 @@ def _drawn(terrain: Terrain, draws: int, seed: int) -> tuple[Drawn, Field, Hyper
 def _dataset(field: Field, drawn: Drawn, crs: pyproj.CRS | None) -> xr.Dataset:
     terrain, thickness = field.terrain, drawn.thickness
     surface = np.where(terrain.ice, terrain.surface, np.nan).astype(np.float32)
-    bed, areas = surface - thickness, np.full(surface.shape, terrain.cell**2)
-    if crs is not None:  # a map's square metre is not quite the ground's
-        x, y = np.meshgrid(terrain.grid.x, terrain.grid.y)
-        places = transform(x, y, crs, "EPSG:4326")
-        areas /= pyproj.Proj(crs).get_factors(*places).areal_scale
+    bed, areas = surface - thickness, cell_areas(terrain.grid, terrain.cell, crs)
     above = (scores.height_above_flotation(*pair, DENSITY_RATIO).clip(0) for pair in zip(thickness, bed, strict=True))
     maps = {"surface": surface, "grounded": terrain.ice, "bed_picks": surface - terrain.radar}
     maps["suspect_bed"] = np.where(field.pick_inflation > 1, maps["bed_picks"], np.nan)

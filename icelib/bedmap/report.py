@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyproj
 import xarray as xr
 
+from icelib.bedmap.areas import cell_areas
 from icelib.bedmap.checks import map_checks, verdict
 from icelib.io.layers.collection import layer_table
 from icelib.plots import html
@@ -21,7 +23,7 @@ FILES = ["posterior.nc", "volumes.csv", *(f"{name}_{part}.tif" for name in ("bed
 FIGURES = {
     "bed": (
         bed_map,
-        "The mean bed with the radar, and half the width of its 95 % interval. Crosses mark outliers, "
+        "The mean bed with the radar as white dots, and half the width of its 95 % interval. Crosses mark outliers, "
         "and blue dots cells held near flotation.",
     ),
     "draws": (bed_draws, "Three draws, less the mean. Each is a bed that the data allow."),
@@ -50,10 +52,18 @@ def answer(result: xr.Dataset) -> str:
         f"{rounded(row.mean_km3, 4)} km³ ({rounded(row.low_km3, 4)} to {rounded(row.high_km3, 4)})"
         for row in volumes(result).itertuples()
     )
-    area = result.grounded.sum().item() * result.attrs["spacing"] ** 2 / 1e6
-    return (
-        f"{rounded(area)} km² of grounded ice, in cells of {result.attrs['spacing']:g} m, hold {ice} at 95 %, of which "
+    cell, crs = result.attrs["spacing"], result.rio.crs
+    area = cell_areas(result, cell, crs and pyproj.CRS(crs))[result.grounded.values].sum() / 1e6
+    sentence = (
+        f"{rounded(area)} km² of grounded ice, in cells of {cell:g} m, hold {ice} at 95 %, of which "
         f"{above} are above flotation."
+    )
+    if crs is None:
+        return sentence
+    on_the_map = result.thickness.mean("member").sum().item() * cell**2 / 1e9
+    return (
+        f"{sentence} The area and the volumes are on the ground. The projection changes the scale, so the cells of "
+        f"thickness_mean.tif add up to {rounded(on_the_map, 4)} km³."
     )
 
 
@@ -88,18 +98,19 @@ def write_map(folder: Path, result: xr.Dataset) -> None:
     _write_geotiffs(folder, result)
     write_table(folder / "volumes.csv", volumes(result))
     checks = map_checks(result)
-    names = ("test_rmse", "kriging_rmse", "test_coverage", "test_block", "test_reach", "untested_share", "warning")
-    facts = {name: result.attrs[name] for name in names}
+    names = ("test_rmse", "kriging_rmse", "test_scatter", "test_coverage", "test_block", "test_reach", "untested_share")
+    facts = {name: result.attrs[name] for name in (*names, "warning")}
     write_json(folder / "checks.json", facts | {"checks": [check._asdict() for check in checks]})
 
     parts = [html.paragraph(answer(result)), html.paragraph(verdict(result))]
     parts += [html.paragraph(caution, warning=True) for caution in result.attrs["warning"].splitlines()]
-    parts.append(band_table(result).to_html(index=False, border=0))
+    parts.append(html.paragraph(f"Made from {result.attrs['inputs']}, with {result.sizes['member']} draws."))
+    parts.append(html.table(band_table(result)))
     for name, (draw, caption) in FIGURES.items():
         image = draw(result).png(110)
         write_bytes(folder / "figures" / f"{name}.png", image)
         parts.append(html.figure(image, caption))
     rows = [(check.question, check.answer, check.sentence) for check in checks]
-    parts += ["<h2>Checks</h2>", pd.DataFrame(rows).to_html(index=False, header=False, border=0)]
-    parts += ["<h2>How the inputs were read</h2>", layer_table(result).to_html(index=False, border=0)]
+    parts += ["<h2>Checks</h2>", html.table(pd.DataFrame(rows), header=False)]
+    parts += ["<h2>How the inputs were read</h2>", html.table(layer_table(result))]
     write_text(folder / "report.html", html.page(titled("A map of the bed", result), parts))

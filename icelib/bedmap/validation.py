@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import stdtrit
 
 from icelib.bedmap.covariates import first_guess
 from icelib.bedmap.draws import draw_thickness, radar_distance
@@ -19,6 +20,7 @@ BLOCK_FOLDS = 4
 TEST_DRAWS = 60
 MOST_TESTED = 500  # cells in each fold
 FEWEST_IN_BAND = 10  # tested cells, for a band of distance to count as tested
+CONFIDENCE = 0.95  # one-sided, at which a gap to kriging is more than its scatter
 LARGE_MAP = 50_000  # cells
 LARGE_FOLDS_AT_ONCE = 2  # on a larger map; at 250,000 cells two fill 4 GB
 
@@ -65,6 +67,37 @@ def _tested(field: Field, hyperparameters: Hyperparameters, left_out: np.ndarray
     return table.assign(distance=radar_distance(blind)[cells], held=(low <= truth) & (truth <= high))
 
 
+def _by_band(tested: pd.DataFrame, edges: np.ndarray, areas: np.ndarray) -> tuple[pd.DataFrame, pd.Series]:
+    """Means in each band of distance, and their mean with each band that was tested enough weighted by its area."""
+    groups = tested.groupby(np.searchsorted(edges, tested.distance))
+    bands = groups.mean().assign(cells=groups.size()).reindex(range(len(edges)))
+    enough = bands.cells >= min(FEWEST_IN_BAND, bands.cells.max())
+    weights = enough * (areas + 1e-9)  # never all zero
+    means = bands.mul(weights / weights.sum(), axis=0).sum()
+    return bands.where(enough).assign(cells=bands.cells.fillna(0)), means
+
+
+def _effective_folds(tested: pd.DataFrame, edges: np.ndarray, areas: np.ndarray) -> float:
+    """How many folds the result rests on. A map that is mostly far from its radar may be tested by two."""
+    band = np.searchsorted(edges, tested.distance)
+    weights = (areas[band] + 1e-9) / np.bincount(band)[band]
+    shares = np.bincount(tested.fold, weights) / weights.sum()
+    return float(1 / np.sum(shares**2))
+
+
+def _scatter(tested: pd.DataFrame, edges: np.ndarray, areas: np.ndarray, kriging: str) -> float:
+    """How much of the gap (m) between the map's error and kriging's may be the luck of the folds, by the jackknife."""
+    if tested.fold.nunique() < 2:
+        return float(np.sqrt(tested[["map", kriging]].mean().max()))  # as large as any gap could be
+    gaps = []
+    for fold in tested.fold.unique():
+        _, means = _by_band(tested[tested.fold != fold], edges, areas)
+        gaps.append(np.sqrt(means["map"]) - np.sqrt(means[kriging]))
+    standard_error = np.sqrt((len(gaps) - 1) * np.var(gaps))
+    freedom = max(_effective_folds(tested, edges, areas) - 1, 1)
+    return float(stdtrit(freedom, CONFIDENCE) * standard_error)  # Student's t
+
+
 def self_test(field: Field, hyperparameters: Hyperparameters, seed: int) -> SelfTest:
     """Errors (m) and coverage in bands of distance; and their means, with each band weighted by its area on the map."""
     folds, side = _folds(field, seed)
@@ -77,34 +110,30 @@ def self_test(field: Field, hyperparameters: Hyperparameters, seed: int) -> Self
     tables: dict[int, pd.DataFrame] = {}
     for first in indices[::at_once]:
         tables.update(run_tasks(run, indices[first : first + at_once]))
-    tested = pd.concat([tables[index] for index in indices], ignore_index=True)
+    tested = pd.concat([tables[index].assign(fold=index) for index in indices], ignore_index=True)
 
     distances = radar_distance(field)[field.inside]
     farthest = max(distances.max(), tested.distance.max()) / field.terrain.cell
     edges = field.terrain.cell * 2.0 ** np.arange(1, np.ceil(np.log2(max(farthest, 2))) + 1)
-    by_band = tested.groupby(np.searchsorted(edges, tested.distance))
-    bands = by_band.mean().assign(cells=by_band.size()).reindex(range(len(edges)))
-    bands["area"] = np.bincount(np.searchsorted(edges, distances), minlength=len(edges)) / len(distances)
-
-    enough = bands.cells >= min(FEWEST_IN_BAND, bands.cells.max())
-    weights = bands.area.where(enough, 0) + 1e-9 * enough
-    means = bands.mul(weights / weights.sum(), axis=0).sum()
+    areas = np.bincount(np.searchsorted(edges, distances), minlength=len(edges)) / len(distances)
+    bands, means = _by_band(tested, edges, areas)
     kriging = "by_bed" if means.by_bed < means.by_logarithm else "by_logarithm"  # whichever suits this radar
     reach = float(np.sort(tested.distance)[-min(FEWEST_IN_BAND, len(tested))])
     facts = {
         "test_rmse": float(np.sqrt(means["map"])),
         "kriging_rmse": float(np.sqrt(means[kriging])),
+        "test_scatter": _scatter(tested, edges, areas, kriging),
         "test_coverage": float(means.held),
         "test_block": side,
         "test_reach": reach,
         "untested_share": float(np.mean(distances > reach)),
     }
     columns = {
-        "band_area": bands.area,
-        "band_cells": bands.cells.fillna(0),
-        "band_rmse": np.sqrt(bands["map"].where(enough)),
-        "band_kriging_rmse": np.sqrt(bands[kriging].where(enough)),
-        "band_coverage": bands.held.where(enough),
+        "band_area": areas,
+        "band_cells": bands.cells,
+        "band_rmse": np.sqrt(bands["map"]),
+        "band_kriging_rmse": np.sqrt(bands[kriging]),
+        "band_coverage": bands.held,
     }
     variables = {name: ("radar_distance", np.asarray(values, float)) for name, values in columns.items()}
     return SelfTest(xr.Dataset(variables, {"radar_distance": edges}), facts)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from icelib.cli.markdown import Parts, by_method, markdown, of_study
 from icelib.datasets.stored import Run
@@ -10,6 +11,11 @@ from icelib.plots import benchmarks as figures
 from icelib.scores import METHOD_NAMES, rounded
 from icelib.support.presets import PRESETS
 
+LINE_METHODS = {
+    "npi": "`infer`",
+    "flux_tuned": "Flux, tuned",
+    **{name: METHOD_NAMES[name] for name in ("flux_interpolation", "kriging", "bed_interpolation")},
+}
 ABLATION_STAGES = {
     "state": "The state, with the forcing's prior",
     "rounds": "+ rounds of simulations",
@@ -21,61 +27,85 @@ def bed_maps(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "bed_maps"):
         table = run.notes["bed_maps"]
         yield (
-            "`benchmarks/bed_maps.py` scores `map_bed` at withheld radar, in the nearest cell. The kriging is "
-            "GSTools', with whichever of six variograms suits that radar best. The `download` cases withhold the white "
-            "squares of a chessboard, 20 km wide on Thwaites and 1 km on Aletsch. The `west only` cases withhold the "
-            "eastern half of the same radar, and are the only ones that guided nothing. `One sided` has radar on the "
-            "trunk alone, and is scored at another survey's flights. The last column is the "
-            "coverage beyond eight ice thicknesses from the given radar. Points off the map are not scored. Aletsch's "
-            "consensus map (Farinotti et al. 2019) may have been calibrated on this radar; the other published map is "
-            "by Millan et al. (2022)."
+            "`benchmarks/bed_maps.py` gives `map_bed` a part of a glacier's radar, and scores the map at the rest. "
+            "The `download` cases withhold the white squares of a chessboard, 20 km wide on Thwaites and 1 km on "
+            "Aletsch. The `west only` cases withhold the eastern half of the same radar, and are the only ones that "
+            "guided no setting of the map. `One sided` has radar on the trunk alone, and is scored at another survey's "
+            "flights."
         )
+        yield (
+            "*Points* counts the withheld soundings that lie on the map, and *Cell* is the map's spacing. The other "
+            "columns are errors of the thickness, in m. The kriging is GSTools', with whichever of six variograms does "
+            "best at the withheld radar. The flat bed lies at the mean of the given radar. The last two are published "
+            "maps of Aletsch, by Farinotti et al. (2019), who may have used this radar, and by Millan et al. (2022)."
+        )
+        cases = {row["case"].replace("_", " "): row for _, row in table.iterrows()}
         names = {
+            "points": "Points",
+            "cell": "Cell (m)",
             "map": "Bed map",
             "kriging": "Kriging",
+            "flat_bed": "Flat bed",
             "consensus": "Consensus",
             "millan": "Millan",
-            "own_error": "Its self-test",
-            "cell": "Cell (m)",
         }
         yield markdown(
             [
-                {"Case": row["case"].replace("_", " "), "Points": row["points"]}
-                | {label: rounded(row[name]) for name, label in names.items()}
-                | {"Coverage": f"{row['coverage']:.2f}"}
-                | {"Far from radar": "" if np.isnan(row["far_coverage"]) else f"{row['far_coverage']:.2f}"}
-                for _, row in table.iterrows()
+                {"Case": case} | {label: rounded(row.get(name, np.nan)) for name, label in names.items()}
+                for case, row in cases.items()
             ]
         )
+        yield (
+            "The next table asks whether those maps know their own error. *Width* is that of the 95 % interval, and "
+            "*Coverage* the share of the withheld radar that it holds. *Coverage far out* is the same beyond eight ice "
+            "thicknesses from the given radar. The rest is [the map's test of itself](bed-map.md#its-test-of-itself), "
+            "which sees only the given radar: its own error, kriging's, the scatter of the gap between them, and its "
+            "answer to whether the map beats kriging. The rule for that scatter was chosen with these cases in view."
+        )
+        yield markdown([{"Case": case} | _map_honesty(row) for case, row in cases.items()])
+
+
+def _map_honesty(row: pd.Series) -> dict[str, str]:
+    shares = {"coverage": "Coverage", "far_coverage": "Coverage far out"}
+    errors = {"own_error": "Own test: map (m)", "own_kriging": "Kriging (m)", "own_scatter": "Scatter (m)"}
+    return (
+        {"Width (m)": rounded(row.get("width", np.nan))}
+        | {label: f"{row[name]:.2f}" for name, label in shares.items() if pd.notna(row.get(name))}
+        | {label: rounded(row.get(name, np.nan)) for name, label in errors.items()}
+        | {"Answer": row.get("own_verdict", "")}
+    )
 
 
 def line_beds(runs: Sequence[Run]) -> Parts:
     for run in (*of_study(runs, "real_beds"), *of_study(runs, "aletsch_lines")):
         table, rows = run.notes["real_beds"], []
         for (group, picks), lines in table.groupby(["group", "picks"], sort=False):
-            ratios = lines[["npi", "flux_interpolation", "kriging"]].div(lines.bed_interpolation, axis=0)
-            row = {
-                "Reference": f"{group}, {len(lines)} lines",
-                "Picks": picks,
-                "RMSE": rounded(np.exp(np.log(lines.npi).mean())),
-            }
-            row |= {METHOD_NAMES[name]: rounded(np.exp(np.log(ratios[name]).mean()), 2) for name in ratios}
-            rows.append(row | {"Coverage": f"{lines.coverage.mean():.2f}", "Least": f"{lines.coverage.min():.2f}"})
+            errors = np.exp(np.log(lines.reindex(columns=[*LINE_METHODS, "width"])).mean())
+            row = {"Reference": f"{group}, {len(lines)} lines", "Picks": picks}
+            row |= {label: rounded(errors[name]) for name, label in LINE_METHODS.items()}
+            row |= {"Width (m)": rounded(errors.width), "Coverage": f"{lines.coverage.mean():.2f}"}
+            rows.append(row | {"Worst line's coverage": f"{lines.coverage.min():.2f}"})
         if run.settings["study"] == "real_beds":
             yield (
-                "`benchmarks/real_beds.py` scores `infer` at the rows that are not picks, on tables with a pick about "
-                "every 10 km. The RMSE is its own. The next three columns are each method's RMSE over that of the "
-                "picks interpolated. All are geometric means over lines. BedMachine is built on mass conservation, so "
-                "only radar is an independent test. These lines guided the method, and their tables cannot be "
-                "downloaded."
+                "`benchmarks/real_beds.py` gives `infer` real tables with a pick about every 10 km, and scores its bed "
+                "between the picks. *Reference* is what stands for the truth there. BedMachine is built on mass "
+                "conservation, so only radar is an independent test. *Picks* says how many of them were given. These "
+                "lines guided the method, and their tables cannot be downloaded."
+            )
+            yield (
+                "The next five columns are errors in m, as geometric means over the lines. *Flux, tuned* is the flux "
+                "baseline at its best: with the speed smoothed, a floor under it, and a power on it, all chosen on the "
+                "very lines of that row. *Width* and *Coverage* are of `infer`'s 95 % intervals, and the last column "
+                "is the lowest coverage of any one line."
             )
             yield markdown(rows)
             yield "real_beds", figures.real_beds(table)
         else:
             yield (
-                "With `--aletsch`, on four lines built from the downloads, with a pick about every kilometre. The flux "
-                "baseline divides by the speed and has no mass balance, so with few picks it fails wildly where a "
-                "valley glacier slows to a stop."
+                "With `--aletsch` it scores four lines of a valley glacier, built from the downloads, with a pick "
+                "about every kilometre. The plain flux divides by the speed, so with few picks it fails wildly where "
+                "the ice slows to a stop. The tuned one is the baseline to beat, and here it simply joins the "
+                "thicknesses."
             )
             yield markdown(rows)
 
@@ -87,11 +117,12 @@ def own_glacier(runs: Sequence[Run]) -> Parts:
         yield (
             "`benchmarks/own_glacier.py` runs the paper's method, with icelib's network, on the radar tables. It uses "
             f"the defaults of `flowline_problem` and `estimate`. Each figure is a mean over {table.seed.nunique()} "
-            "seeds. The first five columns are the bed's RMSE in m, and the last row has each one's geometric mean "
-            "over that of the picks interpolated. The prior is the problem's own, before any network. The width is "
-            "that of the 95 % interval. "
-            "The speed's miss is the draws' median relative error, with that of `infer` in brackets. The defaults were "
-            "chosen on other lines, of which some lie on Pine Island and share its radar."
+            "seeds. The first five columns are the bed's error in m. The last row gives each as a share of the error "
+            "of the picks interpolated, in a geometric mean. *Its prior* is the problem's own, before any network. "
+            "*Coverage* and *Width* are of the network's 95 % intervals. *Speed's miss* is how far its draws flow from "
+            "the observed speed, as a median, with that of `infer` in brackets. The last columns name any check that "
+            "warned, and give the processor time. The defaults were chosen on other lines, of which some lie on Pine "
+            "Island and share its radar. For the flux at its best, see the table of `infer` above."
         )
         names = {name: METHOD_NAMES[name] for name in ("bed_interpolation", "flux_interpolation")}
         names |= {"infer": "`infer`", "prior": "Its prior", "ours": "The network"}
@@ -138,14 +169,17 @@ def honesty(runs: Sequence[Run]) -> Parts:
         coverage = coverage.rename(columns=lambda name: name.replace("_", " ").capitalize())
         yield (
             f"`benchmarks/unseen.py` gives `infer` {run.settings['count']} synthetic glaciers from the network's own "
-            f"world; {run.notes['failures']['refused']} had too few data and were refused. The coverage is:"
+            f"world; {run.notes['failures']['refused']} had too few data and were refused. The table has the "
+            "coverage of the 95 % intervals, for single nodes and for means over 20 km. In the figure, honest draws "
+            "give flat histograms."
         )
         yield markdown(coverage.rename_axis("Means over").reset_index())
         yield "ranks", figures.rank_histograms(run.notes["ranks"])
     for run in of_study(runs, "twins"):
         yield (
-            f"`benchmarks/twins.py` makes {run.scores.cases.max()} synthetic twins with another simulator. The "
-            f"smoother fits kriged beds to the speed, with no network. {run.failed} simulations failed."
+            f"`benchmarks/twins.py` makes {run.scores.cases.max()} *twins*: synthetic glaciers from another simulator "
+            "than the one that the network learned from. The smoother "
+            f"fits kriged beds to the speed, with no network. {run.failed} simulations failed."
         )
         methods = ["npi", "smoother", "flux_interpolation", "bed_interpolation"]
         yield by_method(run, ["bed", "friction", "basal_stress"], methods)
@@ -170,7 +204,10 @@ def twin_futures(runs: Sequence[Run]) -> Parts:
         for stage, scores in table.groupby("stage", sort=False):
             row = {f"{s.quantity.capitalize()}, year {s.lead}": rounded(s.value) for s in scores.itertuples()}
             rows.append({"Stage": ABLATION_STAGES[str(stage)], **row, "Seconds": f"{scores.seconds.iloc[0]:.1f}"})
-        yield f"`benchmarks/ablation.py` adds one stage at a time on {run.settings['count']} twins. These are CRPS:"
+        yield (
+            f"`benchmarks/ablation.py` asks what each stage of `calibrate` adds, on {run.settings['count']} twins. The "
+            "columns are the CRPS of forecasts one and five years ahead, in m and m/yr, and the stage's time."
+        )
         yield markdown(rows)
 
 
@@ -189,20 +226,50 @@ def both_networks(runs: Sequence[Run]) -> Parts:
 def friction(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "friction"):
         yield (
-            "`benchmarks/friction.py` sets `infer`'s basal stress on Thwaites beside that of the two-dimensional model "
-            "STREAMICE, in means over 10 km. That is another model's answer and no truth, and it guided no setting. "
-            "The baseline is the driving stress. These are root mean square differences in kPa, with correlations in "
-            "brackets."
+            "Nobody has measured the friction under Thwaites. So `benchmarks/friction.py` sets `infer`'s basal stress "
+            "beside that of the two-dimensional model STREAMICE, in means over *stretches* of 10 km. That is another "
+            "model's answer and no truth, and it guided no setting. The baseline is the driving stress, which needs no "
+            "inversion. Both get the same Gaussian *smoothing*. Their columns are root mean square differences from "
+            "STREAMICE. *Width* is that of our 95 % interval, and *Inside* the share of STREAMICE's values that it "
+            "holds. All stresses are in kPa."
         )
         yield markdown(
             [
-                {"Line": row.line, "Stretches": row.stretches, "STREAMICE's mean": rounded(row.mean)}
-                | {"`infer`": f"{row.ours:.1f} ({row.ours_correlation:.2f})"}
-                | {"Driving stress": f"{row.driving:.1f} ({row.driving_correlation:.2f})"}
-                | {"Inside our interval": f"{row.inside:.2f}"}
-                for row in run.notes["friction"].itertuples()
+                {"Line": row["line"], "Stretches": row["stretches"], "STREAMICE's mean": rounded(row["mean"])}
+                | {"Smoothing (km)": f"{row.get('smoothing', 0) / 1e3:g}"}
+                | {"`infer`": f"{row['ours']:.1f}", "Driving stress": f"{row['driving']:.1f}"}
+                | {"Width": rounded(row.get("width", np.nan)), "Inside": f"{row['inside']:.2f}"}
+                for _, row in run.notes["friction"].iterrows()
             ]
         )
+        yield (
+            "Over tens of kilometres the bed has to hold the driving stress, whatever the model. So such means can "
+            "show a gross error in our stress, such as a wrong thickness or a wrong balance of forces. They cannot "
+            "show that an inversion adds anything, since what it adds is finer detail. Nor do they test the sliding "
+            "law, which turns a stress into a friction."
+        )
+
+
+def paired_beds(runs: Sequence[Run]) -> Parts:
+    rows = []
+    for run in (run for run in of_study(runs, "osse") if "beds_by_case" in run.notes):
+        cases = run.notes["beds_by_case"].pivot_table(["rmse", "width"], "case", "method", sort=False)
+        for method in cases.rmse:
+            gaps = cases.rmse[method] - cases.rmse.npi
+            row = {"Protocol": f"`{run.settings['protocol']}`", "Method": METHOD_NAMES[method]}
+            row["Width (m)"] = rounded(cases.width[method].mean())
+            if method != "npi":
+                row["Error less the network's (m)"] = f"{gaps.mean():+.1f} ± {gaps.sem():.1f}"
+                row["Cases won"] = f"{(gaps < 0).sum()} of {len(gaps)}"
+            rows.append(row)
+    if rows:
+        yield (
+            "Some glaciers are harder than others for every method, so `benchmarks/fair_protocols.py` also compares "
+            "the beds case by case. *Width* is that of the 95 % interval. The next column is the mean gap to the "
+            "network's error, with its standard error, and the last counts the cases in which the method beat the "
+            "network. There is one training of the network for each protocol."
+        )
+        yield markdown(rows)
 
 
 def limit(runs: Sequence[Run]) -> Parts:
@@ -210,6 +277,7 @@ def limit(runs: Sequence[Run]) -> Parts:
         searches = run.notes["searches"]
         yield (
             f"`benchmarks/limit.py` runs Gauss-Newton on {len(searches)} other cases of `altimetry`, of which "
-            f"{searches.converged.sum()} converged. The limit is that posterior's own standard deviation."
+            f"{searches.converged.sum()} converged. The limit is that posterior's own standard deviation, which "
+            "is about the least error that these data allow."
         )
         yield by_method(run, ["bed", "friction"], ["gauss_newton", "limit"])

@@ -181,7 +181,7 @@ def run(options: argparse.Namespace) -> None:
     elif options.command == "notebooks":
         from icelib.cli.notebooks import start_notebooks
 
-        start_notebooks(options.folder, options.lab)
+        start_notebooks(options.folder, options.lab, options.solutions)
     elif options.command == "data":
         from icelib.io import catalogue
 

@@ -28,6 +28,16 @@ def _shipped() -> tuple[list[dict[str, bytes]], dict[str, bytes]]:
     return notebooks, {f"docs/{page.name}": page.read_bytes().replace(b"](../notebooks/", b"](../") for page in pages}
 
 
+def _unsolved(name: str, content: bytes) -> bytes:
+    """Either file of a notebook, without the cells that are tagged as solutions."""
+    import jupytext
+
+    form = "py:percent" if name.endswith(".py") else "ipynb"
+    notebook = jupytext.reads(content.decode(), form)
+    notebook.cells = [cell for cell in notebook.cells if "solution" not in cell.metadata.get("tags", [])]
+    return jupytext.writes(notebook, form).encode()
+
+
 def _copy(files: dict[str, bytes], folder: Path) -> bool:
     """Copy all of some files, unless one is there: jupytext would put a fresh script's cells over the student's."""
     if any((folder / name).exists() for name in files):
@@ -61,9 +71,11 @@ def _narrow_old_pairing(folder: Path, names: list[str]) -> None:
     settings.unlink()
 
 
-def copy_notebooks(folder: Path) -> tuple[int, int]:
+def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[int, int]:
     """Copy what the folder lacks, with the manual. Return how many notebooks were copied, and how many left alone."""
     notebooks, pages = _shipped()
+    if not solutions:
+        notebooks = [{name: _unsolved(name, content) for name, content in files.items()} for files in notebooks]
     check_writable(folder / "docs")
     _narrow_old_pairing(folder, [name for files in notebooks for name in files])
     copied = sum(_copy(files, folder) for files in notebooks)
@@ -72,17 +84,23 @@ def copy_notebooks(folder: Path) -> tuple[int, int]:
 
     scripts = {name: content for files in notebooks for name, content in files.items() if name.endswith(".py")}
     present = {name: content for name, content in (scripts | pages).items() if (folder / name).is_file()}
-    if others := [name for name, content in present.items() if (folder / name).read_bytes() != content]:
+    others = [name for name, content in present.items() if (folder / name).read_bytes() != content]
+    if solutions:  # a teacher's copy without them is neither old nor edited
+        unsolved = [name for name in others if name in scripts]
+        unsolved = [name for name in unsolved if (folder / name).read_bytes() == _unsolved(name, scripts[name])]
+        others = [name for name in others if name not in unsolved]
+    if others:
+        kinds = "" if solutions else ", or with their solutions"
         print(
-            f"Not those of icelib {RELEASE}, but older or edited: {', '.join(others)}. For this release's, delete them "
-            "(both files of a notebook) and run this again, or choose another folder."
+            f"Not those of icelib {RELEASE}, but older or edited{kinds}: {', '.join(others)}. For this release's, "
+            "delete them (both files of a notebook) and run this again, or choose another folder."
         )
     return copied, len(notebooks) - copied
 
 
-def start_notebooks(folder: Path, lab: bool) -> None:
+def start_notebooks(folder: Path, lab: bool, solutions: bool = True) -> None:
     folder = folder.expanduser()
-    copied, kept = copy_notebooks(folder)
+    copied, kept = copy_notebooks(folder, solutions)
     print(f"Copied {counted(copied, 'notebook')} to {folder}, and left {kept} as they were. Start with 00_tour.ipynb.")
     if not lab:
         return

@@ -205,6 +205,9 @@ def build_parser() -> argparse.ArgumentParser:
     notebooks = commands.add_parser("notebooks", help="copy the notebooks to a folder, and open JupyterLab")
     notebooks.add_argument("folder", type=Path, metavar="DIR", help="files that are there already are left alone")
     notebooks.add_argument("--no-lab", dest="lab", action="store_false", help="only copy them")
+    notebooks.add_argument(
+        "--no-solutions", dest="solutions", action="store_false", help="leave out the exercises' solutions, for a class"
+    )
 
     data = commands.add_parser("data", help="list the data products and which are present")
     data.add_argument("--download", action="store_true", help="fetch every public set")

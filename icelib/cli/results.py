@@ -17,10 +17,14 @@ __all__ = ["Run", "table_one", "write_results"]  # the first release's notebooks
 
 INTRODUCTION = """# Results
 
-This page is written from run folders. `make results` repeats icelib's own, and keeps their full scores in
-`data/results`. A score is the RMSE on grounded ice, ± its standard error over cases, with the coverage of the 95 %
-interval in brackets. Bed and surface are in m, speed in m/yr, stress in MPa, and friction in MPa m^(-1/3) yr^(1/3).
-[The method page](method.md#scores) defines the scores, and [says how far to trust them](method.md#limits)."""
+Each section asks one question, and answers it with measured scores. `make results` repeats the runs, keeps their full
+scores in `data/results`, and writes this page from them.
+
+Unless a table says otherwise, a cell such as `14 ± 0.8 (0.95)` has three parts. The first is the root mean square error
+(RMSE) on grounded ice. The second is its standard error over the cases. In brackets is the *coverage*: the share of the
+truth that the 95 % intervals hold. Bed, thickness and surface are in m, speed in m/yr, stress in MPa, and friction in
+MPa m^(-1/3) yr^(1/3). The glossary explains [the methods' names](glossary.md#methods), and the method page
+[the scores](method.md#scores)."""
 
 FEWEST_CASES = 10  # on which a filter's score is worth quoting
 
@@ -51,9 +55,12 @@ def _following(runs: Sequence[Run]) -> Parts:
     runs = [run for run in of_study(runs, "flowline") if run.settings["path"] == "balanced"]
     if rows := [row for run in runs for name in ("surface", "speed") for row in _last_forecast(run, name)]:
         yield (
-            "`--holdout` hides the later years and forecasts them. With no filter the model runs freely from the first "
-            "year; each point's mean misfit over the training years is then added, as it is to the filtered forecast. "
-            "The methods on one line are scored on the same rows, so a baseline that lacks many has a line of its own."
+            "Each run of `calibrate` learns from the early years of a table, and forecasts the rest. *Withheld from* "
+            "is the first year that it did not see, and *Scored* the last one that has the quantity. The forced model "
+            "is its forecast, and the next column is the same model run from the first year with no filter. Both add "
+            "each place's mean misfit over the early years. The last two columns are plain baselines. All methods in "
+            "one line of the table are scored at the same places, which *Rows* counts, so a baseline that lacks many "
+            "places has a line of its own. These years guided the method."
         )
         yield markdown(rows)
     rows = []
@@ -65,12 +72,14 @@ def _following(runs: Sequence[Run]) -> Parts:
             METHOD_NAMES["bed_interpolation"]: run.score("bed_interpolation", "bed"),
         }
         if "loss_share" in checks:
-            row["Free run's share of the observed loss"] = f"{checks['loss_share']:.0%}"
-        if "friction_gap" in checks:
-            gap, spread = checks["friction_gap"], checks["friction_spread"]
-            row["Log friction: gap to the smoother, and standard deviation"] = f"{gap:.2f}, {spread:.2f}"
-        rows.append(row | {"Failed": str(run.failed), "Warns": "yes" if checks["warning"] else "no"})
+            row["Share of the loss"] = f"{checks['loss_share']:.0%}"
+        rows.append(row | {"Failed runs": str(run.failed), "Warns": "yes" if checks["warning"] else "no"})
     if rows:
+        yield (
+            "For the same runs, here is the error of the bed against the table's reference, beside that of joining the "
+            "picks. *Share of the loss* is how much of the observed loss of ice above flotation the model loses with "
+            "no filter. The last columns count the simulations that failed, and say whether any check did."
+        )
         yield markdown(rows)
     if led := [run for run in runs if "scores_by_lead" in run.notes]:
         run = max(led, key=lambda run: len(run.notes["scores_by_lead"]))
@@ -83,15 +92,22 @@ def _paper(runs: Sequence[Run]) -> Parts:
         run = max(published, key=lambda run: run.scores.cases.min())
         table = table_one(run)
         yield (
-            f"Its Table 1, of 10 synthetic cases, beside ours of {run.scores.cases.min()}. What it calls the CRPS is "
-            "the energy score. Its bed is not published, so the glaciers differ. In the rows of the neural posterior, "
-            "the paper's figures are of its own CNN, and ours are of icelib's smaller network."
+            f"This is the paper's Table 1, of 10 synthetic glaciers, beside ours of {run.scores.cases.min()}. *Nodes* "
+            "says which part of the line is scored. What the paper calls the CRPS is the energy score, and lower is "
+            "better. Its bed is not published, so the glaciers differ. In the rows of the neural posterior, the "
+            "paper's figures are of its own CNN, and ours are of icelib's smaller network."
         )
         yield markdown(table.assign(Method=table.Method.map(METHOD_NAMES)))
     for run in of_study(runs, "flowline"):
         if (path := run.settings["path"]) != "balanced":
-            yield f"`--path {path}` on {run.label}, withholding {run.settings['holdout']}; {run.failed} runs failed:"
-            quantities, methods = ["surface", "speed", "bed"], ["prior", "npi", "npi_filtered"]
+            yield (
+                f"Here is the paper's method for a real glacier, `--path {path}`, in the run {run.label}. It forecasts "
+                f"the surface and the speed of {run.settings['holdout']}, which was withheld, and {run.failed} "
+                "simulations failed. The CRPS judges a guess and its interval together, and lower is better. The noise "
+                "that is added in training was tuned on the ITS_LIVE line."
+            )
+            quantities = ["surface", "speed", "bed"]
+            methods = ["prior", "npi", "npi_filtered", "trend", "persistence", "bed_interpolation"]
             yield by_method(run, quantities, methods, crps=True)
 
 
@@ -106,16 +122,21 @@ def _limits(runs: Sequence[Run]) -> Parts:
         if run.settings.get("methods") and few < FEWEST_CASES:  # they were asked for, however few the cases
             shown += [(method, few) for method in run.settings["methods"] if (method, few) not in shown]
         if few >= FEWEST_CASES:
-            shown += [("npi", few), ("aug_enkf_local", few), ("smoother", few)]
-        for method, cases in shown:
+            shown += [(method, few) for method in ("prior", "npi", "aug_enkf_local", "smoother", "gauss_newton")]
+        for method, cases in dict.fromkeys(shown):
             unknowns = [name for name in run.scores.quantity.unique() if name != "thickness"]
             if scores := {name.capitalize(): cell for name in unknowns if (cell := run.score(method, name, cases))}:
                 rows.append({"Experiment": name, "Method": METHOD_NAMES.get(method, method), "Cases": cases} | scores)
     if rows:
-        failed = sum(run.failed for run in of_study(runs, "osse"))
+        failures = [item for run in of_study(runs, "osse") for item in run.notes.get("failures", {}).items()]
+        stuck = sum(count for name, count in failures if name.endswith("_unconverged"))
+        failed = sum(count for _, count in failures) - stuck
         yield (
-            "`icelib osse` runs the [synthetic experiment](method.md#the-synthetic-experiment). Only under `published` "
-            f"does the first surface give the bed away. {failed} simulations or filter members failed in all."
+            "These are runs of the [synthetic experiment](method.md#the-synthetic-experiment), named by their protocol "
+            "and their preset. Only under `published` does the first surface give the bed away. *Cases* counts the "
+            "hidden glaciers. The slower methods get fewer, so compare rows that have as many. In all, "
+            f"{failed} simulations or filter members failed. Searches that did not converge are scored too, and there "
+            f"were {stuck}."
         )
         yield markdown(rows)
 
@@ -123,7 +144,7 @@ def _limits(runs: Sequence[Run]) -> Parts:
 Questions = Mapping[str, Sequence[Callable[[Sequence[Run]], Parts]]]
 QUESTIONS: Questions = {
     "Does the paper reproduce?": [_paper, benchmarks.papers_network, benchmarks.both_networks],
-    "How much can the data tell?": [_limits, benchmarks.limit],
+    "How much can the data tell?": [_limits, benchmarks.paired_beds, benchmarks.limit],
     "Does it map real beds?": [benchmarks.bed_maps],
     "Does it find real beds along a line?": [_inferred, benchmarks.line_beds, benchmarks.own_glacier],
     "Does another model find the same friction?": [benchmarks.friction],

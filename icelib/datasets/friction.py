@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.ndimage import gaussian_filter1d
 
 from icelib.datasets.thwaites_lines import sample_grid, sample_velocity
 from icelib.io import catalogue
@@ -32,7 +33,7 @@ def streamice_stress(flowline: xr.Dataset) -> xr.DataArray:
     return labelled(xr.Dataset({"basal_stress": regrid(stress, flowline, screen=False)})).basal_stress
 
 
-def stress_comparison(result: xr.Dataset, flowline: xr.Dataset) -> pd.DataFrame:
+def stress_comparison(result: xr.Dataset, flowline: xr.Dataset, smoothing: float = 0.0) -> pd.DataFrame:
     """Means (kPa) over each 10 km of grounded ice: of our basal stress, of STREAMICE's, and of the driving stress.
 
     The driving stress is the baseline, since it needs no inversion. Ours has the ends of its 95 % interval too.
@@ -43,6 +44,8 @@ def stress_comparison(result: xr.Dataset, flowline: xr.Dataset) -> pd.DataFrame:
         What `infer` or `calibrate` returned, for a line on Thwaites that runs downstream.
     flowline
         That line.
+    smoothing
+        The standard deviation (m) of a Gaussian that smooths our means and the driving stress's alike.
     """
     distance = result.distance.values
     surface = filled(mean_of_known(result.observed_surface.values))
@@ -56,6 +59,9 @@ def stress_comparison(result: xr.Dataset, flowline: xr.Dataset) -> pd.DataFrame:
     )
     centres = xr.DataArray(distance[0] + (stretch[kept] + 0.5) * STRETCH, dims="distance", name="centre")
     means = 1e3 * stresses.isel(distance=kept).groupby(centres).mean()
+    for name in ("ours", "driving") if smoothing else ():
+        along = means[name].get_axis_num("centre")
+        means[name].values = gaussian_filter1d(means[name].values, smoothing / STRETCH, along, mode="nearest")
     low, high = means.ours.quantile([0.025, 0.975], "member").values
     table = means.assign(ours=means.ours.mean("member")).to_dataframe().assign(low=low, high=high)
     return table.rename_axis("distance")[["ours", "low", "high", "streamice", "driving"]]

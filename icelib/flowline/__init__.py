@@ -10,7 +10,7 @@ change/       learns the forcing from the yearly change, or else
 paper/        calibrates as Vu et al. do
 result        returns the draws to the table's rows
 checks        says whether to trust them, and `scoring` how good they were
-report        writes the run folder
+report        writes the run folder, with `opening`
 
 `inference` calls them all, and `mapped` takes a bed from a map. `restart` turns a result back into a glacier,
 `future` steps that on, `projection` measures it, and `answer` puts that in words. `posing` makes a problem of a

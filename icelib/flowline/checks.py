@@ -9,6 +9,7 @@ import xarray as xr
 from icelib.flowline.picks import FEWEST_TO_SUSPECT
 from icelib.io.fills import describe_stretches
 from icelib.problem.resemblance import THRESHOLD
+from icelib.scores import describe
 from icelib.support.checks import (
     FEWEST_FOR_INTERVALS,
     MOST_FAILED,
@@ -191,9 +192,10 @@ def checked(result: xr.Dataset) -> xr.Dataset:
 def headline(result: xr.Dataset) -> list[str]:
     """The answer in a sentence, and how well the picks were predicted unless that is a warning."""
     grounded = result.bed.isel(distance=result.grounded.values)
+    low, _, high = describe(grounded)
     answer = (
         f"The bed under {np.ptp(grounded.distance.values) / 1e3:.0f} km of grounded ice is typically known to "
-        f"±{1.96 * grounded.std('member').mean().item():.0f} m, at 95 %."
+        f"±{(high - low).mean().item() / 2:.0f} m, at 95 %."
     )
     if result.sizes["member"] < FEWEST_FOR_INTERVALS:
         answer = "There are too few draws to say how well the bed is known."

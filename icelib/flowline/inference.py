@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import logging
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -298,8 +297,6 @@ def calibrate(
         return shown(load_posterior(out))
     with run_folder(out, settings | {"method": method(), "withheld": request.withheld.tolist()}) as folder:
         notes = "\n".join(announce(line, flowline))
-        if line.attrs["too_sparse"]:
-            logging.getLogger("icelib").info("Leaving out %s: too sparse.", line.attrs["too_sparse"])
         if (
             path != "balanced"
             and not (surfaces := enough_surfaces(line.surface.notnull().any("distance").sum().item())).passed

@@ -1,6 +1,7 @@
 """What is recorded of a cleaned table, and what its user is told of the cleaning."""
 
 import hashlib
+import logging
 import warnings
 
 import numpy as np
@@ -36,7 +37,7 @@ def set_aside(line: xr.Dataset, flowline: xr.Dataset) -> str:
 
 
 def announce(line: xr.Dataset, flowline: xr.Dataset) -> list[str]:
-    """Warn of each thing that `training_data` did to the user's flowline, and return the warnings."""
+    """Warn of each thing that `training_data` did to the user's flowline, and return the sentences."""
     notes = []
     if line.attrs["turned"]:
         notes.append(
@@ -55,4 +56,7 @@ def announce(line: xr.Dataset, flowline: xr.Dataset) -> list[str]:
         notes.append(f"The {end} is at {where}, with {rest} beyond it. The ice is modelled up to there.")
     for note in notes:
         warnings.warn(note, stacklevel=3)
+    if sparse := line.attrs["too_sparse"]:  # which is usual in early years, and so no warning
+        notes.append(f"Left out as too sparse: {sparse}.")
+        logging.getLogger("icelib").info(notes[-1])
     return notes

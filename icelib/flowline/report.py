@@ -12,6 +12,7 @@ import xarray as xr
 
 from icelib import plots
 from icelib.flowline.checks import checks_of, failures, headline
+from icelib.flowline.opening import SMOKE_CAUTION, drivers, forecast_verdicts, what_was_run
 from icelib.flowline.scoring import Withheld, lead_table, loss_share, score_table, withheld_years
 from icelib.plots import html
 from icelib.plots.style import titled
@@ -20,14 +21,14 @@ from icelib.support.folder import write_failures, write_json, write_scores, writ
 from icelib.support.storage import atomic, load_if_sound, write_bytes, write_text
 
 REPORTED_NUMBERS = ("unlikeness", "p_value", "misfit", "speed_misfit", "friction_gap", "friction_spread", "loss_share")
-CAPTIONS = {
+CAPTIONS = {  # in the report's order, which puts a calibration's own findings first
+    "skill": "Every withheld year. A forecast is worth having where it is under both plain baselines.",
+    "forecast": "The first withheld year. Where the lower bands hold zero, the forecast held the observation.",
+    "forcing": "The trends that make the model change as the glacier did. Negative is a weakening, or less supply.",
     "section": "The glacier from the side, its bed, and the stress that holds it. Bands hold 95 % of the draws. "
     "The stress includes the drag of the margins, which one line cannot tell from the bed's.",
     "data": "The data that were used. Red crosses mark where values were set aside.",
     "posterior": "The friction and the other unknowns, beside the prior.",
-    "forcing": "The trends that make the model change as the glacier did. Negative is a weakening, or less supply.",
-    "forecast": "The first withheld year. Where the lower bands hold zero, the forecast held the observation.",
-    "skill": "Every withheld year. A forecast is worth having where it is under both plain baselines.",
     "area_above_flotation": "The ice that would raise the sea, from runs that start in the first year and see no data.",
     "learning_curve": "The training of this glacier's own network.",
 }
@@ -69,22 +70,25 @@ def _write_summary(folder: Path, result: xr.Dataset) -> None:
         )
 
 
-def _page(result: xr.Dataset, notes: list[str], scores: pd.DataFrame, images: dict[str, bytes]) -> str:
+def _page(
+    result: xr.Dataset, verdicts: list[str], notes: list[str], scores: pd.DataFrame, images: dict[str, bytes]
+) -> str:
     checks = checks_of(result)
-    parts = [html.paragraph(sentence) for sentence in headline(result)]
+    parts = [html.paragraph(SMOKE_CAUTION, warning=True)] if result.attrs.get("preset") == "smoke" else []
+    parts += [html.paragraph(sentence) for sentence in (*verdicts, *headline(result))]
     parts += [html.paragraph(check.sentence, warning=True) for check in checks if check.passed is False]
-    parts += [html.paragraph(note) for note in notes]
+    parts += [html.paragraph(note) for note in (what_was_run(result), *notes)]
     if places := result.attrs.get("set_aside"):
         parts.append(html.folded("What was set aside", places.split("; ")))
     parts += [html.figure(images[name], caption) for name, caption in CAPTIONS.items() if name in images]
     if len(scores):
         parts += [
             "<h2>Scores on grounded ice</h2><p>Lower RMSE and CRPS are better, and coverage should be near 0.95. "
-            "The bed is scored only away from the picks.</p>",
-            readable(scores).reset_index().to_html(index=False, border=0),
+            "The bed is scored only away from the picks, and the surface and the speed in the first withheld year.</p>",
+            html.table(readable(scores).reset_index()),
         ]
     rows = [(check.question, check.answer, check.sentence) for check in checks]
-    parts += ["<h2>Checks</h2>", pd.DataFrame(rows).to_html(index=False, header=False, border=0)]
+    parts += ["<h2>Checks</h2>", html.table(pd.DataFrame(rows), header=False)]
     return html.page(titled(str(result.attrs.get("title", "Bed and friction of a flowline")), result), parts)
 
 
@@ -110,8 +114,8 @@ def write_run(folder: Path, result: xr.Dataset, flowline: xr.Dataset, withheld: 
         }
     if "friction_trend" in result:
         figures["forcing"] = plots.forcing(result)
-    if withheld_years(result):
-        by_lead = lead_table(result, withheld)
+    by_lead = lead_table(result, withheld) if withheld_years(result) else None
+    if by_lead is not None:
         write_table(folder / "scores_by_lead.csv", by_lead)
         figures |= {
             "forecast": plots.forecast(result, withheld.observed),
@@ -123,4 +127,5 @@ def write_run(folder: Path, result: xr.Dataset, flowline: xr.Dataset, withheld: 
     for name, image in images.items():
         write_bytes(folder / "figures" / f"{name}.png", image)
     notes = result.attrs.get("notes", "").splitlines() + withheld.notes
-    write_text(folder / "report.html", _page(result, notes, scores, images))
+    verdicts = [*forecast_verdicts(by_lead), *drivers(result)] if "last_year" in facts else []
+    write_text(folder / "report.html", _page(result, verdicts, notes, scores, images))

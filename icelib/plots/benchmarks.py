@@ -12,12 +12,15 @@ BED_MARKERS = {"kriging": "s", "flux_interpolation": "^", "npi": "o"}
 def real_beds(table: pd.DataFrame) -> Sheet:
     """Each table's error over that of its picks interpolated, at each spacing of the picks."""
     table = table[table.group.isin(["radar", "BedMachine"]) & table.picks.isin(["all", "a third"])]
+    is_tuned = "flux_tuned" in table  # the baseline at its best, which earlier runs lack
+    table = table.assign(flux_interpolation=table.flux_tuned) if is_tuned else table
     lines = table.drop_duplicates("line").sort_values(["group", "line"], ascending=[False, True])
     figure, axes = sheet(1, 2, "The bed between the picks on real glaciers", height=4.6, sharey=True, sharex=True)
     for panel, (spacing, rows) in zip(axes, table.groupby("picks", sort=False), strict=False):
         rows = rows.set_index("line").reindex(lines.line)
         for method, marker in BED_MARKERS.items():
             colour, label = METHOD_STYLES[method]
+            label = "Flux, tuned" if is_tuned and method == "flux_interpolation" else label
             panel.semilogx(rows[method] / rows.bed_interpolation, range(len(rows)), marker, color=colour, label=label)
         panel.axvline(1, color="black", linewidth=0.7)
         panel.axhline((lines.group == "radar").sum() - 0.5, color="0.7", linewidth=0.7)

@@ -14,6 +14,7 @@ import panel as pn
 from bokeh.models import DataRange1d
 
 PLOT_WIDTH = 620  # pixels
+REMINDER = "<small>The title names what is drawn. If it does not follow the sliders, run the notebook again.</small>"
 ON_WHITE = {"background": "white", "color": "black"}  # like the plots, in either theme
 
 
@@ -74,7 +75,8 @@ class Steered(hv.DynamicMap):
             return self.callback.callable(**chosen)
 
         plot = hv.DynamicMap(draw, streams={"text": message.param.value})
-        return pn.Column(*controls.values(), message, pn.pane.HoloViews(plot), styles=ON_WHITE)
+        reminder = [pn.pane.HTML(REMINDER)] if controls else []
+        return pn.Column(*controls.values(), message, *reminder, pn.pane.HoloViews(plot), styles=ON_WHITE)
 
     def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
         return self.with_controls()._repr_mimebundle_(include, exclude)

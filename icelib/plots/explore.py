@@ -69,8 +69,10 @@ def sliders(run: Callable[..., xr.Dataset], **ranges: tuple[Any, ...]) -> hv.Dyn
             _curve(end.surface, "elevation", "#1B3A5C", "end"),
             _curve(end.surface - end.thickness, "elevation", "#1B3A5C"),
         ]
-        title = f"Synthetic glacier: the front ends at {end.velocity[-1].item():.0f} m/yr"
-        panels = _profile_panel(shape, end, title), _profile_panel([_curve(end.velocity, "speed")], end, "")
+        drawn = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in values.items())
+        outcome = f"The front ends at {end.velocity[-1].item():.0f} m/yr"
+        speed = [_curve(end.velocity, "speed")]
+        panels = _profile_panel(shape, end, f"Synthetic glacier: {drawn}"), _profile_panel(speed, end, outcome)
         return hv.Layout(panels).cols(1).opts(title="")
 
     dimensions = []
@@ -107,7 +109,7 @@ def picks(run: Callable[[int, bool], tuple[xr.Dataset, xr.Dataset]], most: int) 
             points.opts(color="black", size=7),
         ]
         error = float(((mean - line.bed_reference) ** 2).where(result.grounded).mean() ** 0.5)
-        title = titled(f"{picks} picks: RMSE {error:.0f} m on grounded ice", result)
+        title = titled(f"{picks} picks, width {width}: RMSE {error:.0f} m on grounded ice", result)
         return _profile_panel(layers, result, title, 330).opts(legend_position="bottom")
 
     counts = hv.Dimension("picks", label="Radar picks", range=(0, most), default=most // 2, step=1)

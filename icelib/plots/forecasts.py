@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.flowlines import end_label
 from icelib.plots.style import AXES, METHOD_STYLES, OTHER_COLOURS, Sheet, band, finish, kilometres, legend, sheet
+from icelib.problem.observations import QUANTITIES
 from icelib.scores import describe, rounded
 from icelib.support.profiles import filled, linear_trend
 
@@ -28,13 +29,16 @@ def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> S
         Any withheld year.
     """
     year = year or result.attrs["holdout"]
-    figure, axes = sheet(2, 2, f"Forecasts of {year}, which was withheld", result, sharex=True)
-    for column, name in enumerate(("surface", "speed")):
-        top, bottom = axes[column::2]
+    dated = [name for name in QUANTITIES if "year" in line[name].dims]
+    withheld = {name: line[name].sel(year=year).where(result.grounded.values).values for name in dated}
+    withheld = {name: values for name, values in withheld.items() if np.isfinite(values).any()}
+    names = list(withheld) or QUANTITIES  # one that was not observed would leave an empty panel
+    figure, axes = sheet(2, len(names), f"Forecasts of {year}, which was withheld", result, sharex=True)
+    for column, name in enumerate(names):
+        top, bottom = axes[column :: len(names)]
         first = year == result.attrs["holdout"]
         draws = result[name] if first else result[f"forecast_{name}"].sel(forecast_year=year)
-        seen = line[name].sel(year=year) if "year" in line[name].dims else line[name] * float("nan")
-        observed = seen.where(result.grounded.values).values
+        observed = withheld.get(name, np.full(result.sizes["distance"], np.nan))
         bands = {"posterior": (draws, METHOD_STYLES["npi"][0])}
         bands = {"prior": (result[f"prior_{name}"], METHOD_STYLES["prior"][0]), **bands} if first else bands
         widths = []
@@ -76,10 +80,11 @@ def skill(
     title
         Of the figure.
     """
-    figure, axes = sheet(2, 2, title, source, sharex=True)
+    names = [name for name in QUANTITIES if (scores.quantity == name).any()] or QUANTITIES
+    figure, axes = sheet(2, len(names), title, source, sharex=True)
     forced = (scores.method == "npi_free_run").any()
-    for column, name in enumerate(("surface", "speed")):
-        top, bottom = axes[column::2]
+    for column, name in enumerate(names):
+        top, bottom = axes[column :: len(names)]
         own = scores[scores.quantity == name]
         regions = own.get("region", pd.Series("grounded", own.index))
         for method in ("persistence", "trend", "npi_free_run", "npi"):

@@ -4,10 +4,14 @@ from base64 import b64encode
 from collections.abc import Sequence
 from html import escape
 
+import pandas as pd
+
 STYLE = (
     "body{font:16px/1.5 system-ui,sans-serif;max-width:60em;margin:2em auto;padding:0 1em;color:#222}"
     "img{max-width:100%}table{border-collapse:collapse}td,th{padding:.2em .9em;"
     "border-bottom:1px solid #ddd;text-align:left}"
+    "p,h1,li{overflow-wrap:anywhere}.table{overflow-x:auto;margin:1em 0}"
+    "@media(max-width:40em){td,th{padding:.2em .4em;font-size:.85em}}"
     "figure{margin:2em 0}figcaption{color:#555}.warning{background:#fde9d9;padding:.5em 1em}"
 )
 
@@ -21,11 +25,20 @@ def folded(heading: str, items: Sequence[str]) -> str:
     return f"<details><summary>{escape(heading)}</summary><ul>{listed}</ul></details>"
 
 
+def table(rows: pd.DataFrame, *, header: bool = True) -> str:
+    """On a narrow screen it scrolls by itself."""
+    return f'<div class="table">{rows.to_html(index=False, header=header, border=0)}</div>'
+
+
 def figure(png: bytes, caption: str) -> str:
     image = f'<img src="data:image/png;base64,{b64encode(png).decode()}" alt="{escape(caption)}">'
     return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
 def page(title: str, parts: Sequence[str]) -> str:
-    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{STYLE}</style>'
-    return "\n".join([head, f"<h1>{escape(title)}</h1>", *parts, "</html>\n"])
+    head = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{STYLE}</style>",
+    ]
+    return "\n".join([*head, f"<h1>{escape(title)}</h1>", *parts, "</html>\n"])

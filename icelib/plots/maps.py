@@ -15,6 +15,7 @@ from icelib.plots.flowlines import picks_label
 from icelib.plots.style import AXES, Sheet, legend, sheet, titled
 from icelib.scores import describe
 
+RADAR_INK = 70.0  # points; a dot is this wide over the root of their number, so that dense radar hides no bed
 SWATH = 3.0  # cells on each side of a flight of which its radar tells
 
 
@@ -150,7 +151,8 @@ def bed_map(result: xr.Dataset, title: str = "The bed and its uncertainty") -> S
     figure, (bed, uncertainty) = sheet(1, 2, title, result, height=5)
     low, mean, high = describe(result.bed)
     field_map(bed, mean, AXES["bed"], cmap="viridis")
-    _cells(bed, result.bed_picks, "k.", markersize=1.5, markeredgewidth=0, label="radar")
+    size = np.clip(RADAR_INK / np.sqrt(max(result.bed_picks.count().item(), 1)), 1.8, 4.0)
+    _cells(bed, result.bed_picks, "wo", markersize=size, markeredgecolor="k", markeredgewidth=size / 8, label="radar")
     _cells(bed, result.suspect_bed, "rx", markersize=4, label="outliers")
     half = (high - low) / 2
     field_map(uncertainty, half, "Half the 95 % interval (m)", cmap="magma_r", vmin=0, vmax=half.quantile(0.99).item())
