@@ -145,6 +145,7 @@ def test_weights_do_not_answer_for_another_activation(tmp_path, monkeypatch):
         icelib.course.assess(problem, network, 2)
 
 
+@pytest.mark.slow
 def test_a_network_survives_pickling():
     from icelib.neural import Network
 

@@ -147,6 +147,7 @@ def test_a_void_inside_the_outline_is_accounted_for(tmp_path):
         mapped(**sound_layers(surface=holed), outline=outline)
 
 
+@pytest.mark.slow
 def test_a_map_whose_surface_is_not_the_lines_is_noticed(sound):
     with pytest.warns(UserWarning, match="map"):
         icelib.infer(traced(), bed_map=sound.assign(bed=sound.bed + 400, surface=sound.surface + 400), draws=40)

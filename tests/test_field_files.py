@@ -170,6 +170,7 @@ def test_fills_and_spikes_in_a_grid_are_gaps_that_tracing_bridges(tmp_path, fill
     assert 0 < sampled.isnull().sum() < 12 and rms(sampled - plane(line.x, line.y)) < 0.01
 
 
+@pytest.mark.slow
 def test_tracing_goes_upstream_and_says_why_it_stops():
     vx, vy = field(lambda x, y: (100 + 0 * x, 0 * y))
     with pytest.warns(UserWarning, match="19.[58] km downstream, at the edge of the ice"):

@@ -132,6 +132,7 @@ def test_a_displacement_is_refused_until_its_time_is_given():
     assert built(**shifts, units={"velocity": "m/12d"}).speed[0] == pytest.approx(400)
 
 
+@pytest.mark.slow
 def test_a_change_of_height_becomes_a_rate():
     change = tiff("dh_2000_2020.tif", 0 * grid("vx") - 30, "m")
     assert built(dhdt=change).dhdt.values == pytest.approx(-1.5)

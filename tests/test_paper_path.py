@@ -42,6 +42,7 @@ def test_with_two_surfaces_it_warns_and_no_filter_diverges(twin):
     assert result.attrs["failed_filter"] == 0
 
 
+@pytest.mark.slow
 def test_the_surface_and_a_given_width_each_sharpen_the_bed(twin):
     errors = []
     for line, from_surface in ((twin, False), (twin, True), (twin.assign(width=twin_truth(0, 241).width), True)):

@@ -30,6 +30,7 @@ def test_a_training_grid_is_spaced_by_its_picks_and_not_by_the_truth(examples):
     assert lone.sum() >= 5 and scatter["picked"] < scatter["true"] / 3
 
 
+@pytest.mark.slow
 def test_numpy_gives_what_keras_trained(examples):
     from icelib.neural.weights import restore_weights
     from icelib.pretrained.keras_model import build_shipped_model

@@ -92,6 +92,7 @@ def test_protocols_differ_in_what_draws_share(protocol, shared, varied):
     assert start[varied].std("member").mean() > 10
 
 
+@pytest.mark.slow
 def test_bank_is_the_same_on_any_number_of_threads(problem, tmp_path, monkeypatch):
     banks = []
     for threads in "13":

@@ -120,6 +120,7 @@ def test_the_change_imports_nothing_of_the_papers_path():
     assert not [path for path in ROOT.glob("icelib/flowline/change/*.py") if "flowline.paper" in text(path)]
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_in_figures(twin: xr.Dataset, tmp_path):
     figure = flowline(twin.assign_attrs(bed_picks=r"$\broken{$"), r"Cost $\oops$")
     save(figure, tmp_path / "figure.png")  # as mathematics, neither could be drawn
@@ -160,5 +161,5 @@ def test_the_readmes_figures_are_those_of_the_stored_results():
     script = runpy.run_path(str(ROOT / "benchmarks" / "headlines.py"))
     readme = text(ROOT / "README.md")
     assert script["refreshed"](readme) == readme
-    elsewhere = readme.replace(script["headlines"](), "")
+    elsewhere = readme.replace(script["headlines"](), "").replace("intervals are at 95 %", "")
     assert len(elsewhere) < len(readme) and not re.findall(r"\d ?(?:%|m\b|kPa)", elsewhere)

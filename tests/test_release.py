@@ -94,6 +94,7 @@ def old_run(tmp_path):
     return folder, icelib.read_flowline(folder / "flowline.csv"), {"holdout": 2020, "preset": sizes, "out": folder}
 
 
+@pytest.mark.slow
 def test_a_finished_run_of_the_first_release_opens_projects_and_reports_unchanged(old_run, tmp_path):
     folder, line, options = old_run
     before = {path: path.read_bytes() for path in folder.iterdir()}

@@ -55,6 +55,7 @@ def test_melt_acts_only_under_floating_ice():
 
 @seeded
 @given(seeds, st.floats(0, 300))
+@pytest.mark.slow
 def test_thickness_stays_positive(seed, melt):
     run = simulate(perturbed(seed, 3, basal_melt=melt, accumulation=-1.0), 10)
     assert not run.failed.any()

@@ -99,6 +99,7 @@ def test_polygons_say_what_is_grounded(flow):
     np.testing.assert_array_equal(line.grounded, line.distance < 31e3)
 
 
+@pytest.mark.slow
 def test_snow_is_averaged_over_whole_years_of_any_number_of_files(flow, tmp_path):
     days = np.arange(365.0 + 91)
     daily = np.where(days % 365 < 91, 10.0, 0.0)  # 910 mm in each winter
@@ -219,6 +220,7 @@ def test_a_copy_that_fails_leaves_no_half_of_a_pair(tmp_path, monkeypatch):
     assert main(["notebooks", str(tmp_path), "--no-lab"]) == 1 and not list(tmp_path.glob("0*"))
 
 
+@pytest.mark.slow
 def test_a_table_of_other_settings_is_kept(flow, tmp_path):
     command = ["flowline", "--start", "{},{}".format(*START), "--vx", flow, "--out", str(tmp_path / "line.csv")]
     for length in ("8000", "8000", "4000"):

@@ -105,12 +105,12 @@ def write_map(folder: Path, result: xr.Dataset) -> None:
     parts = [html.paragraph(answer(result)), html.paragraph(verdict(result))]
     parts += [html.paragraph(caution, warning=True) for caution in result.attrs["warning"].splitlines()]
     parts.append(html.paragraph(f"Made from {result.attrs['inputs']}, with {result.sizes['member']} draws."))
-    parts.append(html.table(band_table(result)))
+    parts.append(html.scrolling_table(band_table(result)))
     for name, (draw, caption) in FIGURES.items():
         image = draw(result).png(110)
         write_bytes(folder / "figures" / f"{name}.png", image)
         parts.append(html.figure(image, caption))
     rows = [(check.question, check.answer, check.sentence) for check in checks]
-    parts += ["<h2>Checks</h2>", html.table(pd.DataFrame(rows), header=False)]
-    parts += ["<h2>How the inputs were read</h2>", html.table(layer_table(result))]
+    parts += ["<h2>Checks</h2>", html.scrolling_table(pd.DataFrame(rows), header=False)]
+    parts += ["<h2>How the inputs were read</h2>", html.scrolling_table(layer_table(result))]
     write_text(folder / "report.html", html.page(titled("A map of the bed", result), parts))

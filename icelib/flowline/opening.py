@@ -10,7 +10,7 @@ from icelib.scores import METHOD_NAMES, describe, rounded
 from icelib.support.checks import FEWEST_FOR_INTERVALS
 from icelib.support.words import counted
 
-UNITS = {"surface": "m", "speed": "m/yr"}
+FORECAST_UNITS = {"surface": "m", "speed": "m/yr"}
 FORECAST_BASELINES = ("persistence", "trend")
 TIE = 0.1  # share by which two errors must differ; seeds alone move the model's by about as much
 LEAST_TRENDING = 0.1  # share of the grounded ice; a 95 % interval leaves out zero on half as much by chance
@@ -28,7 +28,7 @@ def _verdict(scores: pd.DataFrame, quantity: str, year: int) -> str:
     errors = scores[scores.metric == "rmse"].pivot_table("value", "region", "method")
     rivals = errors.filter(FORECAST_BASELINES).div(errors.npi, axis=0).stack().dropna()
     values = scores[scores.method == "npi"].set_index(["region", "metric"]).value
-    unit, subject = UNITS[quantity], f"The forecast of the {quantity} of {year}"
+    unit, subject = FORECAST_UNITS[quantity], f"The forecast of the {quantity} of {year}"
     if rivals.empty:
         region = "grounded"
         sentence = f"{subject} misses by {rounded(errors.npi[region])} {unit}, with no baseline to compare"
@@ -49,7 +49,7 @@ def forecast_verdicts(by_lead: pd.DataFrame | None) -> list[str]:
     if by_lead is None:
         return ["No year was withheld, so the forecast is untested. Give a holdout to test it."]
     sentences = []
-    for quantity in UNITS:
+    for quantity in FORECAST_UNITS:
         own = by_lead[(by_lead.quantity == quantity) & by_lead.value.notna()]
         years = own.year[own.method == "npi"]
         if years.empty:

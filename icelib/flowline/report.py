@@ -85,10 +85,10 @@ def _page(
         parts += [
             "<h2>Scores on grounded ice</h2><p>Lower RMSE and CRPS are better, and coverage should be near 0.95. "
             "The bed is scored only away from the picks, and the surface and the speed in the first withheld year.</p>",
-            html.table(readable(scores).reset_index()),
+            html.scrolling_table(readable(scores).reset_index()),
         ]
     rows = [(check.question, check.answer, check.sentence) for check in checks]
-    parts += ["<h2>Checks</h2>", html.table(pd.DataFrame(rows), header=False)]
+    parts += ["<h2>Checks</h2>", html.scrolling_table(pd.DataFrame(rows), header=False)]
     return html.page(titled(str(result.attrs.get("title", "Bed and friction of a flowline")), result), parts)
 
 

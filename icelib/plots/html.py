@@ -25,7 +25,7 @@ def folded(heading: str, items: Sequence[str]) -> str:
     return f"<details><summary>{escape(heading)}</summary><ul>{listed}</ul></details>"
 
 
-def table(rows: pd.DataFrame, *, header: bool = True) -> str:
+def scrolling_table(rows: pd.DataFrame, *, header: bool = True) -> str:
     """On a narrow screen it scrolls by itself."""
     return f'<div class="table">{rows.to_html(index=False, header=header, border=0)}</div>'
 
