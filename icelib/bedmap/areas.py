@@ -12,4 +12,5 @@ def cell_areas(grid: xr.Dataset | xr.DataArray, cell: float, crs: pyproj.CRS | N
     x, y = np.meshgrid(grid.x, grid.y)
     if crs is None:
         return np.full(x.shape, cell**2)
-    return cell**2 / pyproj.Proj(crs).get_factors(*transform(x, y, crs, "EPSG:4326")).areal_scale
+    scale = pyproj.Proj(crs).get_factors(*transform(x, y, crs, "EPSG:4326")).areal_scale
+    return cell**2 / np.asarray(scale)

@@ -30,8 +30,7 @@ def _verdict(scores: pd.DataFrame, quantity: str, year: int) -> str:
     values = scores[scores.method == "npi"].set_index(["region", "metric"]).value
     unit, subject = FORECAST_UNITS[quantity], f"The forecast of the {quantity} of {year}"
     if rivals.empty:
-        region = "grounded"
-        sentence = f"{subject} misses by {rounded(errors.npi[region])} {unit}, with no baseline to compare"
+        sentence = f"{subject} misses by {rounded(errors.npi['grounded'])} {unit}, with no baseline to compare"
     else:
         region, best = rivals.idxmin()
         ours, theirs = errors.loc[region, ["npi", best]]
@@ -39,9 +38,9 @@ def _verdict(scores: pd.DataFrame, quantity: str, year: int) -> str:
             f"{subject} {_comparison(ours, theirs)} the best baseline, the {METHOD_NAMES[best].lower()}: it misses by "
             f"{rounded(ours)} {unit} against {rounded(theirs)}, on {counted(int(values[region, 'rows']), 'row')}"
         )
-    if (region, "coverage95") not in values:
+    if ("grounded", "coverage95") not in values:
         return f"{sentence}."
-    return f"{sentence}. Its 95 % intervals hold {values[region, 'coverage95']:.0%} of them."
+    return f"{sentence}. Its 95 % intervals hold {values['grounded', 'coverage95']:.0%} of all that was observed."
 
 
 def forecast_verdicts(by_lead: pd.DataFrame | None) -> list[str]:
@@ -79,7 +78,7 @@ def drivers(result: xr.Dataset) -> list[str]:
         return [f"What drives the change, at 95 %: {'; '.join(clear)}. No other trend can be told from zero."]
     return [
         "What drives the change is not clear: at 95 % no trend in the friction, the supply of ice or the buttressing "
-        "can be told from zero. The model follows the data mostly by keeping its first rate of thickness change."
+        "can be told from zero."
     ]
 
 

@@ -15,6 +15,8 @@ from icelib.problem.observations import QUANTITIES
 from icelib.scores import describe, rounded
 from icelib.support.profiles import filled, linear_trend
 
+SKILL_WIDTH = 11.0  # inches, which its legend needs even with one column
+
 
 def forecast(result: xr.Dataset, line: xr.Dataset, year: int | None = None) -> Sheet:
     """Forecasts of a withheld year, by default the first; below, each less what was observed.
@@ -82,6 +84,7 @@ def skill(
     """
     names = [name for name in QUANTITIES if (scores.quantity == name).any()] or QUANTITIES
     figure, axes = sheet(2, len(names), title, source, sharex=True)
+    figure.set_figwidth(SKILL_WIDTH)
     forced = (scores.method == "npi_free_run").any()
     for column, name in enumerate(names):
         top, bottom = axes[column :: len(names)]
