@@ -54,7 +54,7 @@ def _how_far(given: np.ndarray, expected: np.ndarray, within: float, subject: st
 
 def _fault(answer: Any, expected: Any, within: float, subject: str = "the answer") -> str | None:
     """What is wrong with an answer, if anything is."""
-    if isinstance(expected, str) or (isinstance(answer, str) and not answer.strip()):
+    if isinstance(expected, str):
         is_same = str(answer).strip().casefold() == str(expected).casefold()
         return None if is_same else f"{answer!r} is not it; give one of the words that the exercise offers"
     expected = np.asarray(expected, float)

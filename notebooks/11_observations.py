@@ -197,10 +197,11 @@ pd.DataFrame(summary, ["Bed's standard deviation (m)", "Friction's", "Their corr
 
 # %% [markdown]
 # Gauss-Newton agrees with the chains, so this posterior is nearly Gaussian. The network has about the right width for
-# each number alone. But the true cloud is tilted: a higher bed means thinner ice, which flows more slowly, and less
-# friction makes up for that. **The network's cloud has no tilt, and cannot have one**, because this head makes the bed
-# and the friction independent. So some of its draws pair a bed and a friction that the data rule out together. That
-# matters for anything that depends on both, such as a forecast.
+# each number alone, though after so short a training its centre can be off by a standard deviation or more. But the
+# true cloud is tilted: a higher bed means thinner ice, which flows more slowly, and less friction makes up for that.
+# **The network's cloud has no tilt, and cannot have one**, because this head makes the bed and the friction
+# independent. So some of its draws pair a bed and a friction that the data rule out together. That matters for anything
+# that depends on both, such as a forecast.
 
 # %% [markdown]
 # ### Exercise 11.1 (predict)

@@ -63,6 +63,7 @@ def test_a_notebook_links_to_the_glossary_and_to_files_that_exist(script):
         ([1, np.nan, np.nan], "NaN or infinite in 2 of its 3"),
         (2.0, "one number, and should be an array of shape"),
         ("two", "is a str"),
+        ("", "is a str"),
         ([1, 2, 4], "out by as much as 1"),
         ([], "an array of shape"),
     ],
