@@ -13,7 +13,7 @@ from icelib.flowline.paper.calibration import stage_two
 from icelib.flowline.paper.priors import bed_prior, thinness
 from icelib.flowline.paper.problem import PATHS, flowline_problem, spline_discrepancy
 from icelib.problem import build_bank
-from icelib.problem.model import ProcessNoise
+from icelib.problem.parts import ProcessNoise
 from icelib.problem.resemblance import resemblance
 from icelib.support.randomness import Stream
 

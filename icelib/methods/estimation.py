@@ -15,7 +15,7 @@ from icelib.methods.posterior_checks import check_fit, check_search, check_sprea
 from icelib.methods.prior_check import PriorRuns, check_prior
 from icelib.methods.tunings import training_for
 from icelib.problem import Problem, build_bank
-from icelib.problem.model import draws_dataset
+from icelib.problem.labelling import draws_dataset
 from icelib.problem.observations import QUANTITIES
 from icelib.problem.validation import checked_observations
 from icelib.support.checks import Check, as_json, enough_draws, few_failed, verdicts, warn_of_failed

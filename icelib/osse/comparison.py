@@ -19,7 +19,9 @@ from icelib.methods.own import OwnMethod, method_number, run_own
 from icelib.osse.tally import SCORED_DRAWS, Draws
 from icelib.problem import Problem
 from icelib.problem.basis import expand_all
-from icelib.problem.model import Cases, draws_dataset, rebedded
+from icelib.problem.labelling import draws_dataset
+from icelib.problem.model import rebedded
+from icelib.problem.parts import Cases
 from icelib.support.parallel import meanwhile
 from icelib.support.presets import Preset
 from icelib.support.randomness import Stream, generator

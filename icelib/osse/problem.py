@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from icelib.problem.basis import Basis
-from icelib.problem.model import Problem, ProcessNoise
+from icelib.problem.model import Problem
 from icelib.problem.observations import QUANTITIES, SPEED, SURFACE, Noise, Observer
+from icelib.problem.parts import ProcessNoise
 from icelib.problem.priors import (
     Exponential,
     FrictionPrior,

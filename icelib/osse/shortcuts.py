@@ -14,7 +14,8 @@ from icelib.osse.problem import METHOD, osse_problem, osse_settings, steady_grou
 from icelib.osse.run import run_osse, score_networks
 from icelib.osse.tally import diagnostics
 from icelib.problem import Problem, build_bank
-from icelib.problem.model import Cases, fields_dataset
+from icelib.problem.labelling import fields_dataset
+from icelib.problem.parts import Cases
 from icelib.support.folder import made_by_another_release, run_folder
 from icelib.support.places import folder, preset
 from icelib.support.randomness import Stream

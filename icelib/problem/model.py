@@ -1,20 +1,22 @@
 """A problem: a prior, a simulator and an observation model."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from icelib.problem.basis import Basis, expand_all, in_use, padded
+from icelib.problem.basis import Basis, in_use, padded
 from icelib.problem.identity import fingerprint_of, probe_of
+from icelib.problem.labelling import fields_dataset
 from icelib.problem.observations import SPEED, SURFACE, Observer
-from icelib.problem.priors import GaussianPrior, Picks, Prior, TruncatedPrior, correlated
+from icelib.problem.parts import Cases, ProcessNoise, Shelf, TableRows
+from icelib.problem.priors import GaussianPrior, Picks, Prior, correlated
+from icelib.problem.revising import log_normal_unknown, revised, with_basis
 from icelib.problem.summary import summary_html, summary_text
-from icelib.problem.validation import check_field_name, check_problem, checked_observations
+from icelib.problem.validation import check_problem, checked_observations
 from icelib.ssa.glacier import AT_THE_ENDS, Glacier, is_impossible
 from icelib.ssa.history import History, ThicknessNoise, continued
 from icelib.ssa.solver import Numerics, integrate
@@ -23,52 +25,7 @@ from icelib.support.labels import along_the_line
 from icelib.support.randomness import Stream, generator
 from icelib.support.variables import labelled
 
-CORRELATION_GAPS = 1.5  # a new unknown's correlation length, over the spacing of its functions
 LIKELIHOOD_BATCH = 256  # members whose every year is in memory at once
-
-
-class ProcessNoise(NamedTuple):
-    """A random change to the thickness each year, which stands for the model's errors. The defaults are the paper's.
-
-    Parameters
-    ----------
-    fraction
-        Its standard deviation, as a share of the thickness.
-    limit
-        The most that this may be, m.
-    length
-        Of its exponential correlation along the line, m.
-    """
-
-    fraction: float = 0.02
-    limit: float = 20.0
-    length: float = 50e3 / 3
-
-
-class Shelf(NamedTuple):
-    """An unobserved shelf that thins exponentially from the grounding line's node."""
-
-    node: int
-    length: float = 61.7e3
-
-
-class TableRows(Protocol):
-    """What the core needs to know of the table from which a problem was made."""
-
-    def as_given(self, distance: np.ndarray) -> np.ndarray:
-        """The model's distances as the table measures them, m."""
-
-    def on_rows(self, problem: "Problem", draws: xr.Dataset) -> xr.Dataset:
-        """Draws on the model's grid, as draws on the table's rows."""
-
-
-class Cases(NamedTuple):
-    """Simulated glaciers and what would be seen of them. Failed ones are NaN."""
-
-    coefficients: np.ndarray  # (member, field, function)
-    thickness: np.ndarray  # (member, year, node)
-    observations: np.ndarray  # (member, quantity, year, node)
-    failed: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,26 +110,7 @@ class Problem:
         Fewer `years` keep their own mask and errors. An unknown that varies about the glacier's field follows a new
         glacier's, and any other change that cannot take effect gets a warning.
         """
-        if "years" in changes and "observer" not in changes:
-            years = np.atleast_1d(changes["years"])
-            is_within = len(years) and np.isin(years, self.years).all()
-            first = int(years[0] - self.years[0]) if is_within else 0
-            changes["observer"] = self.observer.in_years(slice(first, first + len(years)))
-        if "glacier" in changes and "bases" not in changes:
-            # A prior that holds its own basis would not follow.
-            fixed = [getattr(prior, "basis", None) for prior in self.priors]
-            changes["bases"] = [
-                _following(basis, self.glacier, changes["glacier"], basis in fixed) for basis in self.bases
-            ]
-        changed = replace(self, **changes)
-        has_new_thickness = not np.array_equal(changed.glacier.thickness, self.glacier.thickness)
-        if has_new_thickness and changed.surface is not None and "surface" not in changes:
-            warnings.warn(
-                "The new glacier's thickness has no effect, since all members start from the problem's surface. "
-                "Give a new surface too, or surface=None.",
-                stacklevel=2,
-            )
-        return changed
+        return revised(self, changes)
 
     def with_unknown(
         self, name: str, spread: float = 0.1, functions: int = 1, length: float | None = None
@@ -190,29 +128,7 @@ class Problem:
         length
             Over which it is correlated, m. By default 1.5 times the spacing of the functions.
         """
-        check_field_name(name)
-        values = np.ravel(getattr(self.glacier, name))
-        if not (values.min() > 0 and np.isfinite(values).all()):
-            raise ValueError(
-                f"A log-normal {name} needs a positive, finite one to vary about, and the glacier's runs from "
-                f"{values.min():g} to {values.max():g}. Change the glacier, or give the problem a Basis and a prior."
-            )
-        if not 0 < spread < np.inf or (length is not None and not length > 0):
-            raise ValueError(f"The spread and the length of the {name} must be positive; found {spread} and {length}.")
-        basis = Basis(name, self.glacier.distance, np.log(values).squeeze(), functions, logarithmic=True)
-        prior: Prior = GaussianPrior.smooth(basis, spread, length or CORRELATION_GAPS * basis.gap)
-        if name == "buttressing" and values.max() < 1:  # a share, which cannot pass 1
-            prior = TruncatedPrior(spread, -np.log(values.max()))
-        if self.basis_of(name) is None:
-            return self.replace(bases=(*self.bases, basis), priors=(*self.priors, prior))
-        if len(self.priors) != len(self.bases):
-            raise ValueError(f"The {name} shares its prior with another field, so that cannot be replaced alone.")
-        pairs = [
-            (basis, prior) if old.name == name else (old, kept)
-            for old, kept in zip(self.bases, self.priors, strict=True)
-        ]
-        bases, priors = zip(*pairs, strict=True)
-        return self.replace(bases=bases, priors=priors)
+        return with_basis(self, *log_normal_unknown(self.glacier, name, spread, functions, length))
 
     @property
     def distance_as_given(self) -> np.ndarray:
@@ -390,33 +306,6 @@ class Problem:
         )
         data = labelled(data.assign_coords(year=self.years[0] + np.arange(cases.thickness.shape[1])))
         return data.assign_attrs(synthetic=1) if self.synthetic else data
-
-
-def _following(basis: Basis, old: Glacier, new: Glacier, is_fixed: bool) -> Basis:
-    """A basis whose mean was the old glacier's field, about the new one's."""
-    before, after = (np.squeeze(getattr(glacier, basis.name)) for glacier in (old, new))
-    if np.array_equal(before, after) or len(new.distance) != len(basis.distance):
-        return basis
-    if not is_fixed and np.allclose(np.exp(basis.mean) if basis.logarithmic else basis.mean, before):
-        return replace(basis, mean=np.log(after) if basis.logarithmic else after)
-    warnings.warn(
-        f"The new glacier's {basis.name} has no effect, since it is an unknown that varies about the mean of its "
-        "basis. Change that basis, or call with_unknown again.",
-        stacklevel=4,
-    )
-    return basis
-
-
-def fields_dataset(bases: tuple[Basis, ...], coefficients: np.ndarray) -> xr.Dataset:
-    """Draws of the unknown fields by (member, distance)."""
-    fields = {name: (("member", "distance"), values) for name, values in expand_all(bases, coefficients).items()}
-    return labelled(xr.Dataset(fields, coords={"distance": bases[0].distance}))
-
-
-def draws_dataset(bases: tuple[Basis, ...], coefficients: np.ndarray) -> xr.Dataset:
-    """`fields_dataset`, with the coefficients themselves."""
-    draws = fields_dataset(bases, coefficients).assign(coefficients=(("member", "field", "function"), coefficients))
-    return labelled(draws.assign_coords(field=np.array([basis.label for basis in bases], object)))
 
 
 def visible(glacier: Glacier, history: History) -> np.ndarray:

@@ -11,9 +11,9 @@ from icelib.flowline.change.forcing import Forcing, Scenario, TrendWalk
 from icelib.flowline.change.sliding import LAWS, above_flotation, effective_friction, inflow_speedup, under_law
 from icelib.flowline.observations import Survey
 from icelib.flowline.state import State, balanced
-from icelib.problem.model import continued
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.ssa import Glacier
+from icelib.ssa.history import continued
 from icelib.ssa.kernel import HEIGHT_FLOOR, MINIMUM_THICKNESS
 from icelib.ssa.solver import Numerics, integrate
 from icelib.support.constants import ICE_DENSITY, WATER_DENSITY

@@ -22,8 +22,9 @@ from icelib.flowline.paper.problem import (
 )
 from icelib.flowline.result import Request, RowDetail, areas, on_rows, outline
 from icelib.problem import Problem, build_bank
-from icelib.problem.model import ProcessNoise, rebedded, visible
+from icelib.problem.model import rebedded, visible
 from icelib.problem.observations import SPEED, SURFACE, Noise
+from icelib.problem.parts import ProcessNoise
 from icelib.problem.resemblance import resemblance
 from icelib.support.checks import as_json
 from icelib.support.presets import Preset

@@ -8,8 +8,9 @@ from scipy.interpolate import make_lsq_spline
 
 from icelib.flowline.observations import Survey, training_data
 from icelib.flowline.paper import priors
-from icelib.problem.model import Problem, Shelf
+from icelib.problem.model import Problem
 from icelib.problem.observations import QUANTITIES, SPEED, SURFACE, Noise, Observer
+from icelib.problem.parts import Shelf
 from icelib.problem.priors import FrictionPrior, GaussianPrior
 from icelib.ssa import Glacier
 from icelib.support import places
