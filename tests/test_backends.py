@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from conftest import ROOT
 
+from icelib.cli.results import write_results
 from icelib.problem import Stream
 
 pytestmark = pytest.mark.slow
@@ -71,3 +72,12 @@ def test_the_gpu_script_runs_on_a_bare_machine_and_resumes(tmp_path):
     run_on("jax", BARE, ROOT / "benchmarks" / "gpu.py", *sizes, folder=tmp_path)
     assert (tmp_path / "run" / "npi_paper_cnn.npz").stat().st_mtime_ns == trained
     assert pd.read_csv(tmp_path / "run" / "scores.csv").equals(first)
+
+
+def test_a_brief_run_of_the_gpu_script_gets_its_rows_on_the_results_page(tmp_path):
+    sizes = ["--nodes=101", "--centres=12", "--runs=128", "--cases=2", "--epochs=1", "--brief", "--out=run"]
+    run_on("jax", BARE, ROOT / "benchmarks" / "gpu.py", *sizes, folder=tmp_path)
+    write_results([tmp_path / "run"], tmp_path / "page.md")
+    page = (tmp_path / "page.md").read_text(encoding="utf-8")
+    assert "| The paper's CNN |" in page and "with JAX" in page
+    assert "Thickness" not in page

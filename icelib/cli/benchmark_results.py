@@ -143,16 +143,26 @@ def own_glacier(runs: Sequence[Run]) -> Parts:
 def papers_network(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "papers_network"):
         sizes, machine, few = run.settings["preset"], run.notes["machine"], run.scores.cases.min()
-        training = run.notes["training"].groupby("method", sort=False)
-        costs = [f"{len(rows)} epochs and {rows.cpu_seconds.sum():.0f} s" for _, rows in training]
+        costs = {
+            method: f"{len(rows)} epochs and {rows.cpu_seconds.sum():.0f} s"
+            for method, rows in run.notes["training"].groupby("method")
+        }
+        text = (
+            "`benchmarks/gpu.py` trains the paper's CNN with the paper's own batch, learning rate and epochs, on "
+            f"{sizes['runs']:,} synthetic simulations of {sizes['nodes']} nodes. The paper's own training has "
+            f"{PRESETS['full'].runs:,}. This run was on the {machine['device']}, with {machine['backend']}, in "
+            f"{machine['peak_gb']:.1f} GB, and took {costs['npi_paper_cnn']} of processor time. The bed and the "
+            f"friction are scored on {run.scores.cases.max()} cases."
+        )
+        if "npi" not in costs:  # a run with --brief
+            yield text
+            yield by_method(run, ["bed", "friction"], ["prior", "npi_paper_cnn"])
+            continue
+        failures = run.notes["failures"]
         yield (
-            "`benchmarks/gpu.py` trains the paper's CNN with the paper's own batch, learning rate and epochs, beside "
-            f"icelib's network on the same {sizes['runs']:,} synthetic simulations of {sizes['nodes']} nodes. This run "
-            f"was on the {machine['device']}, with {machine['backend']}, in {machine['peak_gb']:.1f} GB. Ours took "
-            f"{costs[0]} of processor time, and the paper's {costs[1]}. The thickness is that of stage two, on {few} "
-            f"cases, and the other scores are on {run.scores.cases.max()}. Of the filters' members, "
-            f"{run.notes['failures']['npi']} failed with our network, and {run.notes['failures']['npi_paper_cnn']} "
-            f"with the paper's. The paper's own training has {PRESETS['full'].runs:,} simulations."
+            f"{text} Beside it is icelib's network, which took {costs['npi']} on the same simulations. The thickness "
+            f"is that of stage two, on {few} cases. Of the filters' members, {failures['npi']} failed with our "
+            f"network, and {failures['npi_paper_cnn']} with the paper's."
         )
         rows = [
             {"Method": METHOD_NAMES[method], "Bed": run.score(method, "bed"), "Friction": run.score(method, "friction")}
@@ -192,11 +202,14 @@ def twin_futures(runs: Sequence[Run]) -> Parts:
             for name in ("loss", "line")
         ]
         errors = [(table[name] - table.true_loss).abs().mean() for name in ("loss", "trend_loss")]
+        width = (table.high_loss - table.low_loss).mean()
         yield (
             f"The {len(table)} synthetic twins have confined shelves, rising melt, a sill, and forcing that changes "
             f"its rate. After 30 years the 95 % intervals hold the true loss in {held[0]}, and the true grounding line "
-            f"in {held[1]}. The median misses the loss by {errors[0]:.2f} km² on average, and extending the observed "
-            f"trend by {errors[1]:.2f}. More melt gives more loss in {(table.loss_with_more_melt > table.loss).sum()}."
+            f"in {held[1]}. Those of the loss are {width:.1f} km² wide on average, where the loss itself is "
+            f"{table.true_loss.mean():.1f}. The median misses it by {errors[0]:.2f} km² on average, and extending the "
+            f"observed trend by {errors[1]:.2f}. More melt gives more loss in "
+            f"{(table.loss_with_more_melt > table.loss).sum()}."
         )
         yield "projections", figures.twin_projections(table)
     for run in of_study(runs, "ablation"):
