@@ -242,7 +242,7 @@ else:
     path = course.folder("synthetic", ROWS, COLUMNS, CELL).with_suffix(".nc")
     path.parent.mkdir(parents=True, exist_ok=True)
     glacier.assign_attrs(crs="EPSG:3031", synthetic=1).to_netcdf(path)
-    result = mapped("synthetic", source=path)
+    result = mapped("synthetic", source=path, spacing=CELL)
 plots.bed_map(result)
 
 # %% [markdown]
