@@ -132,7 +132,7 @@ def forcing(result: xr.Dataset) -> Sheet:
         panel.axhline(0, color="black", linewidth=0.7)
         finish(panel, label, result.attrs["grounding_line"], end_label(result))
     held.hist(100 * result.buttressing_trend, 20, color=METHOD_STYLES["npi"][0], alpha=0.6)
-    held.set(xlabel="Buttressing trend (% a year)", ylabel="Draws")
+    held.set(xlabel="Buttressing trend\n(% a year)", ylabel="Draws")
     legend(figure)
     return figure
 
