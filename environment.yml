@@ -4,11 +4,11 @@ channels:
 dependencies:
   - python=3.12  # Binder reads only an exact version, and conda-forge has TensorFlow for 3.11 and 3.12
   - aiohttp
+  - beautifulsoup4>=4.10
   - bokeh
   - cartopy>=0.23
   - cf_xarray
   - cftime
-  - charset-normalizer
   - distributed
   - filelock
   - fsspec
@@ -36,6 +36,8 @@ dependencies:
   - pyproj
   - pytest
   - pytest-xdist>=3.8
+  - pyyaml
+  - rasterio
   - requests
   - rioxarray
   - ruff
@@ -50,7 +52,7 @@ dependencies:
   - pip
   - pip:
       - arviz
-  - emcee
-  - gstools
+      - emcee
+      - gstools
       - playwright  # conda-forge's package of this name is not the Python one
       - --editable .

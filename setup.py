@@ -6,7 +6,7 @@ from pathlib import Path
 from setuptools import setup
 from setuptools.command.build_py import build_py
 
-SHIPPED = ("notebooks/[0-9]*.py", "notebooks/[0-9]*.ipynb", "docs/*.md", "docs/*.png")
+SHIPPED = ("notebooks/[0-9]*.py", "notebooks/[0-9]*.ipynb", "notebooks/jupytext.toml", "docs/*.md", "docs/*.png")
 STORED = ("data/published_network.npz", "data/results/*/*")
 
 

@@ -14,7 +14,7 @@ release = icelib.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "book/index"
-include_patterns = ["README.md", "docs/*.md", "data/README.md", "book/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "data/README.md", "book/*.md", "notebooks/*.ipynb"]
 nb_execution_mode = "off"  # `make notebooks` has stored their output
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

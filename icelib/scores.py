@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from icelib.support.checks import few_failed, warn_of_failed
+from icelib.support.labels import nan_where_masked
 from icelib.support.variables import SCORE_COLUMNS, axis_label
 from icelib.support.words import counted
 
@@ -35,18 +36,34 @@ METHOD_NAMES = {
 NEARLY_ALL = 0.9  # share of the rows that a method must have, for all to be scored on those alone
 
 
+def _members(draws: Any) -> np.ndarray:
+    """Draws as plain numbers with the members first, and without those that are wholly missing, as failed ones are."""
+    if "member" in getattr(draws, "dims", ()):
+        draws = draws.transpose("member", ...)
+    values = nan_where_masked(draws)
+    present = ~np.isnan(values).all(axis=tuple(range(1, values.ndim)))
+    return values if present.all() or not present.any() else values[present]
+
+
+def _at_points_of(draws: Any, values: Any) -> np.ndarray:
+    """Values for each point of the draws, in the order of the draws' own dimensions."""
+    if isinstance(values, xr.DataArray) and set(values.dims) == set(getattr(draws, "dims", ())) - {"member"}:
+        values = values.transpose(*(name for name in getattr(draws, "dims", ()) if name != "member"))
+    return nan_where_masked(values)
+
+
 def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
     """Central interval, by Weibull's positions. It warns if even the draws' whole range holds less than `level`.
 
     Parameters
     ----------
     draws
-        By (member, node), in any unit.
+        By member and then any other axes, in any unit. A member that is missing throughout is left out.
     level
         The share that the interval should hold.
     """
     # The same as numpy.quantile's "weibull", whose partition is several times slower than a vectorised sort.
-    return _interval_of_sorted(np.sort(draws, axis=0), level)
+    return _interval_of_sorted(np.sort(_members(draws), axis=0), level)
 
 
 def _interval_of_sorted(ordered: np.ndarray, level: float = 0.95) -> np.ndarray:
@@ -76,16 +93,19 @@ def describe(draws: xr.DataArray) -> xr.DataArray:
 
 
 def ranks(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Where the truth falls among the draws at each node, from 0 to 1.
+    """Where the truth falls among the draws at each node, from 0 to 1. Draws that equal it count as half below.
 
     Parameters
     ----------
     draws
-        By (member, node), in any unit.
+        By member and then any other axes, in any unit. A member that is missing throughout is left out.
     truth
-        By node, in the same unit.
+        By those other axes, in the same unit.
     """
-    return ((draws < truth).sum(axis=0) + 0.5) / (len(draws) + 1)
+    draws, truth = _members(draws), _at_points_of(draws, truth)
+    below = (draws < truth).sum(axis=0) + (draws == truth).sum(axis=0) / 2
+    is_missing = np.isnan(truth) | np.isnan(draws).any(axis=0)
+    return np.where(is_missing, np.nan, (below + 0.5) / (len(draws) + 1))[()]
 
 
 def crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -94,23 +114,25 @@ def crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
     Parameters
     ----------
     draws
-        By (member, node), in any unit.
+        By member and then any other axes, in any unit. A member that is missing throughout is left out.
     truth
-        By node, in the same unit.
+        By those other axes, in the same unit.
     """
-    return _crps_of_sorted(np.sort(draws, axis=0), truth)
+    return _crps_of_sorted(np.sort(_members(draws), axis=0), _at_points_of(draws, truth))
 
 
 def _crps_of_sorted(ordered: np.ndarray, truth: np.ndarray) -> np.ndarray:
     count = len(ordered)
     # Half the mean distance between two draws, from their order.
-    half_spread = ordered.T @ (2 * np.arange(count) - count + 1.0) / max(count * (count - 1), 1)
+    half_spread = np.tensordot(2 * np.arange(count) - count + 1.0, ordered, axes=1) / max(count * (count - 1), 1)
     return np.abs(ordered - truth).mean(axis=0) - half_spread
 
 
 def energy_score(draws: np.ndarray, truth: np.ndarray) -> float:
     """The CRPS of whole profiles, with the Euclidean norm over nodes. The paper's Table 1 calls it CRPS."""
+    draws, truth = _members(draws), _at_points_of(draws, truth)
     errors = np.subtract(draws, truth, dtype=float)  # in float32 a large bias would swamp the draws' differences
+    errors = errors.reshape(len(errors), -1)
     return _energy_of_gram(errors @ errors.T)
 
 
@@ -140,14 +162,18 @@ def score_draws(draws: np.ndarray, truth: np.ndarray, grounded: np.ndarray, **la
     Parameters
     ----------
     draws
-        By (member, node), in any unit.
+        By member and then any other axes, in any unit. A member that is missing throughout is left out.
     truth
-        By node, in the same unit.
+        By those other axes, in the same unit.
     grounded
-        Which nodes rest on the bed.
+        Which nodes rest on the bed: true or 1.
     **labels
         Added to each row: the `method` and the `quantity`.
     """
+    draws, truth, flags = _members(draws), _at_points_of(draws, truth), _at_points_of(draws, grounded)
+    truth = np.broadcast_to(truth, draws.shape[1:]).ravel()
+    grounded = np.broadcast_to(flags > 0, draws.shape[1:]).ravel()
+    draws = draws.reshape(len(draws), -1)
     known = np.isfinite(truth) & np.isfinite(draws).all(axis=0)
     if not known.any():
         return []
@@ -183,6 +209,7 @@ def score_on_shared_rows(
     known = {
         method: np.isfinite(truth) & np.isfinite(values).all(axis=0) for method, values in draws.items() if len(values)
     }
+    grounded = np.asarray(grounded) > 0
     table = []
     for region, inside in {"all": np.ones_like(grounded), "grounded": grounded, "floating": ~grounded}.items():
         has = {method: rows & inside for method, rows in known.items() if (rows & inside).any()}

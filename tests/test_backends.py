@@ -81,3 +81,24 @@ def test_a_brief_run_of_the_gpu_script_gets_its_rows_on_the_results_page(tmp_pat
     page = (tmp_path / "page.md").read_text(encoding="utf-8")
     assert "| The paper's CNN |" in page and "with JAX" in page
     assert "Thickness" not in page
+
+
+def test_the_back_end_in_kerass_own_settings_is_used_and_reported(tmp_path):
+    pytest.importorskip("jax", reason="needs icelib's jax extra")
+    (tmp_path / "keras.json").write_text('{"backend": "jax"}')
+    environment = {name: value for name, value in os.environ.items() if name != "KERAS_BACKEND"}
+    script = "from icelib.neural import backend; print(backend.backend_name(), *backend.devices())"
+    settings = {"KERAS_HOME": str(tmp_path), "JAX_PLATFORMS": "cpu"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment | settings, text=True)
+    assert printed.split() == ["JAX", "CPU"]
+
+
+def test_a_card_that_is_hidden_from_tensorflow_is_no_device(monkeypatch):
+    """The card is a mock."""
+    from icelib.neural import devices
+
+    monkeypatch.setattr("tensorflow.config.list_physical_devices", lambda kind: ["card"])
+    monkeypatch.setattr("tensorflow.config.experimental.get_device_details", lambda card: {})
+    for visible, expected in ((["card"], ["CPU", "GPU"]), ([], ["CPU"])):
+        monkeypatch.setattr("tensorflow.config.get_visible_devices", lambda kind, cards=visible: cards)
+        assert devices() == expected

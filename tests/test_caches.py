@@ -4,6 +4,8 @@ import json
 import pickle
 import shutil
 from dataclasses import replace
+from importlib import import_module
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -59,19 +61,42 @@ def test_a_constant_that_only_a_rare_event_reads_is_part_of_the_fingerprint(monk
     assert problem.fingerprint != before
 
 
-def test_a_function_is_known_by_its_code_and_settings_but_not_by_its_log():
-    calls, settings = [], {"melt": 1.0}
+def test_a_forcing_is_known_by_its_settings_but_not_by_its_log_its_count_or_its_folder(tmp_path):
+    class Melting:
+        def __init__(self):
+            self.calls, self.log, self.rates, self.folder = 0, [], {}, tmp_path
+            self.settings = SimpleNamespace(ocean=SimpleNamespace(melt=1.0))
+            self.series = np.genfromtxt(["year,melt", "0,0.0", "1,0.5"], delimiter=",", names=True)
 
-    def melt(year):
-        calls.append(year)
-        return settings["melt"] * year
+        def __call__(self, year, glacier):
+            self.calls += 1
+            self.log.append(year)
+            return glacier.replace(basal_melt=self.rates.setdefault(year, self.settings.ocean.melt * year))
 
-    before = digest(contents(melt))
-    melt(1)
-    assert digest(contents(melt)) == before
-    settings["melt"] = 2.0
-    assert digest(contents(melt)) != before
-    assert digest(contents(lambda year: year + 2)) != digest(contents(lambda year: year * 2))
+    forcing = Melting()
+    problem = stream_problem(forcing=forcing)  # on land, so that no probe can see the melt
+    first = build_bank(problem, 8, tmp_path).paths
+    assert build_bank(problem, 8, tmp_path).paths == first
+    assert build_bank(stream_problem(forcing=Melting()), 8, tmp_path).paths == first
+    forcing.settings.ocean.melt = 2.0
+    assert build_bank(problem, 8, tmp_path).paths != first
+
+
+@pytest.mark.slow
+def test_a_worker_with_an_older_module_adds_nothing_to_a_bank_or_a_run(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
+    (tmp_path / "weather.py").write_text("SNOW = 0.5\ndef snowing(year, ice): return ice.replace(accumulation=SNOW)\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    weather = import_module("weather")
+    weather.SNOW = 3.0
+    problem = stream_problem(forcing=weather.snowing)
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        with pytest.raises(RuntimeError, match="restart the workers"):
+            build_bank(problem, 8, tmp_path / "bank", client=client)
+        with pytest.raises(RuntimeError, match="restart the workers"):
+            icelib.run_osse(problem, methods=["smoother"], preset=FEW, out=tmp_path / "run", client=client)
+    assert not list(tmp_path.rglob("*.npz"))
 
 
 def test_a_librarys_object_is_known_by_its_settings():

@@ -1,4 +1,4 @@
-"""Sliders like notebook 1's in JupyterLab, in a headless browser."""
+"""A real JupyterLab: what saving a notebook writes, and sliders like notebook 1's in a headless browser."""
 
 import os
 import shutil
@@ -10,6 +10,9 @@ from pathlib import Path
 
 import nbformat
 import pytest
+import requests
+
+from icelib.cli import main
 
 pytestmark = pytest.mark.slow
 
@@ -43,9 +46,6 @@ QUIET = [
 
 @pytest.fixture
 def lab(tmp_path):
-    cells = [nbformat.v4.new_code_cell(source) for source in (SETTING_UP, SLIDER_CELL)]
-    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
-    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "sliders.ipynb")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -73,8 +73,29 @@ def lab(tmp_path):
                 if probe.connect_ex(("127.0.0.1", port)) == 0:
                     break
             time.sleep(0.1)
-        yield f"http://127.0.0.1:{port}/lab/tree/sliders.ipynb?token=test"
+        yield f"http://127.0.0.1:{port}"
         server.terminate()
+
+
+def test_saving_a_notebook_writes_its_own_script_and_under_another_name_touches_no_other_file(lab, tmp_path):
+    assert main(["notebooks", str(tmp_path), "--no-lab"]) == 0
+    browser = requests.Session()
+    browser.trust_env, browser.params = False, {"token": "test"}
+    notebook = browser.get(f"{lab}/api/contents/00_tour.ipynb").json()["content"]
+    notebook["cells"].append(nbformat.v4.new_code_cell("edited = True"))
+
+    def save_as(name):
+        browser.put(f"{lab}/api/contents/{name}", json={"type": "notebook", "content": notebook}).raise_for_status()
+
+    for name in ("project", "00_tour_mine", "my_00_tour", "00_tour-Copy1"):
+        (tmp_path / f"{name}.py").write_text("mine = 1\n")
+        before = {path: path.read_bytes() for path in tmp_path.glob("*.*") if path.is_file()}
+        save_as(f"{name}.ipynb")
+        assert all(path.read_bytes() == content for path, content in before.items())
+        reopened = browser.get(f"{lab}/api/contents/{name}.ipynb").json()["content"]
+        assert reopened["cells"][-1]["source"] == "edited = True"
+    save_as("00_tour.ipynb")
+    assert "edited = True" in (tmp_path / "00_tour.py").read_text("utf-8")
 
 
 def run_all(page):
@@ -114,13 +135,16 @@ def front_speed(stiffness, friction_factor):
 def test_the_plot_is_that_of_the_sliders_after_a_rerun_and_a_reload(lab, tmp_path):
     from playwright.sync_api import sync_playwright
 
+    cells = [nbformat.v4.new_code_cell(source) for source in (SETTING_UP, SLIDER_CELL)]
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "sliders.ipynb")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         page = browser.new_page(viewport={"width": 1500, "height": 1300})
         page.set_default_timeout(120_000)
         page.route(lambda url: url.startswith("http") and "//127.0.0.1" not in url, lambda route: route.abort())
         page.add_init_script(KEEP_EVERY_BOKEH)
-        page.goto(lab)
+        page.goto(f"{lab}/lab/tree/sliders.ipynb?token=test")
         page.wait_for_function(f"() => {KERNEL}?.status == 'idle'")
         run_all(page)
         page.evaluate("() => jupyterapp.commands.execute('apputils:change-theme', {theme: 'JupyterLab Dark'})")

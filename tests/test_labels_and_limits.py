@@ -4,6 +4,7 @@ import tracemalloc
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 from stream import NODES, case_of, stream_glacier, stream_problem
@@ -165,3 +166,13 @@ def test_a_draw_whose_filter_diverges_is_counted_and_spares_the_experiment(probl
     assert comparison.failures() == {"npi": 20}
     assert len(comparison.runs("npi", 0)) == 1
     assert np.isfinite(comparison.draws("npi", 0)["thickness"]).all()
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="needs Linux's limits")
+def test_a_containers_limit_on_memory_is_seen(tmp_path, monkeypatch):
+    """The container is a mock."""
+    (tmp_path / "memory.max").write_text("1000000\n")
+    monkeypatch.setattr("icelib.support.limits.CONTAINER_LIMITS", [tmp_path / "memory.max"])
+    glacier = icelib.Glacier(np.linspace(0, 100e3, 101), bed=0.0, thickness=500.0)
+    with pytest.raises(ValueError, match="memory"):
+        icelib.simulate(glacier, 1000)

@@ -41,6 +41,7 @@ from icelib.cli import main
 from icelib.io.layers.collection import layer_table
 from icelib.io.layers.guesses import UNDATED, year_in
 from icelib.io.lines import resample, transform
+from icelib.io.points import from_frame
 from icelib.support.parallel import keep_freed_memory
 
 SURFACE, FOOT = true("surface", ALONG), 0.3048
@@ -97,6 +98,9 @@ def test_a_run_does_not_write_over_its_table(twin):
         ("RGI2000-v7.0-G-11-02596.tif", UNDATED),
         ("ANT_G1920V01.nc", UNDATED),
         ("dem_2000m.tif", UNDATED),
+        ("dem_2000x2000.tif", UNDATED),
+        ("dem_res2000.tif", UNDATED),
+        ("dem_res2000_2012.tif", 2012),
         ("BedMachineAntarctica_2020-07-15_v02.nc", UNDATED),
         ("mosaic_1995_2015.tif", UNDATED),
     ],
@@ -355,3 +359,39 @@ def test_oggms_and_igms_files_work_as_they_are():
         line = icelib.build_flowline((419050, 5150360), surface=surface, picks=igm, spacing=100, pick_radius=70)
         misses = line.surface - line.bed - radar.sel(x=line.x, y=line.y, method="nearest").values
         assert 12e3 < line.distance[-1] < 25e3 and misses.count() > 20 and abs(misses).median() < 5
+
+
+def sounded_raster(name, values, label=None):
+    raster = values.where(np.isin(ALONG, ALONG[5::10]) & values.notnull())
+    return tiff(name, raster.assign_attrs({"long_name": label} if label else {}))
+
+
+@pytest.mark.parametrize("kind", ["bed", "thickness"])
+def test_a_raster_of_picks_is_read_as_it_declares_or_as_the_flag_says_and_never_by_its_name(kind):
+    values = grid("bed") if kind == "bed" else grid("surface") - grid("bed")
+    with pytest.raises(ValueError, match="--picks-kind"):
+        built(picks=sounded_raster("bedmap_thickness.tif", values))
+    flagged = built(picks="bedmap_thickness.tif", picks_kind=kind)
+    declared = built(picks=sounded_raster("radar.tif", values, kind))
+    assert flagged.bed.count() > 2 and error(flagged, "bed") < 5 and flagged.bed.equals(declared.bed)
+
+
+def test_a_unit_that_icelib_does_not_know_is_refused_until_the_flag_gives_it():
+    files = velocity(change=lambda values: values * 14 / 365.25, unit="m/fortnight")
+    with pytest.raises(ValueError, match=r"'m/fortnight'.*--units vx="):
+        built(**files)
+    xr.testing.assert_allclose(built(**files, units={"velocity": "m/2weeks"}).speed, built().speed, rtol=1e-5)
+
+
+def test_a_bed_of_zero_is_judged_by_its_neighbours_on_the_map_in_any_order_of_rows():
+    radar = pd.DataFrame({"x": 100.0 * np.arange(9), "y": 0.0, "bed": [-600, -400, -300, 0, 300, 400, 500, -1, 700]})
+    for order in (np.arange(9), [6, 3, 8, 2, 7, 4, 0, 1, 5]):
+        with pytest.warns(UserWarning, match="is -1 at 1 point"):
+            found = from_frame(radar.iloc[order], None, None, "radar").sort_values("x")
+        np.testing.assert_array_equal(found.bed, radar.bed.where(radar.bed != -1))
+
+
+def test_an_axis_may_be_marked_in_lower_case():
+    data = dataset(height=1.0).rename(x="along", y="across").drop_vars("spatial_ref")
+    data.along.attrs, data.across.attrs = {"axis": "x"}, {"axis": "y"}
+    assert icelib.open_grid(netcdf("marked.nc", data), crs=CRS).x.values == pytest.approx(X0 + ALONG)

@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 from conftest import ROOT, rms
 from scipy.stats import multivariate_normal
+from stream import case_of, stream_problem
 
 import icelib
 from icelib.neural import Network, train
 from icelib.neural.architectures import Shape, build_model
 from icelib.neural.fitting import Fit, keras
 from icelib.neural.head import gaussian_draws, gaussian_loss
-from icelib.problem import Bank, build_bank
+from icelib.problem import Bank, Noise, build_bank
 from icelib.problem.basis import Basis, expand_all
 from icelib.problem.pooling import Pooling
 from icelib.support.randomness import Stream
@@ -106,7 +107,7 @@ def fresh_process(trained, tmp_path_factory):
     paths = [path.relative_to(ROOT) for name in CORE for path in (ROOT / "icelib" / name).glob("*.py")]
     modules = [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in paths]
     command = [sys.executable, "-c", f"import {', '.join(modules)}" + IN_A_FRESH_PROCESS, network]
-    environment = os.environ | {"KERAS_BACKEND": "absent"}
+    environment = dict(os.environ)
     environment.pop("TF_FORCE_GPU_ALLOW_GROWTH")  # which this process has set
     return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
 
@@ -117,8 +118,33 @@ def test_one_file_predicts_the_same_in_a_fresh_process(trained, fresh_process):
     np.testing.assert_array_equal(fresh_process["friction"], expected)
 
 
-def test_keras_gets_tensorflow_for_a_back_end_that_is_not_installed_and_takes_a_card_as_needed(fresh_process):
-    assert (fresh_process["backend"], fresh_process["growth"]) == ("tensorflow", "true")
+def test_keras_takes_a_card_as_needed(fresh_process):
+    assert fresh_process["growth"] == "true"
+
+
+def test_a_training_that_diverges_says_so():
+    def fit(rate, validation):
+        model = keras.Sequential([keras.Input((1,)), keras.layers.Dense(1, kernel_initializer="zeros")])
+        training = Fit(model, keras.optimizers.SGD(rate), keras.losses.mean_squared_error, None, fuse=False)
+        training.run(2, lambda _: ([(ones, ones)], [(ones, validation * ones)]))
+
+    ones = np.ones((2, 1), "f4")
+    with pytest.raises(RuntimeError, match="diverged in epoch 1"):
+        fit(0.1, np.nan)
+    with pytest.warns(UserWarning, match="diverged"):
+        fit(10.0, 1)
+
+
+def test_an_input_that_never_varied_in_training_has_no_effect(tmp_path):
+    def standing(glacier, years):
+        thickness = np.repeat(glacier.thickness[:, None], years + 1, axis=1)
+        return thickness, np.broadcast_to(glacier.distance / 100, thickness.shape)
+
+    problem = stream_problem(simulator=standing, noises=[Noise("surface", 5.0), Noise("speed", 9.0, fraction=0.2)])
+    network, seen = train(build_bank(problem, 64, tmp_path), 1), case_of(problem).observations
+    nudged = seen.copy()
+    nudged[0, 1, :, 0] = 0.5  # the speed of the first node, which was always zero
+    np.testing.assert_array_equal(network.predict(nudged), network.predict(seen))
 
 
 def test_the_core_loads_nothing_of_the_rest(fresh_process):

@@ -1,18 +1,13 @@
-"""A method, a sliding law, a forcing and a simulator of the user's own."""
-
-import math
-from functools import partial
+"""A method, a forcing and a simulator of the user's own."""
 
 import numpy as np
 import pytest
 import xarray as xr
 from conftest import rms
-from scipy.optimize import brentq
-from stream import FEW, NODES, case_of, numpy_model, stream_glacier, stream_problem, weertman
+from stream import FEW, case_of, numpy_model, stream_glacier, stream_problem
 
 import icelib
 from icelib.filters import Tuning, analyse, run_filter
-from icelib.osse.problem import steady_glacier
 from icelib.problem import ProcessNoise, Stream, build_bank
 
 PROBLEM = stream_problem()
@@ -56,25 +51,55 @@ def test_a_wrong_answer_is_refused_by_the_functions_name(returned, cause):
 
 
 @pytest.mark.slow
-def test_an_experiment_scores_draws_resumes_and_knows_a_function(tmp_path):
-    calls, shift = [], 0.0
+def test_an_experiment_runs_ones_own_method_again_and_keeps_all_other_work(tmp_path):
+    shift, folder = tmp_path / "shift.txt", tmp_path / "run"
 
     def mine(problem, observations, draws, rng):
-        calls.append(1)
-        return one_update(problem, observations, draws, rng) + shift
+        return one_update(problem, observations, draws, rng) + float(shift.read_text())
 
-    run = partial(icelib.run_osse, PROBLEM, methods=["smoother", mine], preset=FEW, out=tmp_path)
-    table = run().query("quantity == 'bed' and region == 'all' and metric == 'rmse' and cases == 1").set_index("method")
-    assert table.value["mine"] < table.value["prior"] / 2 and (tmp_path / "figures" / "bed.png").exists()
-    assert "coefficients" in icelib.read_posterior(tmp_path)
-    (tmp_path / "scores.csv").unlink()
-    run()
-    assert len(calls) == 1
-    shift = 0.1
-    with pytest.raises(ValueError, match=r"other settings: code\.mine"):
-        run()
+    def bed_errors():
+        table = icelib.run_osse(PROBLEM, methods=["smoother", mine], preset=FEW, out=folder)
+        chosen = table.query("quantity == 'bed' and region == 'all' and metric == 'rmse' and cases == 1")
+        return chosen.set_index("method").value
+
+    with pytest.raises(FileNotFoundError):
+        bed_errors()
+    pieces = {path: path.stat().st_mtime_ns for path in folder.rglob("*.npz")}
+    shift.write_text("0")
+    first, scores = bed_errors(), (folder / "scores.csv").read_text()
+    assert first["mine"] < first["prior"] / 2 and (folder / "figures" / "bed.png").exists()
+    assert "coefficients" in icelib.read_posterior(folder)
+    shift.write_text("0.1")
+    second = bed_errors()
+    assert second["mine"] != first["mine"] and second["smoother"] == first["smoother"]
+    assert (folder / "scores.earlier-1.csv").read_text() == scores
+    assert pieces and pieces == {path: path.stat().st_mtime_ns for path in folder.rglob("*.npz")}
     with pytest.raises(ValueError, match="Two methods are called lambda"):
         icelib.run_osse(PROBLEM, methods=[lambda: 0, lambda: 1])
+
+
+def test_every_draw_of_a_method_is_kept_and_it_cannot_change_the_problem():
+    def chain(problem, observations, draws, rng):
+        members = problem.draw([rng] * (3 * draws))
+        for array in (problem.glacier.bed, problem.bases[0].mean, problem.priors[0].mean, observations):
+            array += 1
+        return members[np.argsort(members[:, 0, 0])]
+
+    problem = stream_problem()
+    seen = case_of(problem).observations[0]
+    draws = icelib.estimate(problem, seen, chain, draws=50, checks=False)
+    assert draws.sizes["member"] == 150 and abs(draws.coefficients[:, 0, 0].mean()) < 3
+    assert problem.fingerprint == PROBLEM.fingerprint
+    np.testing.assert_array_equal(seen, case_of(PROBLEM).observations[0])
+
+
+@pytest.mark.parametrize(("name", "scored_as"), [("NA", "NA"), ("1", "1"), ("kriging", "kriging (own)")])
+def test_a_method_has_rows_of_its_own_whatever_its_name(name, scored_as):
+    def method(problem, observations, draws, rng):
+        return problem.draw([rng] * draws)
+
+    method.__name__ = name
+    assert set(icelib.run_osse(PROBLEM, methods=[method], preset=FEW).method) == {"prior", scored_as}
 
 
 @pytest.mark.slow
@@ -87,52 +112,6 @@ def test_a_cluster_runs_ones_own_method_law_and_forcing():
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         there = icelib.run_osse(problem, methods=methods, preset=FEW, client=client)
     assert there.equals(icelib.run_osse(problem, methods=methods, preset=FEW))
-
-
-# Sliding laws
-
-
-@pytest.mark.slow
-def test_weertmans_law_as_a_function_is_the_built_in_one():
-    glacier = steady_glacier(201).replace(stiffness=0.3, weakening_height=30.0)
-    own, usual = (icelib.simulate(glacier.replace(sliding=law), 10) for law in (weertman, None))
-    xr.testing.assert_allclose(own.thickness, usual.thickness, atol=0.02)
-    assert abs(usual.thickness[-1] - usual.thickness[0]).max() > 10
-
-
-@pytest.mark.slow
-def test_a_slab_slides_as_its_law_says():
-    """With full buttressing and the right inflow nothing stretches, so the bed holds just the driving stress."""
-
-    def every_operation(speed, friction, height):
-        stress = friction * np.sqrt(speed) * np.tanh(height / 2000) + 1e-3 * np.log(1 + speed) ** 1.7
-        stress += 0.01 * (speed / (speed + 50)) ** (2 / 3) - 1e-3 * np.exp(-abs(speed) / 100)
-        return np.where(height >= 10, np.clip(stress, 0, 1), 0.0)
-
-    thickness, slope = 800.0, 0.008
-    driving = 910 * 9.81e-6 * thickness * slope
-    speed = brentq(lambda speed: every_operation(speed, 0.01, thickness) - driving, 1, 1e4)
-    slab = icelib.Glacier(NODES, 900 - slope * NODES, thickness, 0.01, inflow_speed=speed, buttressing=1.0)
-    run = icelib.simulate(slab.replace(sliding=every_operation), 0, precision="float64")
-    assert run.velocity.values == pytest.approx(speed, rel=1e-4)
-    assert icelib.simulate(slab, 0).velocity.values[0, 20] != pytest.approx(speed, rel=0.1)
-
-
-@pytest.mark.parametrize(
-    "law",
-    [
-        lambda speed, friction, height: friction if height > 0 else 0,
-        lambda speed, friction, height: math.sqrt(speed),
-        lambda speed, friction, height: np.sin(speed),
-        lambda speed, friction, height: speed * NODES,
-        lambda speed, friction: friction * speed,
-        lambda speed, friction, height: None,
-    ],
-)
-def test_a_law_that_cannot_be_compiled_gets_one_sentence(law):
-    with pytest.raises(ValueError, match=r"cannot be compiled.*cbrt.*where") as caught:
-        icelib.simulate(stream_glacier(sliding=law), 1)
-    assert ". " not in str(caught.value) and len(str(caught.value)) < 300
 
 
 # Forcings
@@ -162,11 +141,28 @@ def test_a_forcing_sees_the_first_glacier_under_its_present_thickness():
 
 @pytest.mark.parametrize(
     ("forcing", "cause"),
-    [(lambda year, ice: None, "returned a NoneType"), (lambda year, ice: ice.replace(sea_level=1.0), "sea_level")],
+    [
+        (lambda year, ice: None, "returned a NoneType"),
+        (lambda year, ice: ice.replace(sea_level=1.0), "sea_level"),
+        (lambda year, ice: (ice.bed.fill(0), ice)[1], "changes the bed"),
+        (lambda year, ice: stream_glacier(accumulation=2.0), "In year 1 .* a thickness of its own"),
+    ],
 )
 def test_a_forcing_that_cannot_act_says_why(forcing, cause):
     with pytest.raises(ValueError, match=cause):
-        icelib.simulate(stream_glacier(), 1, forcing=forcing)
+        icelib.simulate(stream_glacier(), 2, forcing=forcing)
+
+
+def test_a_forcing_may_work_in_place_and_may_thin_the_ice():
+    def in_place(year, glacier):
+        for field, change in ((glacier.accumulation, 1), (glacier.thickness, -2)):
+            field += change
+        return glacier
+
+    still = stream_glacier(friction=5.0).replace(inflow_speed=0.0)  # so that it only gathers snow
+    run = icelib.simulate(still, 3, forcing=in_place)
+    assert run.thickness[-1, 20] - still.thickness[20] == pytest.approx(3 * (1.5 - 2), abs=0.01)
+    assert still.accumulation == 0.5 and still.thickness[0] == 900
 
 
 @pytest.mark.parametrize("simulator", [None, numpy_model])
@@ -198,6 +194,20 @@ def test_a_simulators_failures_are_counted_and_its_wrong_shapes_named():
     assert stream_problem(simulator=unreliable).simulate(0, Stream.TEST, range(2)).failed.tolist() == [True, False]
     with pytest.raises(ValueError, match=r"simulator lambda returned .* \(1, 4, 41\)"):
         case_of(stream_problem(simulator=lambda glacier, years: (glacier.thickness, glacier.velocity)))
+
+
+@pytest.mark.parametrize("noise", [None, ProcessNoise(limit=1.0)])
+def test_a_simulator_may_work_in_place_mask_a_member_and_leave_a_margin_bare(noise):
+    def careless(glacier, years):
+        glacier.stiffness[...] = 9.0
+        thickness = np.ma.array(np.repeat(glacier.thickness[:, None], years + 1, axis=1))
+        thickness[..., -1], thickness[0] = 0.0, np.ma.masked
+        return thickness, np.ones(thickness.shape)
+
+    problem = stream_problem(simulator=careless, process_noise=noise)
+    cases = problem.simulate(0, Stream.TEST, range(2))
+    assert cases.failed.tolist() == [True, False] and not cases.thickness[1, :, -1].any()
+    assert problem.glacier.stiffness == 0.3
 
 
 def test_each_function_has_its_own_bank_also_after_an_edit(tmp_path):

@@ -100,3 +100,8 @@ def test_bank_is_the_same_on_any_number_of_threads(problem, tmp_path, monkeypatc
         banks.append(list(build_bank(problem, 300, tmp_path / threads, seed=1).chunks()))
     np.testing.assert_equal(*banks)
     assert sum(len(features) for _, features in banks[0]) == 300
+
+
+def test_a_friction_priors_spread_follows_its_mean():
+    basis = Basis("friction", np.linspace(0, 400e3, 401), np.log(0.002), 60, logarithmic=True)
+    assert FrictionPrior(basis, mean=0.002).variance == pytest.approx(8e-5 / 100)

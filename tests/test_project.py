@@ -14,6 +14,7 @@ import jupytext
 import numpy as np
 import pytest
 import xarray as xr
+import yaml
 from conftest import ROOT
 from packaging.specifiers import SpecifierSet
 
@@ -37,10 +38,11 @@ def test_conda_and_pip_list_the_same_packages():
         *project["dependencies"],
         *(name for extra in ("cluster", "test") for name in project["optional-dependencies"][extra]),
     }
-    listed = set(re.findall(r"^ +- ([a-z]\S*)", text(ROOT / "environment.yml"), re.MULTILINE))
+    *from_conda, from_pip = yaml.safe_load(text(ROOT / "environment.yml"))["dependencies"]
+    listed = {*from_conda, *from_pip["pip"]}
     (python,) = (name for name in listed if name.startswith("python="))  # Binder reads only an exact version
     assert python.removeprefix("python=") in SpecifierSet(project["requires-python"])
-    assert {name.replace("_", "-") for name in listed} - {"conda-forge", "pip", "pip:", python} == wanted
+    assert {name.replace("_", "-") for name in listed} - {"pip", python} == wanted | {"--editable ."}
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scoringrules
+import xarray as xr
 
 from icelib import scores
 
@@ -76,3 +77,30 @@ def test_methods_are_compared_on_the_rows_that_they_share():
     found = {(row["region"], row["method"], row["metric"]): row["value"] for row in rows}
     assert ("grounded", "trend", "rmse") not in found and found["grounded", "npi", "rows"] == 10
     assert [found["grounded, with trend", method, "rmse"] for method in ("npi", "trend")] == [1, 2]
+
+
+def test_a_tie_counts_as_half_and_a_missing_truth_has_no_rank():
+    draws = np.array([[0.0, 0, 0], [0, 1, 1], [0, 2, 2]])
+    np.testing.assert_allclose(scores.ranks(draws, np.array([0, 2, np.nan])), [0.5, 0.75, np.nan])
+
+
+@pytest.mark.parametrize("score", [scores.ranks, scores.crps, lambda draws, _: scores.interval(draws)])
+def test_a_score_takes_any_axes_by_their_labels_and_leaves_out_failed_members(score):
+    rng = np.random.default_rng(0)
+    draws, truth = rng.normal(size=(60, 3, 3)), rng.normal(size=(3, 3))
+    by_point = [[score(draws[:, row, column], truth[row, column]) for column in range(3)] for row in range(3)]
+    expected = np.moveaxis(by_point, (0, 1), (-2, -1))
+    with_failed = np.concatenate([np.full((5, 3, 3), np.nan), draws])
+    labelled = xr.DataArray(with_failed, dims=("member", "year", "distance")).transpose("year", "member", "distance")
+    np.testing.assert_allclose(score(draws, truth), expected)
+    np.testing.assert_allclose(score(np.ma.fix_invalid(with_failed), truth), expected)
+    np.testing.assert_allclose(score(labelled, xr.DataArray(truth.T, dims=("distance", "year"))), expected)
+
+
+@pytest.mark.parametrize("flags", [[True, False], [1, 0], [1.0, 0.0]], ids=str)
+def test_rows_of_scores_take_a_cube_with_a_failed_member_and_flags_of_any_type(flags):
+    draws = np.tile([3.0, 4.0], (50, 2, 1))
+    draws[0] = np.nan
+    rows = scores.score_draws(draws, np.zeros((2, 2)), flags)
+    errors = {row["region"]: row["value"] for row in rows if row["metric"] == "rmse"}
+    assert errors == pytest.approx({"grounded": 3, "floating": 4, "all": np.sqrt(12.5)})

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from conftest import real_file
 
+import icelib
 from icelib import read_flowline, write_flowline
 from icelib.io import flowline
 
@@ -135,3 +136,42 @@ def test_real_table():
     line = read_flowline(real_file("thwaites_itslive_flowline.csv"))
     assert dict(line.surface.sizes) == {"year": 11, "distance": 2001}
     assert (line.bed.count(), line.surface.sel(year=2020).count()) == (30, 1564)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("unit", ["km yr\N{SUPERSCRIPT MINUS}\N{SUPERSCRIPT ONE}", "km a\N{MINUS SIGN}1"])
+def test_a_unit_beyond_ascii_is_read_in_any_unicode(tmp_path, encoding, unit):
+    rows = "".join(f"{300.0 * row},{2156.9 - 3 * row:.1f},{1.5 + row}\n" for row in range(30))
+    (tmp_path / "line.csv").write_text(f"distance,surface,speed ({unit})\n{rows}", encoding=encoding)
+    assert icelib.read_flowline(tmp_path / "line.csv").speed[0] == 1500
+
+
+def test_a_row_of_totals_is_left_out(tmp_path):
+    rows = "stake,distance,surface,speed\nA,0,900,50\nB,1000,890,55\nC,2000,878,61\nSumme,3000,2668,166"
+    (tmp_path / "line.csv").write_text(rows)
+    with pytest.warns(UserWarning, match="Line 5 .* totals"):
+        assert icelib.read_flowline(tmp_path / "line.csv").distance.values.tolist() == [0, 1000, 2000]
+
+
+@pytest.mark.parametrize("name", ["line.csv", "line.CSV.GZ", "line.txt", "line", "line.nc", "line.nc4"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda line: line.assign_coords(year=line.year.astype(float)),
+        lambda line: line.sel(year=2015),
+        lambda line: line.drop_vars("surface"),
+    ],
+)
+def test_what_is_written_is_read(twin, tmp_path, name, change):
+    line = change(twin)
+    icelib.write_flowline(line, tmp_path / name)
+    again = icelib.read_flowline(tmp_path / name)
+    np.testing.assert_array_equal(again.speed.squeeze(), line.speed)
+    np.testing.assert_array_equal(again.year.squeeze(), line.year)
+
+
+@pytest.mark.parametrize(("name", "first_year"), [("line.xlsm", 2000), ("line.nc.gz", 2000), ("line.csv", 0)])
+def test_what_could_not_be_read_is_not_written(twin, tmp_path, name, first_year):
+    with pytest.raises(ValueError, match=r"misnamed|no column surface_0"):
+        icelib.write_flowline(twin.assign_coords(year=first_year + np.arange(len(twin.year))), tmp_path / name)
+    assert not list(tmp_path.iterdir())

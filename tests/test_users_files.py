@@ -5,8 +5,6 @@ import os
 import subprocess
 import sys
 
-import jupytext
-import nbformat.sign
 import numpy as np
 import pytest
 import rioxarray  # noqa: F401
@@ -19,6 +17,7 @@ import icelib
 from icelib.cli import main, notebooks
 from icelib.io import catalogue, downloads, opening
 from icelib.io.layers import finding
+from icelib.support.storage import keeping_earlier
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(picks|radar)")
 
@@ -187,27 +186,19 @@ def test_a_download_follows_the_umask_and_a_login_is_named(server, tmp_path):
         downloads.download(f"{server.url}/private/grid.nc", tmp_path / "grid.nc")
 
 
-@pytest.mark.parametrize("is_old_course", [False, True])
-def test_only_icelibs_notebooks_are_paired(tmp_path, capsys, is_old_course):
-    work = "from flux import flux"
-    nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(work)]), tmp_path / "flux.ipynb")
-    (tmp_path / "flux.py").write_text("flux = 1\n")
-    if is_old_course:
-        (tmp_path / "jupytext.toml").write_bytes(notebooks.OLD_PAIRING)
-        jupytext.write(jupytext.read(tmp_path / "flux.ipynb"), tmp_path / "00_tour.ipynb")
-        jupytext.write(jupytext.read(tmp_path / "flux.ipynb"), tmp_path / "00_tour.py", fmt="py:percent")
-    assert main(["notebooks", str(tmp_path), "--no-lab"]) == 0
-    assert ("older or edited: 00_tour.py." in capsys.readouterr().out) == is_old_course
-    notary = nbformat.sign.NotebookNotary(data_dir=str(tmp_path))  # or the user's own would be written to
-    lab = jupytext.TextFileContentsManager(root_dir=str(tmp_path), notary=notary)
-    for name in ("flux", "00_tour"):
-        model = lab.get(f"{name}.ipynb")
-        model["content"].cells.append(nbformat.v4.new_code_cell("edited = True"))
-        lab.save(model, f"{name}.ipynb")
-    assert nbformat.read(tmp_path / "flux.ipynb", 4).cells[0].source == work
-    assert (tmp_path / "flux.py").read_text() == "flux = 1\n" and "edited" in (tmp_path / "00_tour.py").read_text(
-        "utf-8"
-    )
+def test_the_earlier_file_is_safe_before_the_new_one_is_written(tmp_path):
+    path = tmp_path / "result.txt"
+    path.write_text("first")
+    with pytest.raises(KeyboardInterrupt), keeping_earlier(path):
+        assert (tmp_path / "result.earlier-1.txt").read_text() == "first"
+        path.write_text("sec")
+        raise KeyboardInterrupt
+    with keeping_earlier(path):
+        path.write_text("sec")
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {
+        "result.txt": "sec",
+        "result.earlier-1.txt": "first",
+    }
 
 
 def test_a_copy_that_fails_leaves_no_half_of_a_pair(tmp_path, monkeypatch):

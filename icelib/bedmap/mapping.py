@@ -91,6 +91,7 @@ def map_bed(
     picks_datum: str | None = None,
     crs: Any = None,
     picks_crs: Any = None,
+    picks_kind: str | None = None,
     units: Mapping[str, str] | None = None,
     years: Mapping[str, int | None] | None = None,
     bounds: tuple[float, float, float, float] | None = None,
@@ -123,6 +124,8 @@ def map_bed(
         ``"geoid"`` or ``"ellipsoid"``, in place of what the files say.
     crs, picks_crs
         The projection of grids that record none, and of the picks' x and y if it is not the velocity's.
+    picks_kind
+        ``"bed"`` or ``"thickness"``: what a raster of picks holds, if its variable or its band is not named so.
     units, years
         In place of the guesses, by role or by a file's name, as in ``{"velocity": "m/day"}`` or ``{"dem.tif": 2012}``.
     bounds
@@ -172,7 +175,7 @@ def map_bed(
         "geoid": geoid,
         "firn": firn,
     }
-    inputs = LayerSet(sources, Overrides(crs, units, years), surface_datum, picks_datum, picks_crs)
+    inputs = LayerSet(sources, Overrides(crs, units, years), surface_datum, picks_datum, picks_crs, picks_kind)
     if not inputs.of("surface"):
         raise ValueError("A bed map needs a surface; give surface= or --surface.")
     if out is not None:
@@ -192,6 +195,7 @@ def map_bed(
     settings["data"] = hashlib.sha256(b"".join(np.nan_to_num(values).tobytes() for values in data)).hexdigest()[:16]
     given = {"bounds": bounds, "spacing": terrain.cell, "screen": screen, "crs": crs, "picks_crs": picks_crs}
     given |= {"surface_datum": surface_datum, "picks_datum": picks_datum, "units": units, "years": years}
+    given["picks_kind"] = picks_kind
     attributes |= provenance(
         [file for file in inputs.files if not np.isscalar(file) or isinstance(file, str)],
         settings | given | inputs.numbers,

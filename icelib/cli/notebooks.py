@@ -1,7 +1,6 @@
 """Give a student a copy of the notebooks, and open JupyterLab on it."""
 
 import contextlib
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,11 +8,10 @@ from pathlib import Path
 from icelib.support.constants import RELEASE
 from icelib.support.folder import check_writable
 from icelib.support.places import SHIPPED
-from icelib.support.storage import atomic, write_bytes
+from icelib.support.storage import write_bytes
 from icelib.support.words import counted
 
-OLD_PAIRING = b'formats = "ipynb,py:percent"\n'  # the jupytext.toml of earlier releases, which paired every notebook
-PAIRED = {"formats": "ipynb,py:percent"}
+PAIRING = "jupytext.toml"  # pairs icelib's notebooks by their names, so that a copy under another name is not paired
 
 
 def _shipped() -> tuple[list[dict[str, bytes]], dict[str, bytes]]:
@@ -52,32 +50,13 @@ def _copy(files: dict[str, bytes], folder: Path) -> bool:
     return True
 
 
-def _narrow_old_pairing(folder: Path, names: list[str]) -> None:
-    """Pair only icelib's notebooks in a course that an earlier release made. Today's each say so themselves."""
-    settings = folder / "jupytext.toml"
-    if not (settings.is_file() and settings.read_bytes() == OLD_PAIRING):
-        return
-    import jupytext
-
-    for path in (folder / name for name in names if (folder / name).is_file()):
-        try:
-            times, notebook = path.stat(), jupytext.read(path)
-        except ValueError:  # it is no notebook, and so is left alone
-            continue
-        notebook.metadata.setdefault("jupytext", {}).update(PAIRED)
-        with atomic(path) as scratch:
-            jupytext.write(notebook, scratch)
-        os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))  # by which jupytext knows the later of a pair
-    settings.unlink()
-
-
 def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[int, int]:
     """Copy what the folder lacks, with the manual. Return how many notebooks were copied, and how many left alone."""
     notebooks, pages = _shipped()
     if not solutions:
         notebooks = [{name: _unsolved(name, content) for name, content in files.items()} for files in notebooks]
     check_writable(folder / "docs")
-    _narrow_old_pairing(folder, [name for files in notebooks for name in files])
+    pages[PAIRING] = (SHIPPED / "notebooks" / PAIRING).read_bytes()
     copied = sum(_copy(files, folder) for files in notebooks)
     for name, content in pages.items():
         _copy({name: content}, folder)
@@ -92,8 +71,8 @@ def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[int, int]:
     if others:
         kinds = "" if solutions else ", or with their solutions"
         print(
-            f"Not those of icelib {RELEASE}, but older or edited{kinds}: {', '.join(others)}. For this release's, "
-            "delete them (both files of a notebook) and run this again, or choose another folder."
+            f"Not those of icelib {RELEASE}, but older or edited{kinds}: {', '.join(others)}. They are left as they "
+            "are. For fresh copies, run this again with another folder."
         )
     return copied, len(notebooks) - copied
 

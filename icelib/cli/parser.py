@@ -83,6 +83,7 @@ def _layer_flags(parser: argparse.ArgumentParser) -> None:
     guesses = parser.add_argument_group("in place of what the files say")
     guesses.add_argument("--surface-datum", choices=("geoid", "ellipsoid"))
     guesses.add_argument("--picks-datum", choices=("geoid", "ellipsoid"))
+    guesses.add_argument("--picks-kind", choices=("bed", "thickness"), help="what a raster of picks holds")
     guesses.add_argument("--crs", help="the projection of grids that record none")
     guesses.add_argument("--picks-crs", help="of the picks' x and y (default: the velocity's)")
     guesses.add_argument(

@@ -97,6 +97,7 @@ def build_flowline(
     picks_datum: str | None = None,
     crs: Any = None,
     picks_crs: Any = None,
+    picks_kind: str | None = None,
     units: Mapping[str, str] | None = None,
     years: Mapping[str, int | None] | None = None,
     lonlat: bool = False,
@@ -133,6 +134,8 @@ def build_flowline(
         ``"geoid"`` or ``"ellipsoid"``, in place of what the files say.
     crs, picks_crs
         The projection of grids that record none, and of the picks' x and y if it is not the velocity's.
+    picks_kind
+        ``"bed"`` or ``"thickness"``: what a raster of picks holds, if its variable or its band is not named so.
     units, years
         In place of the guesses, by role or by a file's name, as in ``{"velocity": "m/day"}`` or ``{"dem.tif": 2012}``.
     lonlat
@@ -170,7 +173,7 @@ def build_flowline(
         "geoid": geoid,
         "firn": firn,
     }
-    inputs = LayerSet(sources, Overrides(crs, units, years), surface_datum, picks_datum, picks_crs)
+    inputs = LayerSet(sources, Overrides(crs, units, years), surface_datum, picks_datum, picks_crs, picks_kind)
     refuse_overwriting([out] if out else [], [start, *inputs.files])
 
     if isinstance(start, str | Path | xr.Dataset):

@@ -43,7 +43,8 @@ def find_axis(data: xr.Dataset, variable: xr.DataArray, axis: str, source: str) 
     labelled = data[candidates].set_coords(candidates).cf
     by_convention = labelled.axes.get(axis.upper(), []) + labelled.coordinates.get(STANDARD_NAMES[axis][-1], [])
     for name in sorted(candidates, key=lambda name: name not in variable.dims):
-        if name in by_convention or name.lower() in AXIS_NAMES[axis]:
+        is_marked = str(data[name].attrs.get("axis")).lower() == axis  # the convention's is a capital
+        if is_marked or name in by_convention or name.lower() in AXIS_NAMES[axis]:
             return data[name]
     raise ValueError(
         f"{source} has no one-dimensional {axis} coordinate among {', '.join(map(str, variable.dims))}; "

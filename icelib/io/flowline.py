@@ -1,5 +1,6 @@
 """Flowlines as tables and as NetCDF."""
 
+import gzip
 import json
 import re
 import warnings
@@ -16,13 +17,25 @@ from icelib.io.columns import PROFILE_COLUMNS, SERIES, Columns
 from icelib.io.coordinates import decimal_years
 from icelib.io.fills import is_missing
 from icelib.io.lines import MAXIMUM_ROWS, parse_crs
+from icelib.io.sheets import WORKBOOK_ENDINGS
 from icelib.io.tables import DATE, Table
-from icelib.support.storage import FORMAT_VERSION, check_version, open_dataset, save_dataset, write_text
+from icelib.support.storage import FORMAT_VERSION, check_version, open_dataset, save_dataset, write_bytes
 from icelib.support.units import convert
 
-OTHER_FORMATS = (".gpkg", ".shp", ".dbf", ".shx", ".prj", ".geojson", ".kml", ".xlsx", ".tif", ".tiff", ".zarr")
+NETCDF_ENDINGS = (".nc", ".nc4")
+OTHER_FORMATS = (
+    *(".gpkg", ".shp", ".dbf", ".shx", ".prj", ".geojson", ".kml", ".tif", ".tiff", ".zarr", ".h5", ".parquet"),
+    *(*WORKBOOK_ENDINGS, ".xls", ".ods", ".zip", ".bz2", ".xz"),
+)
 MAXIMUM_BYTES = 200_000_000
 MAXIMUM_VALUES = 45_000_000  # 100,000 rows of both series for 200 years, and the profiles
+
+
+def _ends_in_totals(columns: Columns) -> bool:
+    """Whether the last row has the sum of the others in each cell that it fills, as a spreadsheet's may."""
+    filled = [values for name, values in columns.items() if name not in ("line", DATE) and np.isfinite(values[-1])]
+    sums = sum(np.count_nonzero(np.nan_to_num(values[:-1])) > 1 for values in filled)
+    return bool(sums > 1) and all(np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-3) for values in filled)
 
 
 def _read_columns(table: Table) -> Columns:
@@ -39,6 +52,10 @@ def _read_columns(table: Table) -> Columns:
     if not chunks:
         raise ValueError(f"{table.path} has a header but no rows; add the data.")
     columns = {name: np.concatenate([chunk.pop(name) for chunk in chunks]) for name in list(chunks[0])}
+    if _ends_in_totals(columns):
+        line = columns["line"][-1]
+        warnings.warn(f"Line {line} of {table.path} holds the columns' totals, and is left out.", stacklevel=4)
+        columns = {name: values[:-1] for name, values in columns.items()}
     layout.convert_units(columns, table.units, table.path)
     return columns
 
@@ -65,6 +82,14 @@ def _warn_of_unknown(names: list[str], path: Path) -> None:
         )
 
 
+def _with_both_series(flowline: xr.Dataset, path: Path) -> xr.Dataset:
+    """In a user's file, a missing series is likely a misnamed one. icelib's own may be only half made."""
+    for name in ("surface", "speed"):
+        if name not in flowline:
+            raise ValueError(f"{path} has no {name}_YYYY column, nor an undated {name}; add one.")
+    return flowline
+
+
 def _from_table(path: Path, crs: Any) -> xr.Dataset:
     if path.is_file() and path.stat().st_size > MAXIMUM_BYTES:
         raise ValueError(f"{path} is over {MAXIMUM_BYTES // 10**6} MB, too large for a flowline; thin the line.")
@@ -77,7 +102,9 @@ def _from_table(path: Path, crs: Any) -> xr.Dataset:
     columns, attributes = _read_columns(table), _attributes(table) | crs
     if convert(table.units.get("width", "")):  # a width with a unit is the band's own, and not only its shape
         attributes["width_units"] = "m"
-    return layout.assemble(columns, attributes, path)
+    flowline = layout.assemble(columns, attributes, path)
+    is_ours = any(line.startswith("# @format_version") for line in table.preamble)
+    return flowline if is_ours else _with_both_series(flowline, path)
 
 
 def _columns_of(data: xr.Dataset, path: Path) -> Columns:
@@ -125,7 +152,7 @@ def _from_netcdf(path: Path, crs: Any) -> xr.Dataset:
             raise ValueError(f"{path} has over {MAXIMUM_ROWS:,} rows or {MAXIMUM_VALUES:,} values; thin the line.")
         ours = data.attrs.pop("format_version", None) is not None and "distance" in data.dims
         if not ours:
-            return layout.assemble(_columns_of(data, path), data.attrs | crs, path)
+            return _with_both_series(layout.assemble(_columns_of(data, path), data.attrs | crs, path), path)
         return layout.in_our_units(data.load().drop_encoding(), path).assign_attrs(crs)
 
 
@@ -158,10 +185,7 @@ def read_flowline(path: str | Path, *, crs: Any = None) -> xr.Dataset:
     [0.0, 1000.0, 2000.0]
     """
     path, stated = Path(path).expanduser(), {} if crs is None else {"crs": parse_crs(crs).to_string()}
-    flowline = (_from_netcdf if path.suffix.lower() in (".nc", ".nc4") else _from_table)(path, stated)
-    for name in ("surface", "speed"):
-        if name not in flowline:
-            raise ValueError(f"{path} has no {name}_YYYY column, nor an undated {name}; add one.")
+    flowline = (_from_netcdf if path.suffix.lower() in NETCDF_ENDINGS else _from_table)(path, stated)
     flowline.encoding["source"] = str(path)  # as xarray does, so that a result can name its input
     return flowline
 
@@ -174,15 +198,23 @@ def _comment(name: str, value: object) -> str:
     return f"# @{re.sub(r'[^A-Za-z0-9]', '_', name)} = {text.translate(escapes)}\n"
 
 
+def _dated(name: str, year: Any) -> str:
+    """The name of one year's column, if `read_flowline` would know it."""
+    column = f"{name}_{year}".removesuffix(".0")
+    if layout.recognise(column) != column:
+        raise ValueError(f"A flowline table has no column {column}; give whole years of a series, or write NetCDF.")
+    return column
+
+
 def write_flowline(flowline: xr.Dataset, path: str | Path) -> None:
-    """Write a flowline as NetCDF if `path` ends in .nc, and otherwise as CSV with its attributes in comments.
+    """Write a flowline as NetCDF if `path` ends in .nc or .nc4, and otherwise as CSV with its attributes in comments.
 
     Parameters
     ----------
     flowline
         From `read_flowline` or `build_flowline`.
     path
-        The file to write. It is replaced only once the new one is whole.
+        The file to write; a name that ends in .gz is compressed. It is replaced only once the new one is whole.
 
     Examples
     --------
@@ -192,21 +224,26 @@ def write_flowline(flowline: xr.Dataset, path: str | Path) -> None:
     'Example glacier'
     """
     path = Path(path).expanduser()
-    if path.suffix.lower() == ".nc":
+    if "year" in flowline.coords and "year" not in flowline.dims:  # one year that was selected keeps its date
+        flowline = flowline.assign(
+            {name: flowline[name].expand_dims("year") for name in SERIES[:2] if name in flowline}
+        )
+    if path.suffix.lower() in NETCDF_ENDINGS:
         save_dataset(path, layout.in_our_units(flowline, path).drop_encoding())
         return
-    if path.suffix.lower() in OTHER_FORMATS:
+    if path.suffix.lower() in OTHER_FORMATS or path.name.lower().endswith((".nc.gz", ".nc4.gz")):
         raise ValueError(f"A flowline is written as CSV or NetCDF, so {path} would be misnamed; end it in .csv or .nc.")
     flowline = layout.in_our_units(flowline, path)
     if "thickness" in flowline and "bed" in flowline:  # there the bed was worked out, and will be again
         flowline = flowline.assign(bed=flowline.bed.where(flowline.thickness.isnull()))
     columns = {name: flowline[name].values for name in ("distance", "x", "y") if name in flowline.coords}
     for name, variable in flowline.data_vars.items():
-        if name not in (*SERIES, *PROFILE_COLUMNS):
-            raise ValueError(f"A flowline table has no column for {name}; drop it, or write NetCDF.")
+        if name not in (*SERIES, *PROFILE_COLUMNS) or set(variable.dims) - {"year", "distance"}:
+            raise ValueError(f"A flowline table has no column for {name} by {variable.dims}; drop it, or write NetCDF.")
         if "year" in variable.dims:
-            columns |= {f"{name}_{year}": variable.sel(year=year).values for year in flowline.year.values}
+            columns |= {_dated(str(name), year): variable.sel(year=year).values for year in flowline.year.values}
         else:
             columns[str(name)] = variable.values.astype(float)
     comments = [_comment(*item) for item in {"format_version": FORMAT_VERSION, **flowline.attrs}.items()]
-    write_text(path, "".join(comments) + pd.DataFrame(columns).to_csv(index=False, lineterminator="\n"))
+    content = ("".join(comments) + pd.DataFrame(columns).to_csv(index=False, lineterminator="\n")).encode()
+    write_bytes(path, gzip.compress(content, mtime=0) if path.suffix.lower() == ".gz" else content)

@@ -11,6 +11,7 @@ import pandas as pd
 import pyogrio
 import shapely
 import xarray as xr
+from scipy.spatial import KDTree
 
 from icelib.io.cells import name_and_unit
 from icelib.io.columns import Columns
@@ -19,8 +20,8 @@ from icelib.io.lines import crs_of, transform
 from icelib.io.sampling import map_position
 from icelib.io.tables import Table
 from icelib.io.vectors import read_features
-from icelib.support.profiles import filled
 from icelib.support.units import factor_to
+from icelib.support.words import counted
 
 Source = str | Path
 VECTOR_ENDINGS = (".shp", ".gpkg", ".geojson", ".kml", ".zip")
@@ -41,19 +42,34 @@ _ALIASES = {
 _NAMES = {alias: name for name, aliases in _ALIASES.items() for alias in (name, *aliases)}
 _ON_THE_ELLIPSOID = re.compile("altitude|mean_bed|mean_surf|ellipsoid|wgs ?84", re.IGNORECASE)
 CODED_BEDS = {-999: 50.0, -1: 200.0, 0: 200.0, 9999: 0.0}  # fills, unless their neighbours lie within so many m
+NEAR_IF_REPEATED = 50.0  # m; a value that comes over twice is the likelier to be a fill
+NEIGHBOURS = 2  # soundings, which along a track are one on each side
 NEGATIVE_FILLS = (-1, -99, -999)
 MOST_NEGATIVE = 0.05  # share of the thicknesses that may be so unremarked, as a few are at a steep margin
 
 
-def _uncoded(heights: np.ndarray) -> np.ndarray:
-    """Heights without the fills that could also be true. A true one is like the soundings before and after it."""
-    coded = np.isin(heights, list(CODED_BEDS))
-    if not coded.any():
+def _uncoded(heights: np.ndarray, places: np.ndarray, what: str) -> np.ndarray:
+    """Heights without the fills that could also be true. A true one is like the soundings nearest to it on the map."""
+    placed = np.isfinite(places).all(axis=1)
+    coded = np.isin(heights, list(CODED_BEDS)) & placed
+    plain = np.isfinite(heights) & ~coded & placed
+    if not (coded.any() and plain.any()):
         return heights
-    gap = np.abs(filled(np.where(coded, np.nan, heights), np.nan) - heights)
+    _, nearest = KDTree(places[plain]).query(places[coded], range(1, min(NEIGHBOURS, plain.sum()) + 1))
+    around, suspects = heights[plain][nearest], heights[coded]
+    gap = np.maximum(around.min(axis=1) - suspects, suspects - around.max(axis=1))
+    is_fill = np.zeros(len(suspects), bool)
     for code, near in CODED_BEDS.items():
-        repeated = np.sum(heights == code) > 2
-        heights = np.where((heights == code) & (gap > (min(near, 50.0) if repeated else near)), np.nan, heights)
+        is_repeated = np.sum(suspects == code) > 2
+        is_fill |= (suspects == code) & (gap > (min(near, NEAR_IF_REPEATED) if is_repeated else near))
+    if is_fill.any():
+        codes = " or ".join(f"{code:g}" for code in np.unique(suspects[is_fill]))
+        warnings.warn(
+            f"{what} is {codes} at {counted(is_fill.sum(), 'point')}, unlike those nearby: set aside as fills.",
+            stacklevel=2,
+        )
+    heights = heights.copy()
+    heights[coded] = np.where(is_fill, np.nan, suspects)
     return heights
 
 
@@ -72,7 +88,9 @@ def _points(
     def metres(name: str) -> np.ndarray:
         if name not in columns:
             return np.full(len(columns["line"]), np.nan)
-        values = _uncoded(columns[name]) if name in ("bed", "surface", "elevation") else columns[name]
+        values = columns[name]
+        if name in ("bed", "surface", "elevation"):
+            values = _uncoded(values, np.column_stack([x, y]), f"The {name} in {source}")
         values = values if name in ("x", "y", "bed") else np.where(np.isin(values, (-999, -1, 9999)), np.nan, values)
         return values * factor_to(units.get(name, ""), "m", f"{name} in {source}")
 

@@ -7,12 +7,13 @@ import zipfile
 import zlib
 from pathlib import Path
 
-import charset_normalizer
+from bs4 import UnicodeDammit
 
 WORKBOOK_ENDINGS = (".xlsx", ".xlsm")
 LARGEST_WORKBOOK = 400_000_000  # bytes, unpacked
-# Only labels differ between the other code pages, and an unknown unit is refused.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# Tried in turn, unless a byte-order mark says otherwise. Only labels differ between the other code pages, and an
+# unknown unit is refused.
+ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 
 
 def _text(path: Path) -> str:
@@ -20,8 +21,10 @@ def _text(path: Path) -> str:
         content = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"{path} is cut short or damaged; copy it again.") from error
-    # A table of numbers looks nothing like prose, so no reading is too messy.
-    return str(charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=float("inf")).best())
+    text = UnicodeDammit(content, user_encodings=ENCODINGS).unicode_markup or ""
+    if "\0" in text[:2]:
+        raise ValueError(f"{path} is not text, or is UTF-16 with no byte-order mark; save it as CSV in UTF-8.")
+    return text
 
 
 def _worksheets(path: Path) -> list[str]:

@@ -35,6 +35,10 @@ SMALL_PROBLEM = 100  # coefficients, up to which, and for a table's line, these 
 SMALL = replace(PRESETS["quick"], name="small", runs=4096, epochs=6, state_members=50, joint_members=400)
 
 
+def _refuse_too_many(draws: int, problem: Problem) -> None:
+    refuse_too_large(draws * len(problem.glacier.distance) * DRAW_BYTES, "These draws", "ask for fewer")
+
+
 def _trained(problem: Problem, sizes: Preset, seed: int) -> tuple["Network", int]:
     """A network for this problem, and how many of its bank's runs failed."""
     from icelib.neural import train  # loads Keras
@@ -65,7 +69,9 @@ def _run(
     """A method's coefficients, their last thickness, and its count of failed runs."""
     rng = generator(seed, Stream.FILTER, 0, method_number(method_name(method)))
     if callable(method):
-        return with_thickness(problem, observed, run_own(method, problem, observed, draws, rng), sizes, rng)
+        coefficients = run_own(method, problem, observed, draws, rng)
+        _refuse_too_many(len(coefficients), problem)
+        return with_thickness(problem, observed, coefficients, sizes, rng)
     if method == "prior":
         return run_forward(problem, problem.draw([rng] * draws), rng)
     if method != "npi":
@@ -113,7 +119,7 @@ def estimate(
         ``"prior"``, which ignores the observations. Or your own function ``method(problem, observations, draws,
         rng)``, which gets the observations as an array and returns coefficients by (member, field, function).
     draws
-        How many to return. Any whose run fails are left out.
+        How many to return. Any whose run fails are left out. Of your own method, all that it gives are returned.
     seed
         Sets all the random numbers.
     network
@@ -148,7 +154,7 @@ def estimate(
     if isinstance(method, str):
         refuse_unsuited(method, problem)
     draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
-    refuse_too_large(draws * len(problem.glacier.distance) * DRAW_BYTES, "These draws", "ask for fewer")
+    _refuse_too_many(draws, problem)
     if network is not None and method != "npi":
         raise ValueError(f"The method {name!r} uses no network; choose npi, or leave the network out.")
     observed = checked_observations(problem, observations)
@@ -166,9 +172,11 @@ def estimate(
             raise DivergedError(f"None of the draws of {name} can be simulated.")
     except DivergedError as error:
         raise DivergedError(" ".join([str(error), *doubts])) from None
-    coefficients, failed = result["coefficients"][:draws], int(result["failures"])
+    # icelib's own ensembles are in no order, so their first members are a fair sample. A chain's are not.
+    kept = slice(None if callable(method) else draws)
+    coefficients, failed = result["coefficients"][kept], int(result["failures"])
     found = draws_dataset(problem.bases, coefficients)
-    found["thickness"] = (("member", "distance"), result["thickness"][:draws])
+    found["thickness"] = (("member", "distance"), result["thickness"][kept])
 
     facts: dict[str, Any] = {"method": name, "seed": seed, "preset": sizes.name}
     facts["failed"] = failed + int(result.get("failed_in_bank", 0))  # a bank warns of its own

@@ -9,10 +9,14 @@ import numpy as np
 from icelib.methods.named import METHODS
 from icelib.problem import Problem
 from icelib.problem.basis import in_use
+from icelib.scores import METHOD_NAMES
+from icelib.support.labels import nan_where_masked
 from icelib.support.words import name_of_function
 
 OwnMethod = Callable[[Problem, np.ndarray, int, np.random.Generator], Any]
 Method = str | OwnMethod
+
+TAKEN_NAMES = set(METHOD_NAMES) - {"mcmc"}  # by rows of scores, such as the baseline "kriging"; icelib has no MCMC
 
 
 def method_name(method: Method) -> str:
@@ -23,7 +27,7 @@ def method_name(method: Method) -> str:
         raise ValueError(f"A method is a name or a function(problem, observations, draws, rng); found {method!r}.")
     if (name := name_of_function(method)) in METHODS:
         raise ValueError(f"The function {name} has the name of one of icelib's methods; rename it.")
-    return name
+    return f"{name} (own)" if name in TAKEN_NAMES else name
 
 
 def method_number(name: str) -> int:
@@ -36,9 +40,9 @@ def run_own(
 ) -> np.ndarray:
     """The method's (member, field, function) coefficients, checked."""
     name, used = name_of_function(method), in_use(problem.bases)
-    returned = method(problem, observations.copy(), draws, rng)
+    returned = method(problem.copy(), observations.copy(), draws, rng)
     try:
-        coefficients = np.asarray(returned, float)
+        coefficients = nan_where_masked(returned).astype(float)
     except (TypeError, ValueError):
         coefficients = np.empty(())
     if coefficients.shape[1:] != used.shape or not len(coefficients):

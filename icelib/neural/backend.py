@@ -1,4 +1,4 @@
-"""Load Keras on the user's back end, without the lines that TensorFlow prints as it starts, and find its devices."""
+"""Load Keras without the lines that TensorFlow prints as it starts, and find the devices that it uses."""
 
 import logging
 import os
@@ -6,10 +6,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from importlib.util import find_spec
 
 STANDARD_ERROR = 2
-BACKENDS = {"tensorflow": "TensorFlow", "jax": "JAX", "torch": "PyTorch"}  # that can train, with the default first
+BACKENDS = {"tensorflow": "TensorFlow", "jax": "JAX", "torch": "PyTorch"}  # that can train
 
 
 @contextmanager
@@ -35,34 +34,23 @@ def _is_news(record: logging.LogRecord) -> bool:
     return not ("triggered tf.function retracing" in message and "Trainer." in message)
 
 
-def _usable_backend(wanted: str | None) -> str:
-    installed = [name for name in BACKENDS if find_spec(name)]
-    if not installed:
-        raise RuntimeError("Training needs TensorFlow, JAX or PyTorch, and none is installed.")
-    if wanted and wanted not in installed:
-        logging.getLogger("icelib").warning(
-            "KERAS_BACKEND is %s, which is not installed or cannot train, so %s is used.",
-            wanted,
-            BACKENDS[installed[0]],
-        )
-    return wanted if wanted in installed else installed[0]
-
-
 def _load_keras() -> None:
     logging.getLogger("tensorflow").addFilter(_is_news)
     # Or one notebook would take the whole card.
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if "keras" not in sys.modules:
-        wanted = os.environ.get("KERAS_BACKEND")
-        os.environ["KERAS_BACKEND"] = _usable_backend(wanted)
         try:
             with _quietly():
                 import_module("keras")
-        finally:
-            os.environ["KERAS_BACKEND"] = wanted or os.environ["KERAS_BACKEND"]
+        except ImportError as error:
+            raise RuntimeError(
+                f"Keras cannot load its back end ({error}). Install that, or name another in KERAS_BACKEND."
+            ) from error
     if backend() not in BACKENDS:
-        raise RuntimeError(f"Keras was already loaded on {backend()}, which cannot train; use {', '.join(BACKENDS)}.")
+        raise RuntimeError(
+            f"Keras is on {backend()}, which cannot train; set KERAS_BACKEND to {' or '.join(BACKENDS)}."
+        )
 
 
 def backend() -> str:
@@ -75,15 +63,17 @@ def backend_name() -> str:
 
 
 def _cards() -> list[str]:
-    """The names of the GPUs that the back end can use."""
+    """The names of the GPUs that Keras will use, which leaves out any that the user has hidden from it."""
     library = import_module(backend())
+    if backend() == "tensorflow":
+        details = map(library.config.experimental.get_device_details, library.config.get_visible_devices("GPU"))
+        return [card.get("device_name", "GPU") for card in details]
+    device = sys.modules["keras"].ops.zeros(1).device
     if backend() == "jax":
-        return [device.device_kind for device in library.devices() if device.platform != "cpu"]
-    if backend() == "torch":
-        apples = ["Apple's GPU"] if library.backends.mps.is_available() else []
-        return [library.cuda.get_device_name(index) for index in range(library.cuda.device_count())] + apples
-    details = map(library.config.experimental.get_device_details, library.config.list_physical_devices("GPU"))
-    return [card.get("device_name", "GPU") for card in details]
+        return [] if device.platform == "cpu" else [device.device_kind]
+    if device.type == "cuda":
+        return [library.cuda.get_device_name(device)]
+    return [] if device.type == "cpu" else [device.type]
 
 
 def devices() -> list[str]:

@@ -154,9 +154,11 @@ class Fit:
         """Take a step on each batch of `training`, then measure the loss on `validation`."""
         started = time.process_time()
         losses = {"training": float(self.train_on(training))}
-        if not np.isfinite(losses["training"]):
-            raise RuntimeError(f"Training diverged in epoch {len(self.history) + 1}; try another seed.")
         losses["validation"] = float(self.test_on(validation))
+        if not np.isfinite(list(losses.values())).all():
+            raise RuntimeError(
+                f"Training diverged in epoch {len(self.history) + 1}; try a lower rate, or another seed."
+            )
         if losses["validation"] < min((row["validation"] for row in self.history), default=np.inf):
             self.best = self.model.get_weights()
         self.history.append(losses | {"cpu_seconds": time.process_time() - started})
@@ -172,9 +174,16 @@ class Fit:
 
     def run(self, epochs: int, batches: Callable[[int], tuple[Batches, Batches]], cpu_seconds: float = np.inf) -> None:
         """Train on, given each epoch's training and validation `batches`, and keep the best weights."""
+        untrained = np.inf if self.history else float(self.test_on(batches(0)[1]))
         with progress(epochs - len(self.history), "Training") as bar:
             while len(self.history) < epochs and self.cpu_seconds < cpu_seconds:
                 self._epoch(*batches(len(self.history)))
                 bar.set_postfix(validation=f"{self.history[-1]['validation']:.3f}", refresh=False)
                 bar.update()
         self.model.set_weights(self.best)
+        best = min(row["validation"] for row in self.history)
+        if best - untrained > max(abs(untrained), 1):
+            message = (
+                f"Training diverged: its best loss is {best:.3g}, from {untrained:.3g} at first. Try a lower rate."
+            )
+            warnings.warn(message, stacklevel=3)

@@ -83,7 +83,7 @@ class Network:
         inputs = self.scalers.inputs(features)
         if self.calibration is None:
             return inputs
-        hints = self.hints.standardised(features, self.calibration).astype(inputs.dtype)
+        hints = self.hints.standardised(self.scalers.with_constants(features), self.calibration).astype(inputs.dtype)
         return np.hstack([inputs[:, :-1], hints, inputs[:, -1:]])
 
     def arrange(self, inputs: np.ndarray) -> np.ndarray:
@@ -130,10 +130,11 @@ class Network:
         pairs = zip(self.bases, problem.bases, strict=True)
         if not all(np.allclose(ours.mean, theirs.mean, 1e-4, 1e-2) for ours, theirs in pairs):
             raise ValueError("The network's fields vary about other means than the problem's; train a network for it.")
-        if "problem" in self.origin and not (
-            is_same(self.origin["problem"], problem.fingerprint)
-            and probes_agree(self.origin.get("probe"), problem.probe())
-        ):
+        if "problem" not in self.origin:
+            return
+        # By its numbers and by what it does. Code that is only written otherwise gives the same posterior.
+        numbers = self.origin["problem"].partition("-")[0]
+        if not (is_same(numbers, problem.fingerprint) and probes_agree(self.origin.get("probe"), problem.probe())):
             warnings.warn("The network was trained for another problem, and gives that one's posterior.", stacklevel=4)
 
     def _stored(self) -> tuple[Arrays, dict[str, Any]]:

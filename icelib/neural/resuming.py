@@ -8,7 +8,7 @@ from icelib.neural.network import Network
 from icelib.neural.training import train, training_fingerprint
 from icelib.problem import Bank
 from icelib.support.digest import is_same
-from icelib.support.storage import DamagedFileError
+from icelib.support.storage import DamagedFileError, keeping_earlier
 
 
 def stage_one(bank: Bank, epochs: int, seed: int, path: Path, **options: Any) -> Network:
@@ -25,6 +25,7 @@ def stage_one(bank: Bank, epochs: int, seed: int, path: Path, **options: Any) ->
         pass
     checkpoint = path.with_suffix(".checkpoint.npz")
     network = train(bank, epochs, seed=seed, checkpoint=checkpoint, **options)
-    network.save(path)
+    with keeping_earlier(path):
+        network.save(path)
     checkpoint.unlink(missing_ok=True)
     return network

@@ -37,6 +37,7 @@ class Scalers(NamedTuple):
         features = np.concatenate([features for _, features in islice(bank.chunks(), 8)])
         features[:, compressed] = np.arcsinh(features[:, compressed] / SPEED_SCALE)
         mean, spread = features.mean(axis=0, dtype=float), np.maximum(features.std(axis=0), LEAST_SPREAD)
+        spread[np.ptp(features, axis=0) == 0] = LEAST_SPREAD  # rounding may give even a constant some spread
         targets = bank.coefficients().astype(float)
         axes: tuple[int, ...] = (0,)
         if as_published:
@@ -49,10 +50,22 @@ class Scalers(NamedTuple):
         mixing = _correlation_root(targets.reshape(len(targets), -1)) if decorrelate else np.empty((0, 0))
         return cls(compressed, mean.astype(np.float32), spread, target_mean, target_spread, mixing)
 
+    @property
+    def is_constant(self) -> np.ndarray:
+        """Which features never varied in training, so that nothing was learned from them."""
+        return np.isclose(self.feature_spread, LEAST_SPREAD, atol=0)
+
+    def with_constants(self, features: np.ndarray) -> np.ndarray:
+        """Features in which each constant one has the value that it had in training."""
+        usual = self.feature_mean.copy()
+        usual[self.compressed] = SPEED_SCALE * np.sinh(usual[self.compressed])
+        return np.where(self.is_constant, usual, features)
+
     def inputs(self, features: np.ndarray) -> np.ndarray:
         """Standardised features, with a last column of zeros to stand for what is missing."""
         features = np.where(self.compressed, np.arcsinh(features / SPEED_SCALE), features)
         standard = np.clip((features - self.feature_mean) / self.feature_spread, -1e3, 1e3)
+        standard[:, self.is_constant] = 0
         return np.pad(standard.astype(np.float16), [(0, 0), (0, 1)])
 
     def targets(self, coefficients: np.ndarray) -> np.ndarray:

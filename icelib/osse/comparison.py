@@ -1,9 +1,9 @@
 """Every method of a synthetic experiment on the same few test cases."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -14,21 +14,20 @@ import xarray as xr
 
 from icelib import scores
 from icelib.filters.enkf import DivergedError
-from icelib.methods.named import run_baseline, run_forward, run_method, stage_two_draw, with_thickness
+from icelib.methods.named import run_baseline, run_forward, stage_two_draw, with_thickness
 from icelib.methods.own import OwnMethod, method_number, run_own
 from icelib.osse.tally import SCORED_DRAWS, Draws
 from icelib.problem import Problem
 from icelib.problem.basis import expand_all
+from icelib.problem.identity import if_probe_agrees
 from icelib.problem.labelling import draws_dataset
 from icelib.problem.model import rebedded
 from icelib.problem.parts import Cases
-from icelib.support.parallel import meanwhile
+from icelib.support.parallel import meanwhile, run_tasks
 from icelib.support.presets import Preset
 from icelib.support.randomness import Stream, generator
 from icelib.support.storage import Arrays, compute_missing, load_arrays, save_arrays
 from icelib.support.variables import labelled
-
-__all__ = ["Comparison", "run_method"]  # the first release had the second here
 
 
 class Task(NamedTuple):
@@ -39,7 +38,10 @@ class Task(NamedTuple):
 
 @dataclass
 class Comparison:
-    """Each method's results on some test cases, which are kept in a folder."""
+    """Each method's results on some test cases.
+
+    Those of icelib's methods are kept in a folder. A user's method may have changed unseen, so it runs again.
+    """
 
     problem: Problem
     sizes: Preset
@@ -48,13 +50,17 @@ class Comparison:
     cases: Mapping[str, Sequence[int]]  # of each method, but the prior
     posterior: dict[int, np.ndarray] = field(default_factory=dict)  # the network's coefficients, by case
     functions: Mapping[str, OwnMethod] = field(default_factory=dict)  # the user's own methods, by name
+    own_results: dict[Task, Arrays] = field(default_factory=dict)
 
     def _tasks(self, method: str, case: int) -> list[Task]:
         return [Task(method, case, draw) for draw in range(self.sizes.parameter_draws if method == "npi" else 1)]
 
-    def _all_tasks(self) -> list[Task]:
+    def _tasks_of(self, methods: Iterable[str]) -> list[Task]:
+        return [task for method in methods for case in self.cases[method] for task in self._tasks(method, case)]
+
+    def _stored_tasks(self) -> list[Task]:
         slowest_first = reversed(list(self.cases))
-        return [task for method in slowest_first for case in self.cases[method] for task in self._tasks(method, case)]
+        return self._tasks_of(method for method in slowest_first if method not in self.functions)
 
     def _path(self, task: Task) -> Path:
         return self.folder / f"{quote(task.method, safe='')}-{task.case}-{task.draw}.npz"
@@ -84,15 +90,22 @@ class Comparison:
 
     def baselines_meanwhile(self) -> AbstractContextManager[None]:
         """Run the methods that need no network on idle threads. `run` later does whatever is left."""
-        tasks = [task for task in self._all_tasks() if task.method != "npi" and not self._path(task).exists()]
+        tasks = [task for task in self._stored_tasks() if task.method != "npi" and not self._path(task).exists()]
         return meanwhile(lambda task: save_arrays(self._path(task), self._compute(task)), tasks)
 
     def run(self, client: Any) -> None:
         """Compute whatever the folder lacks."""
-        paths = {task: self._path(task) for task in self._all_tasks()}
-        compute_missing(self._compute, paths, client=client, label="Estimating")
+        paths = {task: self._path(task) for task in self._stored_tasks()}
+        compute: Callable[[Task], Arrays] = self._compute
+        if client is not None:
+            compute = partial(if_probe_agrees, self.problem, self.problem.probe(), compute)
+        compute_missing(compute, paths, client=client, label="Estimating")
+        # In this process, since a worker may hold an older copy of their module, and a method has no probe.
+        self.own_results = dict(run_tasks(self._compute, self._tasks_of(self.functions), label="Your methods"))
 
     def _stored(self, method: str, case: int) -> list[Arrays]:
+        if method in self.functions:
+            return [self.own_results[Task(method, case)]]
         return [load_arrays(self._path(task))[0] for task in self._tasks(method, case)]
 
     def runs(self, method: str, case: int) -> list[Arrays]:

@@ -110,7 +110,8 @@ def steady_grounding_line(problem: Problem) -> float:
         From `osse_problem`.
     """
     glacier = problem.glacier
-    return float(grounding_line(glacier.thickness, glacier.bed, glacier.distance, glacier.density_ratio))
+    bed = glacier.bed - glacier.sea_level
+    return float(grounding_line(glacier.thickness, bed, glacier.distance, glacier.density_ratio))
 
 
 def _mask(glacier: Glacier, years: int, observed: list[str]) -> np.ndarray:

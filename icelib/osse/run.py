@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,19 +19,18 @@ from icelib.osse.tally import SCORED_DRAWS, Draws, Tally, diagnostics
 from icelib.problem import Problem, build_bank
 from icelib.problem.basis import expand_all
 from icelib.support.checks import few_failed, warn_of_failed
-from icelib.support.contents import contents
-from icelib.support.digest import digest
 from icelib.support.folder import finished_by_another_release, read_scores, run_folder, write_failures, write_scores
 from icelib.support.presets import Preset, get_preset
 from icelib.support.provenance import provenance
 from icelib.support.randomness import Stream, generator
-from icelib.support.storage import save_dataset
+from icelib.support.storage import keeping_earlier, save_dataset
 
 if TYPE_CHECKING:
     from icelib.neural import Network
 
 PAPER_RUNS = 8192  # more than the paper's CNN can read once in the time that icelib's network takes
 NEWTON_CASES = (8, 16)  # for Gauss-Newton: so many for each of a filter's, up to so many
+RESULT_FILES = ("scores.csv", "standard_errors.csv", "posterior.nc", "comparison.nc", "diagnostics.nc")
 
 
 def score_networks(
@@ -193,7 +192,7 @@ def run_osse(
         ``"published"``, ``"blind"`` or ``"altimetry"``, as for `osse_problem`; or any `Problem`.
     methods
         Those of `estimate` to run, by name or as your own functions, whose rows take their names. By default, all of
-        icelib's that suit the problem. The prior is always scored.
+        icelib's that suit the problem. The prior is always scored. Your own run again at every call.
     preset
         ``"smoke"``, ``"quick"`` or ``"full"``: the sizes of the bank, the training and the ensembles, and a protocol's
         grid.
@@ -224,9 +223,7 @@ def run_osse(
     if paper_cnn and asked is not None and "npi" not in asked:
         raise ValueError("The paper's network trains for as long as icelib's, so paper_cnn needs the method npi.")
     settings = osse_settings(protocol, sizes, seed, asked)
-    if functions:
-        settings["code"] = {name: digest(contents(function)) for name, function in functions.items()}
-    if out is not None and finished_by_another_release(Path(out, "scores.csv"), METHOD, settings):
+    if out is not None and not functions and finished_by_another_release(Path(out, "scores.csv"), METHOD, settings):
         return read_scores(Path(out).expanduser())
     problem = protocol if isinstance(protocol, Problem) else osse_problem(protocol, sizes)
     chosen = _chosen_methods(problem, asked, functions)
@@ -234,15 +231,18 @@ def run_osse(
         raise ValueError("The paper's network halves the years three times, so paper_cnn needs at least 8.")
 
     with run_folder(out, settings) as folder:
-        if (folder / "scores.csv").exists():  # written last, so the run is finished
+        if (folder / "scores.csv").exists() and not functions:  # written last, so the run is finished
             table = read_scores(folder)
             if set(table.method) >= {*chosen, "npi_paper_cnn" if paper_cnn else "prior"}:
                 return table
         comparison, tallies, history = _run(problem, chosen, functions, sizes, seed, folder, paper_cnn, client)
-        if out is not None:
-            by_node = {method: cases for tally in reversed(tallies) for method, cases in tally.by_node.items()}
-            numbers = _cases_by_method(problem, [], sizes, seed)["prior"]
-            _save_summaries(comparison, numbers, by_node, history, folder, settings)
         table = pd.concat([tally.table for tally in tallies], ignore_index=True)
-        write_scores(folder, table.drop_duplicates(["method", "quantity", "region", "metric", "cases"]))
+        with ExitStack() as guards:
+            for name in RESULT_FILES if functions else ():  # an edited method gives other results in the same folder
+                guards.enter_context(keeping_earlier(folder / name))
+            if out is not None:
+                by_node = {method: cases for tally in reversed(tallies) for method, cases in tally.by_node.items()}
+                numbers = _cases_by_method(problem, [], sizes, seed)["prior"]
+                _save_summaries(comparison, numbers, by_node, history, folder, settings)
+            write_scores(folder, table.drop_duplicates(["method", "quantity", "region", "metric", "cases"]))
         return read_scores(folder)

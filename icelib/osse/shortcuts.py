@@ -9,7 +9,6 @@ import xarray as xr
 
 from icelib.filters import Tuning
 from icelib.methods import tunings
-from icelib.neural.resuming import stage_one
 from icelib.osse.problem import METHOD, osse_problem, osse_settings, steady_grounding_line
 from icelib.osse.run import run_osse, score_networks
 from icelib.osse.tally import diagnostics
@@ -68,6 +67,8 @@ def fields(problem: Problem, coefficients: np.ndarray) -> xr.Dataset:
 
 def trained_network() -> "Network":
     """The network of the ``published`` experiment, trained first if its folder lacks it."""
+    from icelib.neural.resuming import stage_one  # loads Keras
+
     sizes = preset()
     place = osse_folder("published")
     bank = build_bank(osse_problem("published", sizes), sizes.runs, place / "bank", seed=0)

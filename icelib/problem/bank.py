@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from icelib.problem.basis import Basis
+from icelib.problem.identity import if_probe_agrees
 from icelib.problem.model import Problem
 from icelib.problem.pooling import Pooling
 from icelib.support.checks import few_failed, warn_of_failed
@@ -138,16 +139,22 @@ def build_bank(
         A `dask.distributed.Client` for the simulations.
     """
     runs, seed = whole_number("runs", runs, 1), whole_number("seed", seed, 0)
-    origin = {"problem": problem.fingerprint, "probe": problem.probe()}
+    origin: dict[str, Any] = {"problem": problem.fingerprint, "probe": problem.probe()}
     pooling = _pooling(problem, pooled)
     chunks = [range(start, min(start + CHUNK, runs)) for start in range(0, runs, CHUNK)]
     paths = {chunk: _chunk_path(problem, origin, pooling, seed, Path(folder).expanduser(), chunk) for chunk in chunks}
-    compute_missing(partial(_simulate_chunk, problem, pooling, seed), paths, client=client, label="Simulating")
+    task = partial(_simulate_chunk, problem, pooling, seed)
+    if client is not None:
+        task = partial(if_probe_agrees, problem, origin["probe"], task)
+    compute_missing(task, paths, client=client, label="Simulating")
     failed = 0
     for path in paths.values():
         with np.load(path, allow_pickle=False) as chunk:
             failed += int(chunk["failed"].sum())
     if failed > runs / 2:
-        raise RuntimeError(f"{failed} of {runs} simulations failed; check the prior, and the units of the glacier.")
+        cause = "check the prior, and the units of the glacier"
+        if problem.simulator is not None:
+            cause = "the simulator gave them a missing value or a negative thickness"
+        raise RuntimeError(f"{failed} of {runs} simulations failed; {cause}.")
     warn_of_failed([few_failed(failed, runs)])
     return Bank(tuple(paths.values()), problem.bases, pooling, runs, failed, problem, seed, origin)

@@ -1,13 +1,15 @@
 """How a cache knows a problem: by what its parts hold now, and by what they do."""
 
+from collections.abc import Callable
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from icelib.ssa.formulas import formula_of
-from icelib.support.contents import contents
-from icelib.support.digest import digest
+from icelib.support.contents import contents, is_library, unchanged
+from icelib.support.digest import digest, probes_agree
+from icelib.support.parallel import Item, Result
 from icelib.support.randomness import Stream
 
 if TYPE_CHECKING:
@@ -32,9 +34,22 @@ def fingerprint_of(problem: "Problem") -> str:
     )
     draws = problem.draw([np.random.default_rng(0)] * FINGERPRINT_DRAWS)
     numbers = digest(model, problem.bases, problem.priors, draws, problem.observer)
+    law = repr(formula_of(sliding)) if sliding else None
+    return f"{numbers}-{digest(_own_code(problem), law)}"
+
+
+def _own_code(problem: "Problem") -> Any:
+    """The user's own functions and classes, with their settings, but without what a simulation changes in them."""
     kinds = [type(part) for part in (problem, problem.observer, *problem.bases)]
-    code = [contents(part) for part in (kinds, *problem.priors, problem.forcing, problem.simulator)]
-    return f"{numbers}-{digest(code, repr(formula_of(sliding)) if sliding else None)}"
+    parts = (kinds, *problem.priors, problem.forcing, problem.simulator)
+    has_own_class = not all(map(is_library, (*kinds, *map(type, problem.priors))))
+    if not (has_own_class or problem.forcing or problem.simulator):
+        return contents(parts)
+    snapshots = []
+    for _ in range(2):  # the first run may fill a function's own cache, and the second then leaves that alone
+        problem.simulate(0, Stream.PRIOR, [0])
+        snapshots.append(contents(parts))
+    return unchanged(*snapshots)
 
 
 def probe_of(problem: "Problem") -> list[float]:
@@ -44,3 +59,13 @@ def probe_of(problem: "Problem") -> list[float]:
     series = np.nan_to_num(np.concatenate([thinning[:, None], cases.observations], axis=1))
     stretches = np.array_split(series, min(PROBE_STRETCHES, series.shape[-1]), axis=-1)
     return [float(f"{mean:.6g}") for part in stretches for mean in part.mean(axis=(0, 2, 3), dtype=float)]
+
+
+def if_probe_agrees(problem: "Problem", probe: list[float], function: Callable[[Item], Result], item: Item) -> Result:
+    """A task for a cluster. A worker imports the user's modules for itself, and may hold them as they once were."""
+    if not probes_agree(probe, problem.probe()):
+        raise RuntimeError(
+            "A worker simulates this problem otherwise than this process does, so its work is not kept. Save any "
+            "module that you have changed, and restart the workers with client.restart()."
+        )
+    return function(item)

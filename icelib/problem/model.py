@@ -1,6 +1,7 @@
 """A problem: a prior, a simulator and an observation model."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 from scipy import linalg
 
 from icelib.problem.basis import Basis, in_use, padded
-from icelib.problem.identity import fingerprint_of, probe_of
+from icelib.problem.identity import FINGERPRINT_DRAWS, fingerprint_of, probe_of
 from icelib.problem.labelling import fields_dataset
 from icelib.problem.observations import SPEED, SURFACE, Observer
 from icelib.problem.parts import Cases, ProcessNoise, Shelf, TableRows
@@ -21,6 +22,8 @@ from icelib.ssa.glacier import AT_THE_ENDS, Glacier, is_impossible
 from icelib.ssa.history import History, ThicknessNoise, continued
 from icelib.ssa.solver import Numerics, integrate
 from icelib.ssa.stepping import ForcingFunction, Simulator, forced, run_simulator, simulator_year, year_by_year
+from icelib.support.contents import contents, is_library
+from icelib.support.digest import digest
 from icelib.support.labels import along_the_line
 from icelib.support.randomness import Stream, generator
 from icelib.support.variables import labelled
@@ -112,6 +115,12 @@ class Problem:
         """
         return revised(self, changes)
 
+    def copy(self) -> "Problem":
+        """The same problem in arrays of its own. The user's own functions and priors are shared, and not copied."""
+        own_priors = [prior for prior in self.priors if not is_library(type(prior))]
+        shared = (self.forcing, self.simulator, self.glacier.sliding, *own_priors)
+        return deepcopy(self, memo={id(part): part for part in shared})
+
     def with_unknown(
         self, name: str, spread: float = 0.1, functions: int = 1, length: float | None = None
     ) -> "Problem":
@@ -151,12 +160,13 @@ class Problem:
     @property
     def gaussian_prior(self) -> GaussianPrior:
         """The Gaussian with the priors' mean and covariance, for all the coefficients in one row."""
-        fingerprint, prior = vars(self).get("_gaussian_prior", ("", None))
-        if fingerprint != self.fingerprint:  # it takes thousands of draws, so it is kept until the problem is edited
+        known_by = digest(self.draw([np.random.default_rng(0)] * FINGERPRINT_DRAWS), contents(self.priors))
+        stored_for, prior = vars(self).get("_gaussian_prior", ("", None))
+        if stored_for != known_by:  # it takes thousands of draws, so it is kept until a prior is edited
             parts = [GaussianPrior.like(prior, generator(0, Stream.PRIOR)) for prior in self.priors]
             mean = np.concatenate([part.mean for part in parts])
             prior = GaussianPrior(mean, linalg.block_diag(*(part.factor for part in parts)))
-            vars(self)["_gaussian_prior"] = self.fingerprint, prior
+            vars(self)["_gaussian_prior"] = known_by, prior
         return prior
 
     def from_rows(self, rows: np.ndarray) -> np.ndarray:

@@ -138,12 +138,12 @@ class FrictionPrior:
     def __post_init__(self) -> None:
         if not self.range > 0 or (self.basis.logarithmic and not self.floor > 0):
             raise ValueError(f"The friction's range and floor must be positive; found {self.range} and {self.floor}.")
-        mean, variance = self.mean, PAPERS_VARIANCE
+        mean = self.mean
         if mean is None:
             own = np.exp(self.basis.mean) if self.basis.logarithmic else self.basis.mean
             is_papers = not self.basis.mean.any() or np.allclose(own, PAPERS_FRICTION)
             mean = PAPERS_FRICTION if is_papers else own
-            variance *= (np.mean(mean) / PAPERS_FRICTION) ** 2
+        variance = PAPERS_VARIANCE * (np.mean(mean) / PAPERS_FRICTION) ** 2
         object.__setattr__(self, "mean", mean)
         object.__setattr__(self, "variance", variance if self.variance is None else self.variance)
 

@@ -1,92 +1,130 @@
-"""Turn a user's sliding law into a formula, by calling it on symbols that record what is done to them."""
+"""Turn a user's sliding law into a formula, by calling it on symbols that record what is done to them.
+
+A formula is a list of terms. Each is an argument, a number, or an operation on earlier terms, which it names by their
+places in the list. So a term that is used twice is computed once.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-SlidingLaw = Callable[[Any, Any, Any], Any]  # of the speed (m/yr), the friction and the height above flotation (m)
-Formula = Any  # a number, the name of an argument, or a tuple of an operation's name and its operands
+from icelib.support.words import name_of_function
+
+SlidingLaw = Callable[..., Any]  # of the speed (m/yr), the friction and the height above flotation (m)
+Term = tuple[Any, ...]  # ("argument", its place), ("number", its value in hex), or an operation and its operands
+Formula = tuple[Term, ...]  # the last term is the basal stress
 
 ARGUMENTS = ("speed", "friction", "height")
-ALLOWED = (
-    "numbers, + - * / **, and NumPy's abs, sqrt, cbrt, exp, log, tanh, minimum, maximum, clip, and where with < or >"
-)
-BASIC = ("add", "subtract", "multiply", "divide", "minimum", "maximum", "absolute", "sqrt", "cbrt", "exp", "log")
+ALLOWED = "numbers, + - * / **, comparisons, and NumPy's abs, sqrt, cbrt, exp, log, tanh, minimum, maximum, clip, where"
+ARITHMETIC = ("add", "subtract", "multiply", "divide", "minimum", "maximum", "absolute", "sqrt", "cbrt", "exp", "log")
+COMPARISONS = ("greater", "greater_equal", "less", "less_equal", "equal", "not_equal")
+MOST_FACTORS = 4  # in a power that is spelt out as a product
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    """The general power is taken one member at a time, so the usual exponents are spelt out."""
-    if isinstance(exponent, Real):
-        for root, share in ((np.positive, 1), (np.sqrt, 1 / 2), (np.cbrt, 1 / 3)):
-            times = round(float(exponent) / share)
-            if 1 <= abs(times) <= 4 and np.isclose(times * share, float(exponent), rtol=1e-12):
-                product = root(base)
-                for _ in range(abs(times) - 1):
-                    product = product * root(base)
-                return product if times > 0 else 1 / product
-    return Symbol(("power", _formula(base), _formula(exponent)))
-
-
-def _where(condition: "Symbol", then: Any, otherwise: Any) -> "Symbol":
-    comparison, difference = condition.formula
-    branches = {"above_zero": (then, otherwise), "not_above_zero": (otherwise, then)}[comparison]
-    return Symbol(("if_positive", difference, *map(_formula, branches)))
-
-
-# The other operations, in terms of the basic ones.
-DERIVED: dict[str, Callable[..., Any]] = {
-    "positive": lambda value: value,
-    "negative": lambda value: 0 - value,
-    "square": lambda value: value * value,
-    "tanh": lambda value: 1 - 2 / (np.exp(2 * value) + 1),
-    "power": _power,
-    "clip": lambda value, least, most: np.minimum(np.maximum(value, least), most),
-    "where": _where,
-    "greater": lambda left, right: Symbol(("above_zero", _formula(left - right))),
-    "less": lambda left, right: Symbol(("above_zero", _formula(right - left))),
-    "less_equal": lambda left, right: Symbol(("not_above_zero", _formula(left - right))),
-    "greater_equal": lambda left, right: Symbol(("not_above_zero", _formula(right - left))),
-}
-
-
-@dataclass(frozen=True, eq=False)
 class Symbol(NDArrayOperatorsMixin):
     """Stands for a value. NumPy hands every operation on it to `__array_ufunc__` or `__array_function__`."""
 
-    formula: Formula
+    def __init__(self, terms: dict[Term, int], term: Term, is_boolean: bool = False) -> None:
+        self.terms = terms  # of the whole law so far, with their places
+        self.place = terms.setdefault(term, len(terms))
+        self.is_boolean = is_boolean
 
-    def __array_ufunc__(self, operation: np.ufunc, _: str, *operands: Any, **__: Any) -> Any:
-        if operation.__name__ in BASIC:
-            return Symbol((operation.__name__, *map(_formula, operands)))
-        return DERIVED[operation.__name__](*operands)
+    def apply(self, operation: str, *operands: Any, is_boolean: bool = False) -> "Symbol":
+        return Symbol(self.terms, (operation, *map(self._place_of, operands)), is_boolean)
+
+    def _place_of(self, value: Any) -> int:
+        if isinstance(value, Symbol):
+            return value.place
+        if np.size(value) != 1 or np.asarray(value).dtype.kind not in "fiub":
+            raise TypeError(f"it uses a {type(value).__name__} where it may use only a number")
+        return Symbol(self.terms, ("number", float(np.asarray(value).item()).hex())).place
+
+    def _evaluate(self, name: str, *operands: Any) -> "Symbol":
+        if name in COMPARISONS:
+            return self.apply(name, *operands, is_boolean=True)
+        if name in LOGICAL and all(getattr(operand, "is_boolean", False) for operand in operands):
+            return self.apply(LOGICAL[name], *operands, is_boolean=True)
+        if name in ARITHMETIC:
+            return self.apply(name, *operands)
+        if name in DERIVED:
+            return DERIVED[name](self, *operands)
+        raise TypeError(f"it calls {name}")
+
+    def __array_ufunc__(self, operation: np.ufunc, method: str, *operands: Any, **options: Any) -> "Symbol":
+        (out,) = options.pop("out", (None,))
+        if method != "__call__" or options or not isinstance(out, Symbol | None):
+            raise TypeError(f"it calls {operation.__name__} with {', '.join(options) or method.strip('_')}")
+        result = self._evaluate(operation.__name__, *operands)
+        if out is None:
+            return result
+        out.place = result.place  # in place, as `stress *= 2` is, so every name for that value sees the change
+        return out
 
     def __array_function__(self, function: Any, _: Any, operands: tuple[Any, ...], options: dict[str, Any]) -> Any:
-        return DERIVED[function.__name__](*operands, **options)
+        if function.__name__ not in DERIVED:
+            raise TypeError(f"it calls {function.__name__}")
+        return DERIVED[function.__name__](self, *operands, **options)
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError("it makes an array of its arguments")
 
     def __bool__(self) -> bool:
-        raise TypeError("Members go through the law together, so it cannot branch on their values.")
+        raise TypeError("it branches on a value, which all members go through together")
 
 
-def _formula(value: Any) -> Formula:
-    if not isinstance(value, Symbol):
-        return float(np.asarray(value).item())
-    if value.formula[0] in ("above_zero", "not_above_zero"):  # a comparison counts as 1 or 0
-        return _where(value, 1, 0).formula
-    return value.formula
+def _power(symbol: Symbol, base: Any, exponent: Any) -> Symbol:
+    """The general power is taken one member at a time, so the usual exponents are spelt out."""
+    if isinstance(exponent, Real):
+        for degree, root_of in {1: np.positive, 2: np.sqrt, 3: np.cbrt}.items():
+            factors = round(float(exponent) * degree)
+            if 1 <= abs(factors) <= MOST_FACTORS and factors / degree == exponent:
+                root = root_of(base)
+                if degree == 3:  # a negative number has a cube root, but no fractional power
+                    root = np.where(base < 0, np.nan, root)
+                product = root
+                for _ in range(abs(factors) - 1):
+                    product = product * root
+                return product if factors > 0 else 1 / product
+    return symbol.apply("power", base, exponent)
+
+
+def _clip(symbol: Symbol, value: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Symbol:
+    least, most = bounds.pop("min", a_min), bounds.pop("max", a_max)
+    out = bounds.pop("out", None)
+    if bounds:
+        raise TypeError(f"it calls clip with {', '.join(bounds)}")
+    raised = symbol.apply("maximum", value, -np.inf if least is None else least)
+    return np.minimum(raised, np.inf if most is None else most, out=out)
+
+
+# What these operations come to between truth values, which are 1 and 0.
+LOGICAL = {"bitwise_and": "minimum", "multiply": "minimum", "bitwise_or": "maximum", "add": "maximum"}
+
+# The other operations, given any symbol of the law and then their operands.
+DERIVED: dict[str, Callable[..., Any]] = {
+    "positive": lambda _, value: 1 * value,
+    "negative": lambda _, value: -1 * value,
+    "square": lambda _, value: value * value,
+    "tanh": lambda _, value: 1 - 2 / (np.exp(2 * value) + 1),
+    "power": _power,
+    "clip": _clip,
+    "where": lambda symbol, condition, then, otherwise: symbol.apply("where", condition, then, otherwise),
+}
 
 
 def formula_of(law: SlidingLaw) -> Formula:
     """What the law computes now, with the present values of any constants that it reads."""
+    terms: dict[Term, int] = {}
+    arguments = [Symbol(terms, ("argument", place)) for place in range(len(ARGUMENTS))]
     try:
-        return _formula(getattr(law, "py_func", law)(*map(Symbol, ARGUMENTS)))
-    except NameError:  # a slip in the law itself, which Python names best
-        raise
-    except Exception:
+        stress = getattr(law, "py_func", law)(*arguments)
+        result = arguments[0]._place_of(stress)
+    except (TypeError, AttributeError) as error:  # any other error is the law's own, and Python names it best
         raise ValueError(
-            f"The sliding law {getattr(law, '__name__', law)} cannot be compiled: it must take (speed, friction, "
+            f"The sliding law {name_of_function(law)} cannot be compiled ({error}): it must take (speed, friction, "
             f"height) and return the basal stress, using only {ALLOWED}."
-        ) from None
+        ) from error
+    return tuple(terms)[: result + 1]

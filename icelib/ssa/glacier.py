@@ -151,6 +151,13 @@ class Glacier:
         """A copy with some fields changed."""
         return replace(self, **changes)
 
+    def copy(self) -> "Glacier":
+        """The same glacier in arrays of its own, which may be changed in place."""
+        twin = copy(self)
+        for name in ("distance", *FIELDS):
+            object.__setattr__(twin, name, getattr(self, name).copy())
+        return twin
+
     def subset(self, members: slice | np.ndarray) -> "Glacier":
         """Some members of an ensemble."""
         part = copy(self)  # `replace` would check every field again

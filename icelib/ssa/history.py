@@ -7,6 +7,8 @@ import numpy as np
 from icelib.ssa import kernel
 from icelib.ssa.glacier import Glacier
 
+NO_ICE = 1e-3  # m; stands for a thickness of zero, which a user's simulator may give and a `Glacier` cannot hold
+
 
 class ThicknessNoise(NamedTuple):
     """Added before each output after the first: pattern × min(fraction × thickness, limit)."""
@@ -37,4 +39,5 @@ def continued(glacier: Glacier, history: History) -> Glacier:
     thickness, velocity, failed = history.thickness[:, -1].copy(), history.velocity[:, -1].copy(), history.failed
     for end, start in ((thickness, glacier.thickness), (velocity, glacier.velocity)):
         end[failed] = np.broadcast_to(start, end.shape)[failed]
+    thickness[thickness == 0] = NO_ICE
     return glacier.replace(thickness=thickness, velocity=velocity)

@@ -9,6 +9,7 @@ reorder arithmetic, and fuses only where told to, so the block's width cannot ch
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -54,7 +55,7 @@ def _spread(context: Any, builder: Any, value: Any, source: Any, kind: Lanes) ->
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), kind.width)(None))
 
 
-def _lanewise(emit: Callable[..., Any], *sources: Any) -> Any:
+def lanewise(emit: Callable[..., Any], *sources: Any) -> Any:
     """Signature and code for an operation on lanes and scalars."""
     kind = next((source for source in sources if isinstance(source, Lanes)), None)
     if kind is None:
@@ -70,12 +71,13 @@ def _lanewise(emit: Callable[..., Any], *sources: Any) -> Any:
 def _binary(emit: Callable[..., Any]) -> Any:
     @intrinsic
     def operation(_: Any, left: Any, right: Any) -> Any:
-        return _lanewise(emit, left, right)
+        return lanewise(emit, left, right)
 
     return operation
 
 
-def _call(builder: Any, name: str, *values: Any) -> Any:
+def call_llvm(name: str, builder: Any, *values: Any) -> Any:
+    """One of LLVM's own functions, such as ``"sqrt"``."""
     kind = values[0].type
     full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
     signature = ir.FunctionType(kind, [kind] * len(values))
@@ -100,28 +102,22 @@ _arithmetic(operator.truediv, "fdiv")
 # On NaN both return their second argument, as the x86 instructions do.
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-power = _binary(lambda builder, a, b: _call(builder, "pow", a, b))
+power = _binary(lambda builder, a, b: call_llvm("pow", builder, a, b))
 
 
 def _positive(builder: Any, value: Any) -> Any:
     return builder.fcmp_ordered(">", value, value.type(None))
 
 
-def _unary(name: str) -> Any:
-    @intrinsic
-    def operation(_: Any, value: Any) -> Any:
-        return _lanewise(lambda builder, a: _call(builder, name, a), value)
-
-    return operation
-
-
-absolute, square_root, exponential, logarithm = map(_unary, ("fabs", "sqrt", "exp", "log"))
+@intrinsic
+def absolute(_: Any, value: Any) -> Any:
+    return lanewise(partial(call_llvm, "fabs"), value)
 
 
 @intrinsic
 def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
     """Choose lane by lane. NaN is not positive."""
-    return _lanewise(lambda builder, t, a, b: builder.select(_positive(builder, t), a, b), test, then, otherwise)
+    return lanewise(lambda builder, t, a, b: builder.select(_positive(builder, t), a, b), test, then, otherwise)
 
 
 @intrinsic
@@ -135,23 +131,28 @@ def any_positive(_: Any, test: Any) -> Any:
 
 @intrinsic
 def lanes_of(_: Any, like: Any, value: Any) -> Any:
-    return _lanewise(lambda builder, a, b: b, like, value)
+    return lanewise(lambda builder, a, b: b, like, value)
 
 
-def _emit_inverse_cube_root(builder: Any, value: Any) -> Any:
+def emit_inverse_cube_root(builder: Any, value: Any) -> Any:
     kind = value.type
     single = ir.VectorType(ir.FloatType(), kind.count)
     integer = ir.VectorType(ir.IntType(32), kind.count)
 
     def multiply_add(a: Any, b: Any, c: Any) -> Any:
-        return _call(builder, "fmuladd", a, b, c)
+        return call_llvm("fmuladd", builder, a, b, c)
 
-    # A float's bits are nearly its logarithm, so scaling them by -1/3 is within 3.5 %.
-    bits = builder.bitcast(value if kind == single else builder.fptrunc(value, single), integer)
-    scaled = multiply_add(builder.sitofp(bits, single), single(-1 / 3), single(float(0x54A21D2A)))
-    root = builder.bitcast(builder.fptosi(scaled, integer), single)
-    if kind != single:
-        root = builder.fpext(root, kind)
+    # A float's leading 32 bits are nearly its logarithm, so scaling them by -1/3 is within 3.5 %.
+    def guess(bits: Any, bias: int) -> Any:
+        scaled = multiply_add(builder.sitofp(bits, single), single(-1 / 3), single(float(bias)))
+        return builder.fptosi(scaled, integer)
+
+    if kind == single:
+        root = builder.bitcast(guess(builder.bitcast(value, integer), 0x54A21D2A), kind)
+    else:
+        long = ir.VectorType(ir.IntType(64), kind.count)
+        leading = builder.trunc(builder.lshr(builder.bitcast(value, long), long(32)), integer)
+        root = builder.bitcast(builder.shl(builder.zext(guess(leading, 0x553EEE50), long), long(32)), kind)
     for coefficients in (_CHEBYSHEV,) if kind == single else (_CHEBYSHEV, _TAYLOR):
         error = multiply_add(builder.fneg(builder.fmul(value, root)), builder.fmul(root, root), kind(1.0))
         factor = kind(coefficients[0])
@@ -163,8 +164,8 @@ def _emit_inverse_cube_root(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def inverse_cube_root(_: Any, value: Any) -> Any:
-    """x^(-1/3), to 3e-6 in float32 and to rounding in float64, for x within the range of float32."""
-    return _lanewise(_emit_inverse_cube_root, value)
+    """x^(-1/3), to 3e-6 in float32 and to rounding in float64."""
+    return lanewise(emit_inverse_cube_root, value)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -196,7 +196,7 @@ def explain_failure(history: History) -> str:
         f"its velocity did not converge (residual {residual:.1e}); likely too few iterations, or almost no friction"
         if status == kernel.UNCONVERGED
         else f"it outran the shortest time step (near {kernel.MAXIMUM_SPEED / 1e3:.0f} km/yr); likely a cliff in the "
-        "surface, almost no friction, or a stiffness that is not in MPa yr^(1/3)"
+        "surface, almost no friction, a stiffness that is not in MPa yr^(1/3), or a sliding law that gives NaN"
     )
     return f"{history.failed.sum()} of {len(history.failed)} members failed and are NaN. Member {first}: {cause}."
 

@@ -8,6 +8,7 @@ import numpy as np
 from icelib.ssa import kernel
 from icelib.ssa.glacier import Glacier
 from icelib.ssa.history import History, ThicknessNoise, continued
+from icelib.support.labels import nan_where_masked
 from icelib.support.words import name_of_function
 
 # Of the year, from 0, and the first glacier under its present thickness.
@@ -23,19 +24,26 @@ def forced(forcing: ForcingFunction | None, year: int, glacier: Glacier) -> Glac
     """The glacier that the forcing makes of this one for a year."""
     if forcing is None:
         return glacier
-    changed, name = forcing(year, glacier), name_of_function(forcing)
+    name = name_of_function(forcing)
+    changed = forcing(year, glacier.copy())
     if not isinstance(changed, Glacier):
         raise ValueError(
             f"The forcing {name} returned a {type(changed).__name__}; it must return a glacier, as in "
             "glacier.replace(basal_melt=...)."
         )
     for field in UNFORCED:
-        before, after = getattr(glacier, field), getattr(changed, field)
-        if after is not before and not np.array_equal(after, before):
+        if not np.array_equal(getattr(changed, field), getattr(glacier, field)):
             raise ValueError(f"The forcing {name} changes the {field}, which cannot change within a run.")
     if (changed.members or 1) != (glacier.members or 1):
         raise ValueError(f"The forcing {name} made {changed.members or 1} members of {glacier.members or 1}.")
-    return changed
+    if (changed.thickness != glacier.thickness).any():
+        of_thicker_ice = forcing(year, glacier.copy().replace(thickness=2 * glacier.thickness))
+        if np.array_equal(of_thicker_ice.thickness, changed.thickness):
+            raise ValueError(
+                f"In year {year} the forcing {name} returned a thickness of its own, which would undo the run so far. "
+                "Change the glacier that it is given, as in glacier.replace(accumulation=...)."
+            )
+    return changed.replace()  # which checks any field that was changed in place
 
 
 def year_by_year(
@@ -65,10 +73,11 @@ def year_by_year(
 
 
 def run_simulator(simulator: Simulator, glacier: Glacier, years: int) -> History:
-    """What a user's simulator gives, checked. A member with a value that no glacier can have has failed."""
+    """What a user's simulator gives, checked. A member with a missing value or a negative thickness has failed."""
     members, nodes = glacier.members or 1, len(glacier.distance)
     starts = {name: np.broadcast_to(getattr(glacier, name), (members, nodes)) for name in ("thickness", "velocity")}
-    returned = simulator(glacier.replace(**{name: np.array(start, float) for name, start in starts.items()}), years)
+    ensemble = glacier.copy().replace(**{name: np.array(start, float) for name, start in starts.items()})
+    returned = simulator(ensemble, years)
     shape = (members, years + 1, nodes)
     found = [np.shape(part) for part in returned] if isinstance(returned, tuple | list) else type(returned).__name__
     if found != [shape, shape]:
@@ -76,8 +85,8 @@ def run_simulator(simulator: Simulator, glacier: Glacier, years: int) -> History
             f"The simulator {name_of_function(simulator)} returned {found}; it must return the thickness and the "
             f"speed, each of shape {shape}, by (member, years + 1, node)."
         )
-    thickness, velocity = (np.array(part, float) for part in returned)
-    failed = ~((thickness > 0) & np.isfinite(thickness + velocity)).all(axis=(1, 2))
+    thickness, velocity = (np.array(nan_where_masked(part), float) for part in returned)
+    failed = ~((thickness >= 0) & np.isfinite(thickness + velocity)).all(axis=(1, 2))
     thickness[failed] = velocity[failed] = np.nan
     report = np.zeros((members, 3))
     report[failed, kernel.STATUS] = kernel.RUNAWAY

@@ -1,6 +1,6 @@
 """The release, and the physical constants of real glaciers. Units are metres, years and MPa."""
 
-RELEASE = "0.5.0"
+RELEASE = "0.6.0"
 
 DAYS_PER_YEAR = 365.25
 ICE_DENSITY = 917.0  # kg/m³

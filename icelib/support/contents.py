@@ -1,4 +1,8 @@
-"""What a user's own function or object holds now, as plain values for `digest`."""
+"""What a user's own function or object holds now, as plain values for `digest`.
+
+It cannot see everything: not a file that the function reads, nor an attribute of a module. So no cache trusts it
+alone. A problem is also known by its probe, and a network by its output; a user's method is always run again.
+"""
 
 import dis
 import inspect
@@ -7,20 +11,21 @@ import sysconfig
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from icelib.support.digest import digest
+
 LIBRARY_FOLDERS = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib")), str(Path(__file__).parents[1]))
 PLAIN = (str, int, float, np.generic, np.ndarray, Path, bytes, range, slice, complex)
 DEEPEST = 24  # references that are followed from the first thing
-RECORDING = ("append", "extend", "add")  # a function that only adds to a list keeps a log there, and no setting
 
 
-def _is_library(thing: Any) -> bool:
+def is_library(thing: Any) -> bool:
+    """Whether a function or a class is Python's, an installed package's or icelib's, and so not the user's own."""
     module = sys.modules.get(thing.__module__ or "")
     return thing.__module__ == "builtins" or str(getattr(module, "__file__", "")).startswith(LIBRARY_FOLDERS)
 
@@ -32,17 +37,12 @@ def _all_code(code: CodeType) -> list[CodeType]:
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
-    """Its code, its defaults, and the values that it reads from outside itself."""
+    """Its code, its defaults, and the values that it names outside itself."""
     codes = _all_code(function.__code__)
-    read, written = set(), set()
-    for step, following in pairwise(step for code in codes for step in dis.get_instructions(code)):
-        is_read = step.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
-        if step.opname in ("STORE_GLOBAL", "STORE_DEREF") or (is_read and following.argval in RECORDING):
-            written.add(step.argval)
-        elif is_read:
-            read.add(step.argval)
-    outside = function.__globals__ | dict(inspect.getclosurevars(function).nonlocals)
-    values = {name: outside[name] for name in read - written if name in outside}
+    steps = (step for code in codes for step in dis.get_instructions(code))
+    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    values = {name: value for name, value in function.__globals__.items() if name in read}
+    values |= inspect.getclosurevars(function).nonlocals
     text = [(code.co_code.hex(), code.co_names, code.co_consts) for code in codes]
     return [text, function.__defaults__, function.__kwdefaults__, values]
 
@@ -54,6 +54,8 @@ def _parts(thing: Any) -> Any:
         return sorted(thing, key=str)
     if isinstance(thing, list | tuple):
         return thing
+    if isinstance(thing, SimpleNamespace):
+        return [vars(thing)]
     if isinstance(thing, partial):
         return [thing.func, thing.args, thing.keywords]
     if inspect.ismethod(thing):
@@ -64,12 +66,13 @@ def _parts(thing: Any) -> Any:
         return [thing.__wrapped__]  # as numba and functools.cache leave it
     if inspect.ismodule(thing) or isinstance(thing, np.ufunc):
         return [thing.__name__]
-    if isinstance(thing, FunctionType | type) and _is_library(thing):
+    if isinstance(thing, FunctionType | type) and is_library(thing):
         return [thing.__qualname__]
     if isinstance(thing, FunctionType):
         return _function_parts(thing)
     if isinstance(thing, type):
-        own = {name: value for name, value in vars(thing).items() if name == "__call__" or not name.startswith("__")}
+        special = ("__init__", "__post_init__", "__call__")
+        own = {name: value for name, value in vars(thing).items() if name in special or not name.startswith("__")}
         return [own, thing.__bases__]
     if hasattr(thing, "to_numpy"):  # of pandas or xarray
         return [thing.to_numpy()]
@@ -77,7 +80,7 @@ def _parts(thing: Any) -> Any:
         return [type(thing), {field.name: getattr(thing, field.name) for field in fields(thing)}]
     names = getattr(thing, "__dict__", None) or getattr(thing, "__slots__", ())
     held = {name: getattr(thing, name, None) for name in names}
-    if _is_library(type(thing)):  # such as a distribution's settings, but not all that a logger can reach
+    if is_library(type(thing)):  # such as a distribution's settings, but not all that a logger can reach
         held = {
             name: part if isinstance(part, (*PLAIN, tuple, list, dict)) else type(part) for name, part in held.items()
         }
@@ -85,14 +88,23 @@ def _parts(thing: Any) -> Any:
 
 
 def contents(thing: Any, within: tuple[int, ...] = ()) -> Any:
-    """Nested lists of the numbers, the text and the code that a thing holds. A library's code counts by its name.
+    """Nested lists of text, for the numbers and the code that a thing holds. A library's code counts by its name.
 
     `within` holds the identities of the things that it is part of.
     """
+    if isinstance(thing, Path) and not thing.is_file():  # a folder's date changes with every file that is put in it
+        return str(thing)
+    if isinstance(thing, np.ndarray | Path) or (hasattr(thing, "data_vars") and not inspect.isclass(thing)):
+        return digest(thing)
     if thing is None or isinstance(thing, PLAIN):
-        return thing if isinstance(thing, np.ndarray | Path) else repr(thing)
+        return repr(thing)
     if id(thing) in within or len(within) > DEEPEST:
         return None
-    if not inspect.isclass(thing) and hasattr(thing, "data_vars"):  # which `digest` reads itself
-        return thing
     return [contents(part, (*within, id(thing))) for part in _parts(thing)]
+
+
+def unchanged(before: Any, after: Any) -> Any:
+    """The `contents` that a call left as they were. What it changes, such as a count or a log, is no setting."""
+    if isinstance(before, list) and isinstance(after, list) and len(before) == len(after):
+        return [unchanged(*pair) for pair in zip(before, after, strict=True)]
+    return before if before == after else None

@@ -19,7 +19,7 @@ def _bytes_of(thing: Any) -> Iterator[bytes]:
         thing = (arrays, {name: str(value) for name, value in thing.attrs.items()})
     if isinstance(thing, Path):
         thing = (str(thing), str(thing.stat().st_mtime_ns) if thing.exists() else None)
-    if isinstance(thing, np.ndarray) and thing.dtype.kind in "OSUM":
+    if isinstance(thing, np.ndarray) and thing.dtype.kind not in "fiub":
         thing = repr(thing.tolist())
     if isinstance(thing, Mapping):
         thing = sorted(thing.items())

@@ -155,14 +155,19 @@ def write_scores(folder: Path, scores: pd.DataFrame) -> None:
     write_table(folder / "scores.csv", scores[SCORE_COLUMNS])
 
 
+def _read_table(path: Path) -> pd.DataFrame:
+    """A method's name stays text, even if it is NA or a number."""
+    return pd.read_csv(path, dtype={"method": str}, keep_default_na=False, na_values=[""])
+
+
 def read_scores(folder: Path) -> pd.DataFrame:
     """The table that `write_scores` wrote; standard errors are NaN if it had none."""
     if not (folder / "scores.csv").is_file():
         raise FileNotFoundError(f"{folder} has no scores.csv; give the folder of a finished run.")
-    scores, errors = pd.read_csv(folder / "scores.csv"), folder / "standard_errors.csv"
-    return (
-        scores.merge(pd.read_csv(errors), how="left") if errors.exists() else scores.assign(standard_error=float("nan"))
-    )
+    scores, errors = _read_table(folder / "scores.csv"), folder / "standard_errors.csv"
+    if not errors.exists():
+        return scores.assign(standard_error=float("nan"))
+    return scores.merge(_read_table(errors), how="left")
 
 
 def load_posterior(path: str | Path) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Read labelled arrays by their coordinates."""
+"""Read labelled arrays by their coordinates, and masked ones by their masks."""
 
 import warnings
 from typing import Any
@@ -9,6 +9,12 @@ import xarray as xr
 from icelib.support.units import factor_to
 
 SAME_PLACE = 0.01  # share of the spacing within which two distances are one node
+
+
+def nan_where_masked(values: Any) -> np.ndarray:
+    """A plain floating-point array. The number under a mask, as netCDF4 and rasterio give, is a fill."""
+    values = np.ma.asarray(values)
+    return (values if values.dtype.kind == "f" else values.astype(float)).filled(np.nan)
 
 
 def metres(distance: xr.DataArray) -> np.ndarray:

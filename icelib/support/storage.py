@@ -1,8 +1,10 @@
 """Atomic, versioned files that hold numbers and JSON, and never code."""
 
+import filecmp
 import json
 import logging
 import os
+import shutil
 import threading
 import uuid
 import warnings
@@ -54,13 +56,23 @@ def atomic(path: Path) -> Iterator[Path]:
 @contextmanager
 def keeping_earlier(path: Path) -> Iterator[None]:
     """If the body gives a file other contents, keep what it held under a numbered name beside it."""
-    earlier = path.read_bytes() if path.is_file() else None
-    yield
-    if earlier is not None and earlier != path.read_bytes():
-        names = (path.with_name(f"{path.stem}.earlier-{number}{path.suffix}") for number in count(1))
-        kept = next(name for name in names if not name.exists() or name.read_bytes() == earlier)
-        write_bytes(kept, earlier)
-        logging.getLogger("icelib").warning("%s held another result, which is kept as %s.", path, kept.name)
+    if not path.is_file():
+        yield
+        return
+    names = (path.with_name(f"{path.stem}.earlier-{number}{path.suffix}") for number in count(1))
+    kept = next(name for name in names if not name.exists() or filecmp.cmp(name, path, shallow=False))
+    is_new = not kept.exists()
+    if is_new:  # before the body, so that no failure and no interruption can lose it
+        with atomic(kept) as scratch:
+            shutil.copyfile(path, scratch)
+    try:
+        yield
+    finally:
+        filecmp.clear_cache()
+        if not (path.is_file() and filecmp.cmp(kept, path, shallow=False)):
+            logging.getLogger("icelib").warning("%s held another result, which is kept as %s.", path, kept.name)
+        elif is_new:
+            kept.unlink()
 
 
 def write_bytes(path: Path, content: bytes) -> None:

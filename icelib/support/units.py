@@ -16,6 +16,7 @@ _LENGTHS = {
 _PER_YEAR = {
     **dict.fromkeys(("a", "y", "yr", "yrs", "year", "years", "annum"), 1.0),
     **dict.fromkeys(("month", "months", "mon"), 12.0),
+    **dict.fromkeys(("wk", "week", "weeks"), DAYS_PER_YEAR / 7),
     **dict.fromkeys(("d", "day", "days"), DAYS_PER_YEAR),
     **dict.fromkeys(("h", "hr", "hour", "hours"), DAYS_PER_YEAR * 24),
     **dict.fromkeys(("s", "sec", "second", "seconds"), DAYS_PER_YEAR * 86400),

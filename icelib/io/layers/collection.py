@@ -54,6 +54,7 @@ class LayerSet:
     surface_datum: str | None = None
     picks_datum: str | None = None
     picks_crs: Any = None
+    picks_kind: str | None = None  # of a raster
     place: Any = None  # longitude and latitude, where the map's scale matters
     radar_rows: list[dict[str, str]] = field(default_factory=list)
     picks_left_out: Counter[str] = field(default_factory=Counter)  # soundings, by the reason
@@ -62,6 +63,8 @@ class LayerSet:
         for name in ("surface_datum", "picks_datum"):
             if getattr(self, name) not in DATUMS:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; choose geoid or ellipsoid.")
+        if self.picks_kind not in (None, "bed", "thickness"):
+            raise ValueError(f"picks_kind is {self.picks_kind!r}; choose bed or thickness.")
         self.sources = {role: expanded(given) for role, given in self.sources.items()}
         self.numbers = {
             role: value for role, value in self.sources.items() if isinstance(value, int | float | np.number)

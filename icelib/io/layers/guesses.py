@@ -1,7 +1,7 @@
 """What a file's name and labels say of its year and its unit."""
 
 import re
-from datetime import date, datetime
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,10 @@ _CODES = re.compile(
     r"(epsg|egm|egg|geoid|wgs|nad|itrf|etrs|etrf|gda|nzgd|cgvd|navd|sirgas|rgi|nsidc|version|released?|rel|created"
     r"|processed|produced|downloaded)[-_: ]?\d{4}([-_]?[01]\d([-_]?[0-3]\d)?(?!\d))?"
     r"|(?<![a-z])(g|nn|rh)\d{4}|v\d{4}\.\d"
+    r"|\d+ ?[x×] ?\d+|(?<![a-z])(res|resolution|dx|cell|size|scale|tile|row|col)[-_]?\d+|\d+px"
 )
+LAST_YEAR = 2040  # larger numbers are codes, such as Switzerland's projection 2056
+NO_UNIT = ("", "1", "-", "none", "unknown", "unitless", "dimensionless", "n/a")  # labels that declare nothing
 _IN_NAMES = {r"(?<![a-z])m[-_]?(per[-_]?)?day|(?<![a-z])mpd(?![a-z])": "m/day", r"_(ft|feet)(?![a-z])": "ft"}
 LARGEST_FLUX = 0.01  # kg/m²/s, or 340 m of ice a year
 
@@ -32,7 +35,7 @@ def _times_in(name: str) -> list[float]:
         return [day.year + (day.month - 0.5) / 12 for day in (datetime.strptime(text[2:], "%b%y") for text in days)]
     found = re.findall(r"(?<!\d)(?<!\d\.)((?:19|20)\d\d)(?:-?([01]\d)-?[0-3]\d)?(?!\d|k?m(?![a-z]))", name)
     times = [int(year) + (int(month or 0) - 0.5) / 12 if month else int(year) + 0.5 for year, month in found]
-    return [time for time in times if time < date.today().year + 1]
+    return [time for time in times if time < LAST_YEAR]
 
 
 def year_in(name: str) -> int:
@@ -51,25 +54,28 @@ class Reading(NamedTuple):
     assumed: str = ""  # to find those two, in words
 
 
-def _unlabelled(grid: xr.DataArray, label: str, wanted: str) -> Reading:
-    """For a grid whose label is no unit: one from its file's name or its projection, or else the `wanted` one."""
+def _unlabelled(grid: xr.DataArray, wanted: str) -> Reading:
+    """For a grid that declares no unit: one from its file's name or its projection, or else the `wanted` one."""
     source = str(grid.attrs.get("source", "")).lower()
     candidates = [unit for pattern, unit in _IN_NAMES.items() if re.search(pattern, source)]
     if axis := vertical_axis(grid):
         candidates.append(axis.unit_name)
     unit = next((unit for unit in candidates if kind_of(unit) == wanted), wanted)
-    why = f"not {label!r}" if label else "as it has no unit"
-    return Reading(unit, assumed=f"in {unit.replace(' yr-1', '/yr')}, {why}")
+    return Reading(unit, assumed=f"in {unit.replace(' yr-1', '/yr')}, as it has no unit")
 
 
 def unit_of(grid: xr.DataArray, role: str) -> Reading:
     """How to read a grid that has this role."""
     label, wanted = str(grid.attrs.get("units", "")).strip(), UNITS[role]
-    converted = convert(label)
-    if converted is None:
-        return _unlabelled(grid, label, wanted)
-    factor, found = converted
     source, has_steps = str(grid.attrs.get("source", "")), "time" in grid.dims
+    if label.lower() in NO_UNIT:
+        return _unlabelled(grid, wanted)
+    if (converted := convert(label)) is None:
+        raise ValueError(
+            f"The {role} in {source} has the unit {label!r}, which icelib does not know. Give it as icelib writes it, "
+            f"such as m, ft, m/yr or m/12d, with units= or --units {role}=UNIT."
+        )
+    factor, found = converted
     mass_per_second = "kg" in label and factor > 1e4
     if role == "accumulation" and has_steps and mass_per_second and _largest(grid) > LARGEST_FLUX:
         return Reading(RACMO_UNIT, assumed="totals for each step, though labelled per second")

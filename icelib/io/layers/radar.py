@@ -1,5 +1,6 @@
 """A user's soundings, from tables and rasters, on the same terms as the surface."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -19,12 +20,28 @@ from icelib.io.sampling import decoded, grid_crs
 from icelib.support.words import counted
 
 RADAR_COLUMNS = ["x", "y", "bed", "thickness", "error"]
+RASTER_KINDS = {  # the names of a variable or a band that declare each
+    "bed": r"((radar|mean|observed)_)?(bed(rock)?|topg(obs)?)(_(elevation|altitude|topography|height))?(_m)?",
+    "thickness": r"([a-z]+_)*(thick(ness)?|thk(obs)?)(_m)?",
+}
 MOVING = 10.0  # m/yr; ice that moves so fast has some thickness
 THICKEST_ICE, HIGHEST_BED = 5500.0, 9000.0  # m; Antarctica's thickest has 4900
 SAME_SURFACE = 150.0  # m; a survey's elevations that lie farther from the user's surface are of something else
 
 
-def _raster_points(layer: Layer, bounds: mosaic.Bounds, crs: pyproj.CRS) -> pd.DataFrame:
+def _kind_of(layer: Layer) -> str:
+    """Whether a raster declares that it holds the bed or the thickness. A file's name declares nothing."""
+    for label in (str(layer.grid.name), str(layer.grid.attrs.get("long_name"))):
+        words = "_".join(re.findall(r"[a-z]+", label.lower()))
+        if kinds := [kind for kind, pattern in RASTER_KINDS.items() if re.fullmatch(pattern, words)]:
+            return kinds[0]
+    raise ValueError(
+        f"{layer.file} does not say whether it holds the bed or the thickness; give picks_kind= or --picks-kind, as "
+        "bed or thickness."
+    )
+
+
+def _raster_points(layer: Layer, kind: str, bounds: mosaic.Bounds, crs: pyproj.CRS) -> pd.DataFrame:
     """The cells of a radar raster that have a value, within `bounds` of `crs`."""
     grid, own, source = layer.grid, grid_crs(layer.grid, crs), layer.file
     left, bottom, right, top = pyproj.Transformer.from_crs(crs, own, always_xy=True).transform_bounds(*bounds)
@@ -32,9 +49,8 @@ def _raster_points(layer: Layer, bounds: mosaic.Bounds, crs: pyproj.CRS) -> pd.D
     values = mosaic.factor_of(near) * decoded(near.transpose(..., "y", "x").values, near.attrs)
     values = values.reshape(near.sizes["y"], near.sizes["x"])
     rows, columns = np.nonzero(np.isfinite(values) & (values != 0))
-    is_bed = "bed" in f"{grid.name} {source}".lower() and "thick" not in str(grid.name)
     frame = pd.DataFrame({"x": near.x.values[columns], "y": near.y.values[rows]})
-    frame["bed" if is_bed else "thickness"] = values[rows, columns]
+    frame[kind] = values[rows, columns]
     return points.from_frame(frame, crs, own, source)
 
 
@@ -57,7 +73,7 @@ def _surveys(layers: LayerSet, bounds: mosaic.Bounds) -> Iterator[tuple[dict[str
                 points.read_points(path, working_crs, own_crs, bounds, _stated_unit(layers, path.name)),
             )
     for layer in layers.of("picks"):
-        yield layer.row(), _raster_points(layer, bounds, layers.crs)
+        yield layer.row(), _raster_points(layer, layers.picks_kind or _kind_of(layer), bounds, layers.crs)
 
 
 def _at_soundings(layers: LayerSet, survey: pd.DataFrame, some: list[Layer]) -> np.ndarray:
