@@ -1,10 +1,9 @@
 """A bank, a run folder, a checkpoint and a network never answer for parts that have been edited."""
 
-import json
 import pickle
 import shutil
-from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -132,17 +131,20 @@ def test_another_processors_rounding_keeps_a_bank(tmp_path, monkeypatch):
     assert build_bank(problem, 16, tmp_path).paths == first.paths
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_run_of_format_4_keeps_its_bank_network_and_scores(tmp_path):
+def test_a_stored_network_still_suits_its_problem_and_no_other_and_is_never_trained_over(tmp_path):
+    from icelib.neural import Network
     from icelib.neural.resuming import stage_one
 
-    folder, problem = shutil.copytree(ROOT / "tests" / "format_4" / "stream_run", tmp_path / "run"), stream_problem()
-    before = {path: path.read_bytes() for path in folder.rglob("*.*")}
-    sizes = replace(FEW, **json.loads((folder / "settings.json").read_text())["preset"])
-    bank = build_bank(problem, sizes.runs, folder / "bank")
-    stage_one(bank, sizes.epochs, 0, folder / "network.npz").check_suits(problem)
-    assert "npi" in set(icelib.run_osse(problem, methods=["npi"], preset=sizes, out=folder).method)
-    assert {path: path.read_bytes() for path in folder.rglob("*.*") if path.name != ".lock"} == before
+    path, problem = Path(shutil.copy(ROOT / "tests/format_4/stream_run/network.npz", tmp_path)), stream_problem()
+    Network.load(path).check_suits(problem)
+    Network.load(ROOT / "data" / "published_network.npz").check_suits(icelib.osse_problem())
+    with pytest.warns(UserWarning, match="another problem"):
+        Network.load(path).check_suits(stream_problem(bed_prior=Boxcar(10.0)))
+    stored = path.read_bytes()
+    stage_one(build_bank(problem, 32, tmp_path), 1, 0, path)
+    assert (tmp_path / "network.earlier-1.npz").read_bytes() == stored
 
 
 @pytest.mark.slow

@@ -171,7 +171,7 @@ def test_a_surface_that_continues_afloat_does_not_move_the_grounding_line(twin, 
 @pytest.mark.parametrize(
     ("change", "flags", "message"),
     [
-        (lambda line: line.drop_vars("speed"), [], "no speed_YYYY column"),
+        (lambda line: line.drop_vars("speed"), [], "has no speed"),
         (lambda line: line.isel(distance=np.r_[1, 0, 2:241]), [], "does not increase"),
         (lambda line: line.assign(bed=line.bed * np.nan), [], "has 0 picks"),
         (lambda line: line.assign(bed=line.bed + 3000), [], "surface is below the bed"),

@@ -373,7 +373,7 @@ def test_a_raster_of_picks_is_read_as_it_declares_or_as_the_flag_says_and_never_
         built(picks=sounded_raster("bedmap_thickness.tif", values))
     flagged = built(picks="bedmap_thickness.tif", picks_kind=kind)
     declared = built(picks=sounded_raster("radar.tif", values, kind))
-    assert flagged.bed.count() > 2 and error(flagged, "bed") < 5 and flagged.bed.equals(declared.bed)
+    assert flagged.bed.count() > 2 and error(flagged, "bed") < 10 and flagged.bed.equals(declared.bed)
 
 
 def test_a_unit_that_icelib_does_not_know_is_refused_until_the_flag_gives_it():

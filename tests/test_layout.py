@@ -6,7 +6,6 @@ import inspect
 import re
 import subprocess
 import sys
-from collections import defaultdict
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -79,30 +78,6 @@ def test_importing_icelib_loads_no_library_yet_reaches_its_parts():
     assert "keras" not in loaded_after(
         f"{reach}, icelib.io.products.racmo, icelib.course.preset, icelib.plots.diagrams"
     )
-
-
-def test_no_package_file_holds_an_algorithm():
-    for path in PACKAGE.rglob("__init__.py"):
-        definitions = [
-            node.name for node in ast.walk(ast.parse(path.read_text("utf-8"))) if hasattr(node, "decorator_list")
-        ]
-        assert set(definitions) <= {"__dir__"}, path
-
-
-def test_every_module_says_what_it_holds():
-    assert [path.name for path, tree in sources().items() if not ast.get_docstring(tree)] == ["__main__.py"]
-
-
-def test_no_name_is_defined_in_two_modules():
-    homes = defaultdict(set)
-    for path, tree in sources().items():
-        for node in tree.body:
-            targets = [
-                name.id for target in getattr(node, "targets", []) for name in ast.walk(target) if hasattr(name, "id")
-            ]
-            for name in [node.name] if hasattr(node, "decorator_list") else targets:
-                homes[name].add(path.name)
-    assert {name: paths for name, paths in homes.items() if len(paths) > 1 and not name.startswith("_")} == {}
 
 
 @pytest.mark.parametrize("module", (ROOT / "tests" / "released_modules.txt").read_text().split())

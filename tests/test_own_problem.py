@@ -12,7 +12,6 @@ from stream import numpy_model, weertman
 import icelib
 from icelib.methods.named import METHODS, why_not
 from icelib.problem import Basis, GaussianPrior, Noise, Observer, Problem, ProcessNoise, Stream, build_bank
-from icelib.support.storage import load_arrays, save_arrays
 
 DISTANCE = np.linspace(0, 60e3, 41)
 QUICK = replace(TINY, runs=96, epochs=1, test_cases=6, draws=40, state_members=20, joint_members=60, local_members=60)
@@ -250,13 +249,6 @@ def test_a_bank_never_answers_for_another_problem_or_seed(tmp_path):
         np.testing.assert_equal(bank.chunk(0), build_bank(other, 20, tmp_path / f"{id(other)}", seed=seed).chunk(0))
     np.testing.assert_array_equal(first.chunk(0)[1], kept)
     assert build_bank(own_problem(), 20, tmp_path, seed=0).paths == first.paths
-
-
-def test_a_bank_of_an_earlier_format_is_used_for_its_own_problem_alone(tmp_path):
-    problem, old = own_problem(), tmp_path / "0000000-0000020.npz"
-    save_arrays(old, load_arrays(build_bank(problem, 20, tmp_path / "new", seed=0).paths[0])[0])
-    assert build_bank(problem, 20, tmp_path, seed=0).paths == (old,)
-    assert build_bank(problem, 20, tmp_path, seed=1).paths != (old,) and old.exists()
 
 
 def linear_network(input_shape, fields, functions):

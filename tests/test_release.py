@@ -14,6 +14,7 @@ from stream import stream_problem
 import icelib
 from icelib import cli, course
 from icelib.cli.parser import build_parser
+from icelib.osse.shortcuts import osse_folder
 from icelib.support.moved import MOVED
 from icelib.support.presets import PRESETS, Preset
 from icelib.support.storage import FORMAT_VERSION, load_arrays
@@ -95,40 +96,28 @@ def old_run(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_finished_run_of_the_first_release_opens_projects_and_reports_unchanged(old_run, tmp_path):
+def test_a_run_of_the_first_release_opens_and_projects_and_its_folder_is_left_as_it_is(old_run, tmp_path):
     folder, line, options = old_run
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    result = icelib.calibrate(line, **options)
-    xr.testing.assert_identical(result, icelib.read_posterior(folder))
+    with pytest.raises(ValueError, match="another release"):
+        icelib.calibrate(line, **options)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
-    then = xr.load_dataset(folder / "projection_5yr.nc")
+    result, then = icelib.read_posterior(folder), xr.load_dataset(folder / "projection_5yr.nc")
     np.testing.assert_allclose(icelib.project(result, 5).area_above_flotation, then.area_above_flotation, rtol=1e-5)
     assert "kriging" in set(icelib.score(result, line).method)
     assert cli.main(["results", str(folder), "--out", str(tmp_path / "results.md")]) == 0
-    with pytest.raises(ValueError, match="other settings: data"):
-        icelib.calibrate(line.assign(bed=line.bed + 1), **options)
 
 
-def test_an_unfinished_run_of_the_first_release_is_refused_by_name(old_run):
-    folder, line, options = old_run
-    (folder / "posterior.nc").unlink()
-    with pytest.raises(ValueError, match="run holds an unfinished run of another release"):
-        icelib.calibrate(line, **options)
-    assert not (folder / "bank").exists()
-
-
-def test_the_first_releases_experiment_is_returned_if_finished_and_never_resumed(tmp_path, monkeypatch):
+def test_the_notebooks_pass_over_another_releases_experiment(tmp_path, monkeypatch):
     monkeypatch.setenv("ICELIB_RUNS", str(tmp_path))
     monkeypatch.setenv("ICELIB_PRESET", "smoke")
     folder = tmp_path / "osse-published-smoke"
     folder.mkdir()
     settings = {"study": "osse", "synthetic": True, "protocol": "published", "preset": asdict(PRESETS["smoke"])}
     (folder / "settings.json").write_text(json.dumps(settings | {"format_version": 1, "seed": 0}))
-    with pytest.raises(ValueError, match="smoke holds an unfinished run of another release"):
+    with pytest.raises(ValueError, match="another release"):
         icelib.run_osse(preset="smoke", out=folder)
-    assert course.osse_folder() != folder
-    shutil.copy(FIRST / "run" / "scores.csv", folder)
-    assert len(icelib.run_osse(preset="smoke", out=folder)) == 117 and not (folder / "bank").exists()
+    assert osse_folder() != folder
 
 
 @pytest.mark.slow

@@ -30,14 +30,39 @@ def perturbed(seed, members, **changes):
 
 
 @seeded
-@given(seeds, rules, st.sampled_from([0.0, 40.0]))
+@given(seeds, rules, st.sampled_from([0.0, 40.0]), st.sampled_from([0.0, 100.0]))
 @pytest.mark.slow
-def test_mass_is_conserved_to_rounding(seed, rule, inflow):
-    glacier = perturbed(seed, 3, inflow_speed=inflow)
-    run = simulate(glacier, 5, grounding_line=rule, precision="float64")
+def test_the_budget_of_mass_closes_to_rounding(seed, rule, inflow, melt):
+    glacier = perturbed(seed, 3, inflow_speed=inflow, basal_melt=melt)
+    run = simulate(glacier, 6, grounding_line=rule, precision="float64", save_every=2)
     area = (run.thickness.values * glacier.width[:, None])[..., 1:].sum(axis=-1) * glacier.spacing
-    snow = 0.5 * glacier.width[:, 1:].sum(axis=1, keepdims=True) * glacier.spacing
-    assert np.abs(np.diff(area) - snow - run.boundary_gain.values[:, 1:]).max() < 1e-13 * area.max()
+    gain = run.boundary_gain + run.balance_gain + run.withheld_loss
+    assert np.abs(np.diff(area) - gain.values[:, 1:]).max() < 1e-13 * area.max()
+    assert (run.withheld_loss.sum("year") > 0).all() == (melt > 0)
+
+
+def test_ice_that_has_melted_away_withholds_the_rest_of_the_loss():
+    level = Glacier(np.linspace(0, 50e3, 11), bed=0.0, thickness=11.0, accumulation=-4.0, buttressing=1.0)
+    run = simulate(level, 5, save_every=5)
+    assert run.balance_gain[1] == pytest.approx(-20 * 50e3)
+    assert run.withheld_loss[1] == pytest.approx(10 * 50e3, rel=1e-3)
+
+
+def test_no_ice_crosses_a_divide_or_comes_back_over_the_front():
+    distance = np.linspace(0, 60e3, 13)
+    uphill = Glacier(distance, bed=0.01 * distance, thickness=800.0, accumulation=0.0, buttressing=1.0)
+    run = simulate(uphill, 20, precision="float64")
+    assert (run.velocity[0, 1:] < -10).all() and not run.boundary_gain.any()
+    assert run.thickness[-1, 1:].sum() == pytest.approx(800 * 12, rel=1e-12)
+
+
+def test_small_rates_add_up_in_single_precision():
+    distance = np.linspace(0, 100e3, 51)
+    level = Glacier(distance, bed=0.0, thickness=3000.0, accumulation=0.01, buttressing=1.0)
+    assert simulate(level, 20, time_step=1 / 365).thickness[-1, 20] - 3000 == pytest.approx(0.2, abs=1e-3)
+    run = simulate(sliding_slab(inflow_trend=0.01, inflow_speedup=1e-5), 20, time_step=1 / 365).isel(distance=0)
+    assert run.thickness[-1] - 1500 == pytest.approx(0.2, abs=1e-3)
+    assert run.velocity[-1] / 150 - 1 == pytest.approx(2e-4, rel=0.01)
 
 
 def test_boundary_gain_is_the_flux_through_the_front():
@@ -93,8 +118,8 @@ def test_a_member_past_the_stability_limit_is_substepped():
     glacier = perturbed(0, 1, friction=0.002)
     long, short = (simulate(glacier, 4, time_step=step) for step in (1.0, 0.002))
     assert long.velocity.max() > 3 * glacier.spacing
-    assert long.substepped.all() and not short.substepped.any()
-    assert rms(long.thickness[0, -1] - short.thickness[0, -1]) < 0.15 * rms(short.thickness[0, -1] - glacier.thickness)
+    assert long.substepped.all() and not simulate(steady_glacier(201), 4).substepped
+    assert np.abs(long.thickness - short.thickness).max() < 3
 
 
 def test_a_failed_member_is_flagged_and_spoils_no_other():
@@ -132,11 +157,22 @@ def test_spin_up_settles_or_says_why_on_random_beds():
     assert settled >= 16
 
 
+@pytest.mark.parametrize("snow", [0.01, 0.04, 2.0])
+def test_a_spun_up_glacier_carries_off_its_snow_and_is_steady_under_the_fields_that_it_has(snow):
+    distance = np.linspace(0, 100e3, 26)
+    steady = spin_up(Glacier(distance, bed=0.0, thickness=100.0, accumulation=snow, friction_trend=-0.01))
+    assert steady.velocity[-1] * steady.thickness[-1] == pytest.approx(snow * distance[-1], rel=0.02)
+    assert steady.friction_trend == -0.01 and steady.friction == 0.02
+    run = simulate(steady.replace(friction_trend=0.0), 1, precision="float64")
+    assert np.abs(run.thickness.diff("year")).max() < 0.03 * snow
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"distance": [0, 2, 1, 3]}, "must increase"),
         ({"distance": [0, 1, 2, 10]}, "evenly spaced"),
+        ({"distance": [0, 1.02, 2, 3]}, "evenly spaced"),
         ({"bed": [0, np.nan, 0, 0]}, "bed has missing"),
         ({"thickness": -1}, "thickness must be positive"),
         ({"friction": np.ones(3)}, "friction has shape"),

@@ -22,7 +22,6 @@ SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 VARIANTS = {
     "mark": CLEAN.encode("utf-8-sig"),
     "utf16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf16 with no mark": CLEAN.encode("utf-16-le"),
     "code page": ("Glacier d'Argentière, relevé\n" + CLEAN).encode("cp1252"),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
@@ -91,6 +90,7 @@ def test_speeds_are_converted_and_distance_follows_from_the_map(tmp_path):
         ("", "no header"),
         (HEADER, "no rows"),
         (CLEAN.replace("distance", "place"), "no distance column"),
+        (CLEAN.encode("utf-16-le"), "no byte-order mark"),
         (re.sub(r",[^,]*\n", "\n", CLEAN), "no speed_YYYY column"),
         (CLEAN.replace("3000", "1000"), "line 4 .* does not increase"),
         (CLEAN.replace("1050.5", "high"), "Line 3 .*'high' under surface_2015"),

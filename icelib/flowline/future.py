@@ -29,7 +29,7 @@ def _unforced_years(result: xr.Dataset, years: int, ocean: Ocean) -> Iterator[En
     melt = ocean.factor * glacier.basal_melt if ocean.melt is None else ocean.melt
     ensemble = Ensemble(glacier.replace(basal_melt=melt), len(glacier.distance), np.zeros(result.sizes["member"], bool))
     for year in range(years + 1):
-        ensemble = ensemble.solved(min(year, 1), Numerics())  # as it was calibrated
+        ensemble = ensemble.solved(min(year, 1), Numerics(adaptive=False))  # as it was calibrated
         yield ensemble
 
 

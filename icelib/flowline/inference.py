@@ -18,21 +18,21 @@ from icelib.flowline.mapped import with_bed_map
 from icelib.flowline.notices import announce, fingerprint, set_aside
 from icelib.flowline.observations import FEWEST_NODES, Survey
 from icelib.flowline.paper.calibration import calibrate_as_published
-from icelib.flowline.paper.problem import PAPER_STIFFNESS, PATHS
+from icelib.flowline.paper.problem import PATHS
 from icelib.flowline.result import Request, affordable, as_given, state_on_rows
 from icelib.flowline.scoring import withheld_data
 from icelib.flowline.state import draw_state
 from icelib.plots.display import shown
 from icelib.pretrained.network import Pretrained, shipped, weights_file
 from icelib.problem.observations import QUANTITIES, SURFACE
-from icelib.support.folder import finished_by_another_release, load_posterior, run_folder
+from icelib.support.folder import load_posterior, run_folder
 from icelib.support.limits import whole_number
 from icelib.support.presets import Preset, get_preset
 from icelib.support.profiles import joined
 from icelib.support.provenance import provenance
 from icelib.support.storage import save_dataset
 
-REVISION = 5  # of the methods; pieces of a run from another revision are never resumed
+REVISION = 6  # of the methods; pieces of a run from another revision are never resumed
 MOST_STATE_NODES = 1200  # on grounded ice, for `infer`
 MOST_DRAWS = 20_000  # which take about 4 GB on a long line
 STIFFNESSES = (0.01, 10.0)  # MPa yr^(1/3); ice has 0.2 to 1
@@ -138,8 +138,6 @@ def infer(
     settings |= choices | {"draws": draws, "weights": None if weights is None else _digest(weights)}
     settings |= {"stiffness": stiffness, "channel_width": channel_width}
     record = provenance([flowline, bed_map, weights], settings | {"screen": screen})
-    if out is not None and finished_by_another_release(Path(out, "posterior.nc"), method(), settings):
-        return shown(load_posterior(out))
     with run_folder(out, settings | {"method": method()}) as folder:
         notes = "\n".join(announce(line, flowline))
         network = shipped() if weights is None else Pretrained.load(weights)
@@ -284,17 +282,10 @@ def calibrate(
     choices = {"path": path, "holdout": holdout, "firn": firn, "seed": seed}
     settings: dict[str, Any] = {"study": "flowline", "synthetic": synthetic, "data": fingerprint(line)} | choices
     settings |= {"stiffness": stiffness, "channel_width": channel_width, "preset": dataclasses.asdict(sizes)}
-    settings |= {"sliding": None if sliding == "weertman" else sliding, "weakening_height": weakening_height}
+    settings |= {"sliding": sliding, "weakening_height": weakening_height}
     described = {name: flowline.attrs[name] for name in DESCRIBING if name in flowline.attrs}
-    given = {"sliding": sliding, "leave_out": leave_out, "screen": screen, "table": described}
+    given = {"leave_out": leave_out, "screen": screen, "table": described}
     record = provenance([flowline, bed_map], settings | given)
-
-    def as_first_release() -> dict[str, Any]:  # which screened nothing, and always fixed the stiffness
-        unscreened = training_data(flowline, holdout, firn, leave_out, screen=False)
-        return settings | {"data": fingerprint(unscreened), "stiffness": stiffness or PAPER_STIFFNESS}
-
-    if out is not None and finished_by_another_release(Path(out, "posterior.nc"), method(), settings, as_first_release):
-        return shown(load_posterior(out))
     with run_folder(out, settings | {"method": method(), "withheld": request.withheld.tolist()}) as folder:
         notes = "\n".join(announce(line, flowline))
         if (

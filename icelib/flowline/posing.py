@@ -14,6 +14,7 @@ from icelib.flowline.paper.priors import widths_about
 from icelib.flowline.paper.problem import Approach, survey_problem, with_discrepancy
 from icelib.flowline.rows import Rows
 from icelib.problem import SPEED, SURFACE, GaussianPrior, Noise, Problem
+from icelib.ssa.solver import Numerics
 from icelib.support.checks import warn_of_failed
 from icelib.support.limits import whole_number
 from icelib.support.profiles import filled
@@ -167,6 +168,7 @@ def flowline_problem(
     problem = problem.replace(
         glacier=problem.glacier if flow_band else problem.glacier.replace(width=filled(survey.column("width"), 1.0)),
         warm_up=usual_warm_up if warm_up is None else whole_number("warm_up", warm_up, 0),
+        numerics=Numerics(),
         picks=survey.picks,
         synthetic=bool(flowline.attrs.get("synthetic")),
     )

@@ -16,7 +16,6 @@ import numpy as np
 
 from icelib.neural.backend import backend, backend_name, device_name, devices
 from icelib.neural.weights import response_of, responses_agree
-from icelib.support.digest import is_same
 from icelib.support.parallel import progress
 from icelib.support.storage import Arrays, load_if_sound, save_arrays
 
@@ -144,7 +143,7 @@ class Fit:
             warnings.warn(
                 f"{self.checkpoint} was trained on the {device}, so the {self.device} starts afresh.", stacklevel=2
             )
-        elif not (is_same(description.get("identity", ""), self.identity) and self._restore(arrays)):
+        elif not (description.get("identity", "") == self.identity and self._restore(arrays)):
             warnings.warn(f"{self.checkpoint} is of another training, so this one starts afresh.", stacklevel=2)
         else:
             self.best = [arrays[f"best_{index}"] for index in range(len(self.best))]

@@ -15,9 +15,9 @@ from icelib.neural.hints import Calibration, Hints, bed_index
 from icelib.neural.scalers import Scalers
 from icelib.neural.weights import response_of, responses_agree, restore_weights, weights_of
 from icelib.problem.basis import Basis, in_use
+from icelib.problem.identity import is_origin
 from icelib.problem.model import Problem
 from icelib.problem.pooling import Pooling
-from icelib.support.digest import is_same, probes_agree
 from icelib.support.storage import Arrays, DamagedFileError, load_arrays, save_arrays
 
 USERS_OWN = "custom"  # what a file says of an architecture that was given as a function
@@ -130,11 +130,7 @@ class Network:
         pairs = zip(self.bases, problem.bases, strict=True)
         if not all(np.allclose(ours.mean, theirs.mean, 1e-4, 1e-2) for ours, theirs in pairs):
             raise ValueError("The network's fields vary about other means than the problem's; train a network for it.")
-        if "problem" not in self.origin:
-            return
-        # By its numbers and by what it does. Code that is only written otherwise gives the same posterior.
-        numbers = self.origin["problem"].partition("-")[0]
-        if not (is_same(numbers, problem.fingerprint) and probes_agree(self.origin.get("probe"), problem.probe())):
+        if not is_origin(self.origin, problem):
             warnings.warn("The network was trained for another problem, and gives that one's posterior.", stacklevel=4)
 
     def _stored(self) -> tuple[Arrays, dict[str, Any]]:

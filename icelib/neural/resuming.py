@@ -7,17 +7,19 @@ from typing import Any
 from icelib.neural.network import Network
 from icelib.neural.training import train, training_fingerprint
 from icelib.problem import Bank
-from icelib.support.digest import is_same
 from icelib.support.storage import DamagedFileError, keeping_earlier
 
 
 def stage_one(bank: Bank, epochs: int, seed: int, path: Path, **options: Any) -> Network:
-    """The network saved at `path`, trained first if it is absent or of another bank. `options` go to `train`."""
+    """The network saved at `path`, trained first if it is absent or of another bank. `options` go to `train`.
+
+    A network that this replaces is kept beside it.
+    """
     try:
         stored = Network.load(path)
         wanted = training_fingerprint(bank, epochs, seed, options)
         is_joint = stored.coupling is not None
-        if is_same(stored.origin.get("training", wanted), wanted) and is_joint == options.get("joint", False):
+        if stored.origin.get("training") == wanted and is_joint == options.get("joint", False):
             return stored
     except DamagedFileError as error:
         warnings.warn(f"{error} Training it again.", stacklevel=2)

@@ -133,12 +133,10 @@ def _chosen(architecture: str | Builder | None, bank: Bank) -> str | Builder:
 
 
 def training_fingerprint(bank: Bank, epochs: int, seed: int, options: dict[str, Any]) -> str:
-    """Changes with anything that `train` is asked for, but its time limit. The first digest is that of format 4."""
+    """Changes with anything that `train` is asked for, but its time limit."""
     architecture = _chosen(options.get("architecture"), bank)
-    name = architecture if isinstance(architecture, str) else "function"
-    numbers, _, rest = bank.fingerprint.partition("-")
-    settings = digest(numbers, epochs, str(seed), name, options.get("decorrelate", False), options.get("rate"))
-    return f"{settings}-{digest(rest, contents(architecture))}"
+    choices = (options.get("decorrelate", False), options.get("rate"))
+    return digest(bank.fingerprint, epochs, str(seed), contents(architecture), choices)
 
 
 def train(
@@ -210,8 +208,7 @@ def train(
     fuse = (
         on_gpu or recipe.decay is not None
     ) and epochs * steps >= FUSED_STEPS  # XLA makes convolutions slow on a CPU
-    settings, _, rest = origin["training"].partition("-")
-    identity = f"{digest(settings, [tuple(weight.shape) for weight in model.weights])}-{rest}"
+    identity = digest(origin["training"], [tuple(weight.shape) for weight in model.weights])
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     fit = Fit(model, optimizer, _loss(network), path, fuse=fuse, identity=identity, input_shape=inputs.shape[1:])
     network.history = fit.history

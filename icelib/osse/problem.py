@@ -41,8 +41,9 @@ PATCH_LENGTH, PATCH_CHANCES = (
     (0.1, 0.6),
 )  # m; before those years, each is seen by this chance: upstream, and below
 BED_COVARIANCE = Exponential(4000.0, 50e3 / 3, 200.0)
+STEADY_RATE = 0.05  # m/yr, at which the paper ends its spin-up
 LONGER_STEP = 1 / 26  # years, where the paper's week is not being reproduced; the solver shortens it if need be
-METHOD = "revision 3"  # of the experiment; pieces of a run from another revision are never resumed
+METHOD = "revision 4"  # of the experiment; pieces of a run from another revision are never resumed
 GLACIER_SEED = 9  # the first whose grounding line settles between 340 and 450 km under both flotation rules
 
 # The paper's radii, 5 and 8 km, over the spacing of its 150 centres.
@@ -85,7 +86,7 @@ def synthetic_glacier(nodes: int = 2001, seed: int = GLACIER_SEED) -> Glacier:
 @cache
 def steady_glacier(nodes: int = 2001, rule: str = "subgrid") -> Glacier:
     """The synthetic glacier at steady state, before its ice is softened."""
-    return spin_up(synthetic_glacier(nodes), grounding_line=rule)
+    return spin_up(synthetic_glacier(nodes), tolerance=STEADY_RATE, grounding_line=rule)
 
 
 def bed_picks(glacier: Glacier, count: int = PICKS) -> Picks:
@@ -234,7 +235,7 @@ def osse_problem(
         bases=(bed, friction),
         priors=(bed_prior, FrictionPrior(friction, range=friction_range, floor=friction_floor)),
         observer=Observer(steady.distance, _mask(steady, int(years), observed), noises),
-        numerics=Numerics(rule, time_step=1 / 52 if protocol == "published" else LONGER_STEP),
+        numerics=Numerics(rule, adaptive=False) if protocol == "published" else Numerics(rule, LONGER_STEP),
         process_noise=noise if process_noise else None,
         surface=None if protocol == "published" else steady.surface_of(steady.thickness),
         picks=radar,

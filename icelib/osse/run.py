@@ -14,12 +14,12 @@ from icelib.methods.named import METHODS, refuse_unsuited, why_not
 from icelib.methods.own import Method, OwnMethod, method_name
 from icelib.methods.tunings import training_for
 from icelib.osse.comparison import Comparison
-from icelib.osse.problem import METHOD, osse_problem, osse_settings, steady_grounding_line
+from icelib.osse.problem import osse_problem, osse_settings, steady_grounding_line
 from icelib.osse.tally import SCORED_DRAWS, Draws, Tally, diagnostics
 from icelib.problem import Problem, build_bank
 from icelib.problem.basis import expand_all
 from icelib.support.checks import few_failed, warn_of_failed
-from icelib.support.folder import finished_by_another_release, read_scores, run_folder, write_failures, write_scores
+from icelib.support.folder import read_scores, run_folder, write_failures, write_scores
 from icelib.support.presets import Preset, get_preset
 from icelib.support.provenance import provenance
 from icelib.support.randomness import Stream, generator
@@ -223,8 +223,6 @@ def run_osse(
     if paper_cnn and asked is not None and "npi" not in asked:
         raise ValueError("The paper's network trains for as long as icelib's, so paper_cnn needs the method npi.")
     settings = osse_settings(protocol, sizes, seed, asked)
-    if out is not None and not functions and finished_by_another_release(Path(out, "scores.csv"), METHOD, settings):
-        return read_scores(Path(out).expanduser())
     problem = protocol if isinstance(protocol, Problem) else osse_problem(protocol, sizes)
     chosen = _chosen_methods(problem, asked, functions)
     if paper_cnn and len(problem.years) < 8:

@@ -12,7 +12,7 @@ from icelib.pretrained.inputs import encode, statistics
 from icelib.pretrained.network import Pretrained
 from icelib.pretrained.sensing import SENSING, Examples, observe
 from icelib.pretrained.world import WORLD, Glaciers, glacier_nodes, simulate_glaciers
-from icelib.support.folder import finished_by_another_release, run_folder, write_failures
+from icelib.support.folder import run_folder, write_failures
 from icelib.support.randomness import Stream, generator
 from icelib.support.storage import Arrays, compute_missing, load_arrays
 
@@ -108,8 +108,6 @@ def pretrain(out: str | Path, *, preset: str | Schedule = "full", seed: int = 0,
         raise ValueError(f"Unknown preset {preset!r}; choose one of {', '.join(SCHEDULES)}.")
     schedule = SCHEDULES[preset] if isinstance(preset, str) else preset
     record = {"study": "pretrain", "synthetic": True, "preset": asdict(schedule), "seed": seed}
-    if finished_by_another_release(Path(out, "weights.npz"), TRAINING_METHOD, record):
-        return Path(out, "weights.npz").expanduser()
     with run_folder(
         out, record | {"world": asdict(WORLD), "sensing": asdict(SENSING), "method": TRAINING_METHOD}
     ) as folder:

@@ -218,7 +218,7 @@ def simulate_glaciers(rng: np.random.Generator, nodes: int, count: int = 32) -> 
         stiffness=glacier.stiffness / np.cbrt(unit),
         friction=glacier.friction / unit**glacier.friction_exponent,
     )
-    history = integrate(rescaled, 1, Numerics(time_step=0.25), interval=WORLD.travel)
+    history = integrate(rescaled, 1, Numerics(time_step=0.25, adaptive=False), interval=WORLD.travel)
     thickness, velocity = history.thickness[:, -1], history.velocity[:, -1] / unit
 
     with np.errstate(invalid="ignore", divide="ignore"):

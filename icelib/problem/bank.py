@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from icelib.problem.basis import Basis
-from icelib.problem.identity import if_probe_agrees
+from icelib.problem.identity import if_probe_agrees, origin_of
 from icelib.problem.model import Problem
 from icelib.problem.pooling import Pooling
 from icelib.support.checks import few_failed, warn_of_failed
@@ -57,10 +57,9 @@ class Bank:
 
     @property
     def fingerprint(self) -> str:
-        """Two digests: of the problem's numbers, the seed and the sizes, as in format 4; and of all else."""
-        numbers, _, code = self.origin.get("problem", "").partition("-")
+        """Changes with the problem, the seed, the sizes and the first runs."""
         first_runs = [values[:TESTED_MEMBERS] for values in self.chunk(0)]
-        return f"{digest(numbers or None, str(self.seed), self.pooling, str(self.runs))}-{digest(code, first_runs)}"
+        return digest(self.origin.get("problem"), str(self.seed), self.pooling, str(self.runs), first_runs)
 
     def chunk(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients and pooled observations of one file's runs that did not fail."""
@@ -107,14 +106,12 @@ def _holds(path: Path, problem: Problem, pooling: Pooling, seed: int, members: r
 def _chunk_path(
     problem: Problem, origin: dict[str, Any], pooling: Pooling, seed: int, folder: Path, members: range
 ) -> Path:
-    """A chunk's name says what made it. Earlier formats said less, and another processor's probe differs slightly."""
-    numbers, _, code = origin["problem"].partition("-")
-    span = f"{members.start:07d}-{members.stop:07d}"
-    stem = f"{span}-{digest(numbers, str(seed), pooling.cell)}"
-    path = folder / f"{stem}-{code}-{digest(origin['probe'])}.npz"
+    """A chunk's name says what made it. Another processor's probe differs slightly, so its chunks are tried out."""
+    stem = f"{members.start:07d}-{members.stop:07d}-{digest(origin['problem'], str(seed), pooling.cell)}"
+    path = folder / f"{stem}-{digest(origin['probe'])}.npz"
     if path.exists():
         return path
-    others = [folder / f"{span}.npz", folder / f"{stem}.npz", *sorted(folder.glob(f"{stem}-{code}-*.npz"))]
+    others = sorted(folder.glob(f"{stem}-*.npz"))
     return next((other for other in others if _holds(other, problem, pooling, seed, members)), path)
 
 
@@ -139,7 +136,7 @@ def build_bank(
         A `dask.distributed.Client` for the simulations.
     """
     runs, seed = whole_number("runs", runs, 1), whole_number("seed", seed, 0)
-    origin: dict[str, Any] = {"problem": problem.fingerprint, "probe": problem.probe()}
+    origin = origin_of(problem)
     pooling = _pooling(problem, pooled)
     chunks = [range(start, min(start + CHUNK, runs)) for start in range(0, runs, CHUNK)]
     paths = {chunk: _chunk_path(problem, origin, pooling, seed, Path(folder).expanduser(), chunk) for chunk in chunks}

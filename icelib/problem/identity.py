@@ -1,12 +1,14 @@
 """How a cache knows a problem: by what its parts hold now, and by what they do."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from copy import copy
+from dataclasses import asdict, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from icelib.ssa.formulas import formula_of
+from icelib.ssa.solver import SOLVER_REVISION
 from icelib.support.contents import contents, is_library, unchanged
 from icelib.support.digest import digest, probes_agree
 from icelib.support.parallel import Item, Result
@@ -17,16 +19,19 @@ if TYPE_CHECKING:
 
 FINGERPRINT_DRAWS = 64  # by which a prior is known, since it may be any object
 PROBE_MEMBERS, PROBE_STRETCHES = 2, 4
+OTHER_SOLVERS_SLACK = 5.0  # on the probe's tolerances; 0.5.0's probes of the three protocols are within 1.6 of them
 
 
 def fingerprint_of(problem: "Problem") -> str:
-    """Two digests: of the problem's numbers, which is all that format 4 stored, and of the user's own code."""
+    """Two digests: of the physics and the observer, which a network must share; and of all else that a bank needs."""
     glacier = {field.name: getattr(problem.glacier, field.name) for field in fields(problem.glacier)}
     sliding = glacier.pop("sliding")
+    numerics = asdict(problem.numerics)
+    stepping = (SOLVER_REVISION, numerics.pop("adaptive"))
     model = (
         glacier,
         len(problem.years),
-        problem.numerics,
+        numerics,
         problem.process_noise,
         problem.surface,
         problem.shelf,
@@ -35,7 +40,7 @@ def fingerprint_of(problem: "Problem") -> str:
     draws = problem.draw([np.random.default_rng(0)] * FINGERPRINT_DRAWS)
     numbers = digest(model, problem.bases, problem.priors, draws, problem.observer)
     law = repr(formula_of(sliding)) if sliding else None
-    return f"{numbers}-{digest(_own_code(problem), law)}"
+    return f"{numbers}-{digest(_own_code(problem), law, stepping)}"
 
 
 def _own_code(problem: "Problem") -> Any:
@@ -54,11 +59,30 @@ def _own_code(problem: "Problem") -> Any:
 
 def probe_of(problem: "Problem") -> list[float]:
     """A few means from two simulations. They show a change of physics that is hidden in another module or file."""
-    cases = problem.simulate(0, Stream.PRIOR, range(PROBE_MEMBERS))
+    fixed = copy(problem)  # in fixed steps, since the choice of steps is no physics
+    object.__setattr__(fixed, "numerics", replace(problem.numerics, adaptive=False))
+    cases = fixed.simulate(0, Stream.PRIOR, range(PROBE_MEMBERS))
     thinning = cases.thickness - cases.thickness[:, :1]
     series = np.nan_to_num(np.concatenate([thinning[:, None], cases.observations], axis=1))
     stretches = np.array_split(series, min(PROBE_STRETCHES, series.shape[-1]), axis=-1)
     return [float(f"{mean:.6g}") for part in stretches for mean in part.mean(axis=(0, 2, 3), dtype=float)]
+
+
+def origin_of(problem: "Problem") -> dict[str, Any]:
+    """What a bank, and so a network, records of its problem."""
+    return {"problem": problem.fingerprint, "probe": problem.probe(), "solver": SOLVER_REVISION}
+
+
+def is_origin(origin: dict[str, Any], problem: "Problem") -> bool:
+    """Whether a network's problem has this one's numbers and probe. How its code is written is no matter."""
+    if "problem" not in origin:  # as in formats 1 to 3
+        return True
+    has_same_numbers = origin["problem"].split("-")[0] == problem.fingerprint.split("-")[0]
+    if origin.get("solver") == SOLVER_REVISION:
+        return has_same_numbers and probes_agree(origin["probe"], problem.probe())
+    # Another solver also spun the synthetic glacier up to another thickness, by some millimetres.
+    has_same_probe = probes_agree(origin.get("probe"), problem.probe(), OTHER_SOLVERS_SLACK)
+    return has_same_probe and (has_same_numbers or problem.synthetic)
 
 
 def if_probe_agrees(problem: "Problem", probe: list[float], function: Callable[[Item], Result], item: Item) -> Result:

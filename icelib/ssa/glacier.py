@@ -11,6 +11,7 @@ from icelib.ssa.formulas import SlidingLaw
 from icelib.support.labels import along_the_line
 
 MAXIMUM_NODES = 1_000_000
+MOST_UNEVEN = 0.005  # share of the spacing, as rounded distances have; the speed is out by up to three times as much
 POSITIVE_FIELDS = ("thickness", "stiffness", "width", "channel_width")
 NOT_NEGATIVE = ("friction", "weakening_height", "inflow_speed")
 TRENDS = ("friction_trend", "buttressing_trend", "inflow_speedup")
@@ -219,7 +220,7 @@ def _checked_distance(values: ArrayLike) -> np.ndarray:
     steps = np.diff(distance)
     if not (steps > 0).all():
         raise ValueError(f"distance must increase, but does not after node {np.argmin(steps > 0)}.")
-    if np.abs(distance - np.linspace(distance[0], distance[-1], len(distance))).max() > 0.25 * steps.mean():
+    if np.abs(distance - np.linspace(distance[0], distance[-1], len(distance))).max() > MOST_UNEVEN * steps.mean():
         raise ValueError("distance must be evenly spaced; interpolate the fields onto numpy.linspace first.")
     return distance
 

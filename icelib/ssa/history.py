@@ -26,7 +26,7 @@ class History(NamedTuple):
 
     thickness: np.ndarray
     velocity: np.ndarray
-    exchange: np.ndarray  # (member, output)
+    budget: np.ndarray  # (member, output, 3) ice gained since the last output, m²; indexed as in the kernel
     report: np.ndarray  # (member, 3), indexed as in the kernel
 
     @property

@@ -2,7 +2,7 @@
 
 Thickness and velocity share the nodes; stresses and fluxes lie between them.
 Arrays are (node, lane). A field that is uniform along the line has one row.
-docs/method.md gives the equations.
+docs/method.md gives the equations. It is one file, since Numba's cache notices the edits of one file alone.
 """
 
 from typing import Any, NamedTuple
@@ -28,13 +28,23 @@ MAXIMUM_SPEED = 2e6  # m/yr; a member that needs shorter steps than this implies
 STRAIN_FLOOR = 1e-6  # 1/yr; keeps the viscosity finite where the ice does not stretch
 SPEED_FLOOR = 1e-3  # m/yr; does the same for the drag at a divide
 HEIGHT_FLOOR = 1e-6  # m; keeps the weakening defined at flotation
-COURANT = 0.9
+SLOW_ICE = 10.0  # m/yr; a change of speed is judged relative to the speed plus this
+OVER_RELAXATION = 1.5  # Picard's error factors lie in [0, 2/3], and this centres them on zero
+PICARD_LIMIT = 3.0  # under cube roots each iteration goes a third of the way, so they would end this many times as far
+COURANT = 0.9  # share of a cell that the ice may cross in a step
+# An adaptive run's steps. They were chosen on random glaciers far from balance, against runs with very short steps.
+FIRST_STEP = 1e-3  # yr, after a jump, when nothing is yet known of how fast the speed will change
+SHORTEST_STEP = 2e-5  # yr, for accuracy's sake; a node that comes afloat jolts the speed however short the step
+STEP_GROWTH = 4.0  # the most by which a step may be longer, or shorter, than the one before
+SETTLED_RELAXATION = 2.0  # a converged speed answers a bump 3 times as strongly as one iteration; this keeps it stable
 TILE = 128  # nodes that are transposed at a time, so that they stay in the nearest cache
 
 UNCONVERGED, RUNAWAY = 1.0, 2.0
-STATUS, RESIDUAL, SUBSTEPS = 0, 1, 2
+STATUS, RESIDUAL, SUBSTEPS = 0, 1, 2  # rows of the report
+FACTORS, OFFSETS, FLUX_SPEED, SETTLED = 0, 1, 2, 3  # the work arrays
+BOUNDARY, BALANCE, WITHHELD = 0, 1, 2  # rows of the budget of mass
 
-STOP, STEPS_TAKEN = 0, 1  # entries of the array through which another thread stops a block, and watches it
+STOP, INTERVALS_DONE = 0, 1  # entries of the array through which another thread stops a block, and watches it
 
 
 def compiled(function: Any) -> Any:
@@ -65,6 +75,17 @@ class Fields(NamedTuple):
     inflow_speedup: np.ndarray
     buttressing: np.ndarray
     buttressing_trend: np.ndarray
+    parameters: np.ndarray  # a row for each further argument of a user's own sliding law
+
+
+class Remainders(NamedTuple):
+    """What rounding has so far kept from each field that changes, which the next step adds."""
+
+    thickness: np.ndarray
+    friction: np.ndarray
+    wall_drag: np.ndarray
+    buttressing: np.ndarray
+    inflow_speed: np.ndarray
 
 
 class Constants(NamedTuple):
@@ -73,8 +94,10 @@ class Constants(NamedTuple):
     density_ratio: float
     friction_exponent: float
     inverse_coulomb_speed: float
-    time_step: float
-    steps: float  # between outputs
+    time_step: float  # the longest
+    steps: float  # of that length in one interval, which is usually a year
+    intervals: int  # between outputs
+    speed_change: float  # relative, that an adaptive step aims at; or zero for the paper's fixed steps
     tolerance: float
     iterations: int
     noise_fraction: float
@@ -123,8 +146,11 @@ def _sliding(constants: Constants, speed: Any) -> Any:
 
 
 @inlined
-def _drag(constants: Constants, contact: Any, friction: Any, speed: Any, height: Any) -> Any:
-    """Basal stress over speed, on the share of a node that is in `contact`. laws.py puts a user's own in its place."""
+def _drag(constants: Constants, parameters: int, contact: Any, friction: Any, speed: Any, height: Any) -> Any:
+    """Basal stress over speed, on the share of a node that is in `contact`.
+
+    laws.py puts a user's own law in its place, which reads its `parameters` at that address.
+    """
     return contact * friction * _sliding(constants, speed)
 
 
@@ -152,7 +178,8 @@ def _eliminate(
     cancels and float32 is enough. It is one loop so that the processor can linearise while it waits for each division.
     Returns the fastest rate at which a bump relaxes.
     """
-    factors, offsets = work[0], work[1]
+    factors, offsets = work[FACTORS], work[OFFSETS]
+    parameters = fields.parameters.ctypes.data
     ratio, last = constants.density_ratio, len(thickness) - 1
     ice, bed = load(thickness, last), load(fields.bed, last)
     force = _front_force(fields, constants, ice, bed)
@@ -169,7 +196,7 @@ def _eliminate(
             dry = maximum(load(fields.bed, node), 0.0)  # a bed above the sea adds nothing to the ice's weight
             height = maximum(excess - dry, 0.0)  # above flotation, times the density ratio
             friction = _at(fields.friction, node)
-            drag = _drag(constants, contact, friction, absolute(speed) + SPEED_FLOOR, height * (1 / ratio))
+            drag = _drag(constants, parameters, contact, friction, absolute(speed) + SPEED_FLOOR, height * (1 / ratio))
             if constants.weakening:
                 height = height + HEIGHT_FLOOR
                 drag = drag * height / (height + _at(fields.weakening, node))
@@ -201,13 +228,17 @@ def _iterate(
     work: np.ndarray,
     gain: Any,
     measure: bool,
+    extrapolate: bool,
 ) -> Any:
     """One Picard iteration, leaving lanes of zero gain as they are.
 
-    Returns the inverse of the longest stable step and, if measured, the largest relative change.
+    One iteration in each step leaves the velocity behind the shape. The speed to which it `extrapolate`s is not, and so
+    moves the ice. Returns the inverse of the longest stable step and, if measured, the largest relative change.
     """
     relaxation = _eliminate(fields, constants, thickness, velocity, work)
-    factors, offsets = work[0], work[1]
+    if constants.speed_change:
+        relaxation = SETTLED_RELAXATION * relaxation
+    factors, offsets, flux_speed = work[FACTORS], work[OFFSETS], work[FLUX_SPEED]
     speed = load(fields.inflow_speed, 0)
     store(velocity, 0, speed)
     fastest, change = speed, lanes_of(gain, 0.0)
@@ -215,9 +246,11 @@ def _iterate(
         speed = load(factors, node) * speed + load(offsets, node)
         old = load(velocity, node)
         store(velocity, node, old + gain * (speed - old))
+        if extrapolate:
+            store(flux_speed, node, if_positive(gain, old + PICARD_LIMIT * (speed - old), load(flux_speed, node)))
         fastest = maximum(fastest, absolute(speed))
         if measure:
-            change = maximum(change, absolute(speed - old) / (absolute(speed) + 10.0))
+            change = maximum(change, absolute(speed - old) / (absolute(speed) + SLOW_ICE))
     return maximum(relaxation, fastest / (COURANT * constants.spacing)), change
 
 
@@ -235,9 +268,8 @@ def _converge(
     active = if_positive(status, 0.0, 1.0)
     pace = lanes_of(active, 1.0)
     for iteration in range(constants.iterations):
-        # Picard's error factors lie in [0, 2/3]; over-relaxing by 3/2 centres them on zero.
-        gain = active * (1.5 if 2 <= iteration < 40 else 1.0)
-        new_pace, change = _iterate(fields, constants, thickness, velocity, work, gain, True)
+        gain = active * (OVER_RELAXATION if 2 <= iteration < 40 else 1.0)
+        new_pace, change = _iterate(fields, constants, thickness, velocity, work, gain, True, False)
         pace, residual = if_positive(active, new_pace, pace), if_positive(active, change, residual)
         active = if_positive(change - constants.tolerance, active, 0.0)
         if not any_positive(active):
@@ -253,19 +285,38 @@ def _flag_runaway(constants: Constants, status: Any, pace: Any) -> Any:
     return if_positive(status, status, if_positive(MAXIMUM_SPEED / constants.spacing - pace, 0.0, RUNAWAY))
 
 
+@inlined
+def _added(remainders: np.ndarray, node: int, value: Any, change: Any, step: Any) -> Any:
+    """A value plus a change that may be far smaller, by Kahan's summation. A lane whose step is zero stands still."""
+    remainder = load(remainders, node)
+    owed = if_positive(step, remainder, 0.0)
+    total = value + (change + owed)
+    store(remainders, node, (change + remainder) - (total - value))
+    return total
+
+
 @compiled
-def _transport(fields: Fields, constants: Constants, thickness: np.ndarray, velocity: np.ndarray, step: Any) -> Any:
-    """Upwind mass continuity over each lane's own step; returns the net inflow at the ends."""
+def _transport(
+    fields: Fields,
+    constants: Constants,
+    thickness: np.ndarray,
+    velocity: np.ndarray,
+    remainders: np.ndarray,
+    budget: np.ndarray,
+    step: Any,
+) -> None:
+    """Upwind mass continuity over each lane's own step. The `budget` gains all but the accumulation."""
     last = len(thickness) - 1
-    inflow = load(fields.inflow_speed, 0) * load(thickness, 0) * _at(fields.width, 0)
+    inflow = inland = load(fields.inflow_speed, 0) * load(thickness, 0) * _at(fields.width, 0)  # none at a divide
     ice = load(thickness, 1)
     flux = load(velocity, 1) * ice * _at(fields.width, 1)
-    entering = inland = inflow + minimum(flux, 0.0)
+    melted = withheld = lanes_of(ice, 0.0)
     for node in range(1, last + 1):
-        ahead = min(node + 1, last)
-        next_ice = load(thickness, ahead)
-        next_flux = load(velocity, ahead) * next_ice * _at(fields.width, ahead)
-        seaward = maximum(flux, 0.0) + minimum(next_flux, 0.0)
+        next_ice, seaward = ice, maximum(flux, 0.0)
+        if node < last:  # no ice comes back over the front
+            next_ice = load(thickness, node + 1)
+            flux = load(velocity, node + 1) * next_ice * _at(fields.width, node + 1)
+            seaward = seaward + minimum(flux, 0.0)
         balance = _at(fields.accumulation, node)
         if constants.melting:
             excess = load(fields.bed, node) + constants.density_ratio * ice
@@ -273,29 +324,92 @@ def _transport(fields: Fields, constants: Constants, thickness: np.ndarray, velo
             if constants.inverse_cavity:
                 melt = melt * minimum(absolute(excess) * constants.inverse_cavity, 1.0)
             balance = balance - melt
+            melted = melted + melt * _at(fields.width, node)
         rate = balance + (inland - seaward) * _at(fields.inverse_area, node)
-        store(thickness, node, maximum(minimum(ice, MINIMUM_THICKNESS), ice + step * rate))
-        ice, flux, inland = next_ice, next_flux, seaward
+        changed = _added(remainders, node, ice, step * rate, step)
+        if any_positive(MINIMUM_THICKNESS - changed):
+            floored = maximum(minimum(ice, MINIMUM_THICKNESS), changed)
+            withheld = withheld + (floored - changed) * _at(fields.width, node)
+            changed = floored
+        store(thickness, node, changed)
+        ice, inland = next_ice, seaward
+
+    # The first node has no cell of its own. It changes at the given rate, or at a divide is as thick as the second.
     first = load(thickness, 0)
-    held = if_positive(load(fields.inflow_speed, 0), first + step * load(fields.inflow_trend, 0), load(thickness, 1))
+    at_inflow = _added(remainders, 0, first, step * load(fields.inflow_trend, 0), step)
+    held = if_positive(load(fields.inflow_speed, 0), at_inflow, load(thickness, 1))
     store(thickness, 0, if_positive(step, maximum(MINIMUM_THICKNESS, held), first))
-    return if_positive(step, step * (entering - inland), 0.0)
+
+    store(budget, BOUNDARY, load(budget, BOUNDARY) + if_positive(step, step * (inflow - inland), 0.0))
+    store(budget, BALANCE, load(budget, BALANCE) - step * constants.spacing * melted)
+    store(budget, WITHHELD, load(budget, WITHHELD) + constants.spacing * withheld)
 
 
 @inlined
-def _grow(field: np.ndarray, rate: np.ndarray, step: Any) -> None:
+def _grow(field: np.ndarray, remainders: np.ndarray, rate: np.ndarray, step: Any) -> None:
     for node in range(len(field)):
-        change = _at(rate, node) * step
-        store(field, node, load(field, node) * (1.0 + change * (1.0 + 0.5 * change)))
+        value, exponent = load(field, node), _at(rate, node) * step
+        store(field, node, _added(remainders, node, value, value * exponent * (1.0 + 0.5 * exponent), step))
 
 
 @compiled
-def _force(fields: Fields, step: Any) -> None:
+def _force(fields: Fields, remainders: Remainders, step: Any) -> None:
     """Let each forced field grow or decay at its own relative rate."""
-    _grow(fields.friction, fields.friction_trend, step)
-    _grow(fields.wall_drag, fields.buttressing_trend, step)
-    _grow(fields.buttressing, fields.buttressing_trend, step)
-    _grow(fields.inflow_speed, fields.inflow_speedup, step)
+    _grow(fields.friction, remainders.friction, fields.friction_trend, step)
+    _grow(fields.wall_drag, remainders.wall_drag, fields.buttressing_trend, step)
+    _grow(fields.buttressing, remainders.buttressing, fields.buttressing_trend, step)
+    _grow(fields.inflow_speed, remainders.inflow_speed, fields.inflow_speedup, step)
+
+
+@inlined
+def _next_step(constants: Constants, step: Any, change: Any) -> Any:
+    """The step (yr) in which the speed should change as much as is allowed, given how much it did in the last."""
+    factor = minimum(maximum(constants.speed_change / change, 1 / STEP_GROWTH), STEP_GROWTH)
+    return maximum(step * factor, SHORTEST_STEP)
+
+
+@compiled
+def _advance(
+    fields: Fields,
+    constants: Constants,
+    thickness: np.ndarray,
+    velocity: np.ndarray,
+    work: np.ndarray,
+    remainders: Remainders,
+    report: np.ndarray,
+    budget: np.ndarray,
+    control: np.ndarray,
+    pace: Any,
+    accurate: Any,
+) -> Any:
+    """Run each lane through one interval, in steps that are no longer than the stable one or the `accurate` one.
+
+    Each step moves the ice, and then makes one Picard iteration. Returns the `pace` and `accurate` to go on with.
+    """
+    status, longest = load(report, STATUS), constants.time_step
+    is_adaptive = constants.speed_change > 0
+    flux_speed = work[FLUX_SPEED] if is_adaptive else velocity
+    left = if_positive(status, 0.0, constants.steps)  # of the interval, in longest steps
+    while any_positive(left) and not control[STOP]:
+        allowed = minimum(minimum(accurate / longest, 1.0), 1.0 / (pace * longest))
+        part = if_positive(left, minimum(left, allowed), 0.0)
+        _transport(fields, constants, thickness, flux_speed, remainders.thickness, budget, part * longest)
+        if constants.forced:
+            _force(fields, remainders, part * longest)
+        moving = if_positive(part, 1.0, 0.0)
+        gain = moving * (OVER_RELAXATION if is_adaptive else 1.0)
+        new_pace, change = _iterate(fields, constants, thickness, velocity, work, gain, is_adaptive, is_adaptive)
+
+        shortened = pace * longest - 1.0
+        if is_adaptive:
+            shortened = maximum(shortened, change - constants.speed_change)
+            accurate = if_positive(moving, _next_step(constants, allowed * longest, change), accurate)
+        store(report, SUBSTEPS, load(report, SUBSTEPS) + if_positive(shortened, moving, 0.0))
+        pace = if_positive(moving, new_pace, pace)
+        status = _flag_runaway(constants, status, pace)
+        left = if_positive(status, 0.0, left - part)
+    store(report, STATUS, status)
+    return pace, accurate
 
 
 @compiled
@@ -320,45 +434,61 @@ def _record(field: np.ndarray, history: np.ndarray, output: int) -> None:
 
 
 @compiled
+def _collect(budget: np.ndarray, budgets: np.ndarray, output: int) -> None:
+    """Empty one interval's (term, member) budget into the (member, output, term) history, which is in float64."""
+    for term in range(len(budget)):
+        for member in range(len(budgets)):
+            budgets[member, output, term] += budget[term, member]
+            budget[term, member] = 0
+
+
+@compiled
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for node in range(len(source)):
+        store(target, node, load(source, node))
+
+
+@compiled
 def run_block(
     fields: Fields,
     constants: Constants,
     thickness: np.ndarray,
     velocity: np.ndarray,
     work: np.ndarray,
+    remainders: Remainders,
     noise: np.ndarray,
     report: np.ndarray,
-    exchange: np.ndarray,
+    budget: np.ndarray,
     thicknesses: np.ndarray,
     velocities: np.ndarray,
+    budgets: np.ndarray,
     control: np.ndarray,
 ) -> None:
-    """Advance a block, writing (member, output, node) histories and a report for each lane."""
+    """Advance a block, writing (member, output, node) histories, their budgets, and a report for each lane."""
     _, outputs, nodes = thicknesses.shape
-    lane_thickness, lane_velocity = thickness.reshape(nodes, -1), velocity.reshape(nodes, -1)
+    lane_thickness, settled = thickness.reshape(nodes, -1), work[SETTLED]
     pace = _converge(fields, constants, thickness, velocity, work, report)
-    for output in range(outputs):
-        if output > 0:
-            status = load(report, STATUS)
-            left = if_positive(status, 0.0, constants.steps)
-            while any_positive(left):
-                if control[STOP]:
-                    return
-                control[STEPS_TAKEN] += 1
-                part = if_positive(left, minimum(minimum(left, 1.0), 1.0 / (pace * constants.time_step)), 0.0)
-                gained = _transport(fields, constants, thickness, velocity, part * constants.time_step)
-                store(exchange, output, load(exchange, output) + gained)
-                store(report, SUBSTEPS, load(report, SUBSTEPS) + if_positive(part, 1.0 - part, 0.0))
-                if constants.forced:
-                    _force(fields, part * constants.time_step)
-                gain = if_positive(part, 1.0, 0.0)
-                new_pace, _ = _iterate(fields, constants, thickness, velocity, work, gain, False)
-                pace = if_positive(part, new_pace, pace)
-                status = _flag_runaway(constants, status, pace)
-                left = if_positive(status, 0.0, left - part)
-            store(report, STATUS, status)
-            control[STEPS_TAKEN] = output * constants.steps  # short steps have run ahead of the count
-            _disturb(constants, lane_thickness, noise, output - 1)
-            pace = _converge(fields, constants, thickness, velocity, work, report)
+    first_step = lanes_of(pace, FIRST_STEP if constants.speed_change else constants.time_step)
+    accurate = first_step
+    _copy(velocity, work[FLUX_SPEED])
+    _record(lane_thickness, thicknesses, 0)
+    _record(velocity.reshape(nodes, -1), velocities, 0)
+    for output in range(1, outputs):
+        for _ in range(constants.intervals):
+            pace, accurate = _advance(
+                fields, constants, thickness, velocity, work, remainders, report, budget, control, pace, accurate
+            )
+            if control[STOP]:
+                return
+            control[INTERVALS_DONE] += 1
+            _collect(budget.reshape(len(budget), -1), budgets, output)
+        _disturb(constants, lane_thickness, noise, output - 1)
+        # The output's speed is converged on a copy, so that saving it does not change the run.
+        _copy(velocity, settled)
+        settled_pace = _converge(fields, constants, thickness, settled, work, report)
+        if len(noise) or not constants.speed_change:  # but noise is a jump, and the paper converges every year
+            _copy(settled, velocity)
+            _copy(settled, work[FLUX_SPEED])
+            pace, accurate = settled_pace, first_step
         _record(lane_thickness, thicknesses, output)
-        _record(lane_velocity, velocities, output)
+        _record(settled.reshape(nodes, -1), velocities, output)

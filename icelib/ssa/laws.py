@@ -15,7 +15,7 @@ from icelib.support.digest import digest
 TINY = 1e-300  # keeps the cube root of zero defined
 # The kernel's functions through which the drag is called, with how each is compiled. Numba cannot cache the copies.
 _UNCACHED = njit(nogil=True, error_model="numpy")
-CALLERS = {"_eliminate": _UNCACHED, "_iterate": kernel.inlined, "_converge": _UNCACHED, "run_block": _UNCACHED}
+CALLERS = dict.fromkeys(("_eliminate", "_converge", "_advance", "run_block"), _UNCACHED) | {"_iterate": kernel.inlined}
 
 
 def _compare(sign: str, builder: Any, left: Any, right: Any) -> Any:
@@ -95,7 +95,7 @@ def kernel_with(formula: Formula) -> Any:
     """`kernel.run_block` with this basal stress. Compiling takes some seconds, the first time that it is called."""
     stress = compiled_stress(formula)
 
-    def drag(_: kernel.Constants, contact: Any, friction: Any, speed: Any, height: Any) -> Any:
+    def drag(_: kernel.Constants, parameters: int, contact: Any, friction: Any, speed: Any, height: Any) -> Any:
         return lanes.if_positive(contact, contact * stress(speed, friction, height) / speed, 0.0)
 
     names = vars(kernel) | {"_drag": kernel.inlined(drag)}

@@ -21,8 +21,12 @@ from icelib.support.limits import refuse_too_large
 from icelib.support.parallel import on_threads, progress, thread_count
 from icelib.support.variables import labelled
 
+SOLVER_REVISION = 2  # raise it when a change moves the results, so that no older bank answers for them
 TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
+SPEED_CHANGE = 0.003  # relative, in one adaptive step; docs/verification.md has the errors that it leaves
+USUAL_THICKNESS = 1000.0  # m, of an ice stream; it turns a noise in metres into a share
 ARRAYS_HELD = 3.25  # by (member, output, node): the thickness, the velocity, the surface, and a byte for flotation
+MOST_STEPS = 2**20  # in one interval, which float32 must count down
 PATIENCE = 3.0  # s before a run shows its progress
 CACHED_VALUES = 250_000  # in a temporary array; a megabyte stays in the cache, and is twice as quick to fill
 
@@ -36,6 +40,7 @@ class Numerics:
     precision: str = "float32"
     iterations: int = 300
     tolerance: float | None = None  # of the velocity's relative change; by default what the precision allows
+    adaptive: bool = True  # shorten steps for accuracy too; the paper's scheme does so only for stability
 
     def __post_init__(self) -> None:
         if self.grounding_line not in ("node", "subgrid"):
@@ -63,13 +68,13 @@ def _pack(field: np.ndarray, members: np.ndarray, dtype: str, rows: int = 0) -> 
     return packed
 
 
-def _watch(run: Callable[[int], None], starts: range, control: np.ndarray, steps: int) -> None:
-    """Run blocks of so many steps on other threads, since Python cannot hear Ctrl-C while in compiled code."""
+def _watch(run: Callable[[int], None], starts: range, control: np.ndarray, intervals: int) -> None:
+    """Run blocks of so many intervals on other threads, since Python cannot hear Ctrl-C while in compiled code."""
     with ThreadPoolExecutor(thread_count()) as pool, progress(100, "Simulating", delay=PATIENCE) as bar:
         blocks = [pool.submit(run, start) for start in starts]
         try:
             while wait(blocks, timeout=0.2).not_done:
-                done = control[:, kernel.STEPS_TAKEN].clip(0, steps).mean() / max(steps, 1)
+                done = control[:, kernel.INTERVALS_DONE].mean() / max(intervals, 1)
                 bar.update(max(int(100 * done) - bar.n, 0))
             bar.update(100 - bar.n)
         finally:
@@ -84,26 +89,19 @@ def _refuse_too_long(glacier: Glacier, outputs: int, numerics: Numerics) -> None
     refuse_too_large(size, "This run", "raise save_every, or run fewer members or years at a time")
 
 
-def integrate(
-    glacier: Glacier,
-    outputs: int,
-    numerics: Numerics,
-    *,
-    interval: float = 1.0,
-    noise: ThicknessNoise | None = None,
-    watched: bool = False,
-) -> History:
-    """The start and `outputs` later states, `interval` years apart, as plain arrays.
+def _speed_change(noise: ThicknessNoise | None) -> float:
+    """What an adaptive step aims at. It need not be more exact than the process noise, which stands for model error."""
+    jolt = min(noise.fraction, noise.limit / USUAL_THICKNESS) if noise else 0.0
+    return max(SPEED_CHANGE, 3 * float(jolt))  # the speed goes as the cube of the thickness
 
-    A `watched` run can be interrupted at any step, and shows its progress if it is long.
-    """
-    count, nodes, dtype = glacier.members or 1, len(glacier.distance), numerics.precision
+
+def _constants(
+    glacier: Glacier, numerics: Numerics, interval: float, save_every: int, noise: ThicknessNoise | None
+) -> kernel.Constants:
     steps = max(1, int(np.ceil(interval / numerics.time_step - 1e-9)))
-    if steps > 2**20:
-        raise ValueError(f"{steps:,} steps between outputs are too many; save more often or lengthen time_step.")
-    _refuse_too_long(glacier, outputs, numerics)
-    run_block = kernel.run_block if glacier.sliding is None else kernel_with(formula_of(glacier.sliding))
-    constants = kernel.Constants(
+    if steps > MOST_STEPS:
+        raise ValueError(f"{steps:,} steps in {interval:g} years are too many; lengthen time_step.")
+    return kernel.Constants(
         spacing=glacier.spacing,
         ice_weight=float(glacier.ice_density * glacier.gravity * 1e-6),
         density_ratio=float(glacier.density_ratio),
@@ -111,7 +109,9 @@ def integrate(
         inverse_coulomb_speed=1 / float(glacier.coulomb_speed),
         time_step=interval / steps,
         steps=float(steps),
-        tolerance=numerics.tolerance or TOLERANCES[dtype],
+        intervals=save_every,
+        speed_change=_speed_change(noise) if numerics.adaptive else 0.0,
+        tolerance=numerics.tolerance or TOLERANCES[numerics.precision],
         iterations=int(numerics.iterations),
         noise_fraction=float(noise.fraction) if noise else 0.0,
         noise_limit=float(noise.limit) if noise else 0.0,
@@ -122,22 +122,24 @@ def integrate(
         inverse_cavity=1 / float(glacier.cavity) if glacier.cavity else 0.0,
         forced=glacier.is_forced,
     )
+
+
+def _fields(glacier: Glacier, dtype: str) -> kernel.Fields:
+    """The glacier in the kernel's terms, but still by (member, node)."""
     bed = glacier.bed - glacier.sea_level
-    wall_drag = 2 * glacier.stiffness / glacier.channel_width * np.cbrt(5 / glacier.channel_width)
     stiffness = np.atleast_1d(glacier.stiffness)
     if stiffness.shape[-1] > 1:
         stiffness = (stiffness[..., 1:] + stiffness[..., :-1]) / 2
-    spring, inverse_area = stiffness / np.cbrt(glacier.spacing), 1 / (glacier.width * glacier.spacing)
-    fields = kernel.Fields(
-        bed=np.broadcast_to(bed, (*bed.shape[:-1], nodes)),
-        friction=glacier.friction
-        * np.ones(glacier.friction_trend.shape[-1:], dtype),  # a row for each row of its trend
-        spring=spring,
+    for_each_trend = np.ones(glacier.friction_trend.shape[-1:], dtype)  # the friction needs as many rows as its trend
+    return kernel.Fields(
+        bed=np.broadcast_to(bed, (*bed.shape[:-1], len(glacier.distance))),
+        friction=glacier.friction * for_each_trend,
+        spring=stiffness / np.cbrt(glacier.spacing),
         accumulation=glacier.accumulation,
         melt=glacier.basal_melt,
         width=glacier.width,
-        inverse_area=inverse_area,
-        wall_drag=wall_drag,
+        inverse_area=1 / (glacier.width * glacier.spacing),
+        wall_drag=2 * glacier.stiffness / glacier.channel_width * np.cbrt(5 / glacier.channel_width),
         friction_trend=glacier.friction_trend,
         weakening=glacier.weakening_height * glacier.density_ratio,
         inflow_speed=np.asarray(glacier.inflow_speed),
@@ -145,15 +147,44 @@ def integrate(
         inflow_speedup=glacier.inflow_speedup,
         buttressing=glacier.buttressing,
         buttressing_trend=glacier.buttressing_trend,
+        parameters=np.zeros(1),
     )
+
+
+def _snowfall(glacier: Glacier) -> np.ndarray:
+    """The accumulation on each member's cells, times their width, m²/yr. The first node has no cell."""
+    rates = np.multiply(glacier.accumulation, glacier.width, dtype=float) * np.ones(len(glacier.distance))
+    return rates[..., 1:].sum(axis=-1) * glacier.spacing
+
+
+def integrate(
+    glacier: Glacier,
+    outputs: int,
+    numerics: Numerics,
+    *,
+    interval: float = 1.0,
+    save_every: int = 1,
+    noise: ThicknessNoise | None = None,
+    watched: bool = False,
+) -> History:
+    """The start and `outputs` later states, each after `save_every` times `interval` years, as plain arrays.
+
+    A `watched` run can be interrupted at any step, and shows its progress if it is long.
+    """
+    count, nodes, dtype = glacier.members or 1, len(glacier.distance), numerics.precision
+    _refuse_too_long(glacier, outputs, numerics)
+    run_block = kernel.run_block if glacier.sliding is None else kernel_with(formula_of(glacier.sliding))
+    constants, fields = _constants(glacier, numerics, interval, save_every, noise), _fields(glacier, dtype)
     pattern = np.ascontiguousarray(noise.pattern, dtype) if noise else np.empty((0, 0, 0), dtype)
     if noise and pattern.shape != (count, outputs, nodes):
         raise ValueError(f"The noise has shape {pattern.shape}; expected {(count, outputs, nodes)}.")
     shape = (count, outputs + 1, nodes)
-    history = History(np.empty(shape, dtype), np.empty(shape, dtype), np.empty(shape[:2]), np.empty((count, 3)))
+    history = History(np.empty(shape, dtype), np.empty(shape, dtype), np.zeros((*shape[:2], 3)), np.empty((count, 3)))
+    if outputs:
+        history.budget[:, 1:, kernel.BALANCE] = np.reshape(_snowfall(glacier), (-1, 1)) * interval * save_every
+
     lanes = WIDE if count > math.prod(WIDE) // 2 and dtype == "float32" else NARROW
     width = math.prod(lanes)
-
     starts = range(0, count, width)
     control = np.zeros((len(starts), 8))  # a cache line for each block
 
@@ -162,25 +193,29 @@ def integrate(
             return
         block = slice(start, start + width)
         members = np.minimum(np.arange(start, start + width), count - 1).reshape(lanes)
-        report, exchange = _block((3,), members, dtype), _block((outputs + 1,), members, dtype)
+        packed = kernel.Fields(*(_pack(field, members, dtype) for field in fields))
+        thickness = _pack(glacier.thickness, members, dtype, nodes)
+        changing = (thickness, packed.friction, packed.wall_drag, packed.buttressing, packed.inflow_speed)
+        report = _block((3,), members, dtype)
         run_block(
-            kernel.Fields(*(_pack(field, members, dtype) for field in fields)),
+            packed,
             constants,
-            _pack(glacier.thickness, members, dtype, nodes),
+            thickness,
             _pack(glacier.velocity, members, dtype, nodes),
-            _block((2, nodes), members, dtype),
+            _block((4, nodes), members, dtype),
+            kernel.Remainders(*(_block((len(field),), members, dtype) for field in changing)),
             pattern[block],
             report,
-            exchange,
+            _block((3,), members, dtype),
             history.thickness[block],
             history.velocity[block],
+            history.budget[block],
             control[start // width],
         )
         history.report[block] = report.reshape(-1, width).T[: count - start]
-        history.exchange[block] = exchange.reshape(-1, width).T[: count - start]
 
     if watched:
-        _watch(run, starts, control, outputs * steps)
+        _watch(run, starts, control, outputs * save_every)
     else:
         list(on_threads(run, starts))
     for values in history[:3]:
@@ -253,9 +288,9 @@ def simulate(
     grounding_line
         ``"subgrid"`` interpolates flotation and friction within a cell; ``"node"`` is the paper's rule.
     time_step
-        Longest step, years. A member takes shorter ones when it must, without changing any other.
+        Longest step, years. Each member takes shorter ones where accuracy or stability needs them.
     save_every
-        Years between outputs.
+        Years between outputs. It changes no value.
     precision
         ``"float32"``, or ``"float64"`` for runs of centuries and convergence studies.
     iterations
@@ -270,7 +305,10 @@ def simulate(
     -------
     xarray.Dataset
         `thickness` (m), `velocity` (m/yr), `surface` (m) and `grounded` by (year, distance), after
-        `member` for an ensemble; `bed`; `boundary_gain`; and `failed`, `residual` and `substepped`.
+        `member` for an ensemble; `bed`; and `failed`, `residual` and `substepped`.
+        Between two outputs the thickness times the width and the spacing, summed over all nodes but the first, grows
+        by `boundary_gain` + `balance_gain` + `withheld_loss` (m²): the flow through both ends, the accumulation less
+        the melt, and the loss that did not happen because ice is never thinner than 1 m.
         A failed member is NaN, and raises a RuntimeWarning that gives the likely cause.
 
     Examples
@@ -285,7 +323,7 @@ def simulate(
     numerics = Numerics(grounding_line, time_step, precision, iterations)
     warn_if_implausible(glacier)
     if forcing is None:
-        history = integrate(glacier, int(years // save_every), numerics, interval=save_every, watched=True)
+        history = integrate(glacier, int(years // save_every), numerics, save_every=int(save_every), watched=True)
     else:
         history = _with_forcing(glacier, int(years), numerics, forcing, int(save_every))
     if history.failed.any():
@@ -299,7 +337,9 @@ def simulate(
             "surface": (cube, surface),
             "grounded": (cube, grounded),
             "bed": (cube[::2], np.broadcast_to(glacier.bed, history.thickness[:, 0].shape).copy()),
-            "boundary_gain": (cube[:2], history.exchange),
+            "boundary_gain": (cube[:2], history.budget[..., kernel.BOUNDARY]),
+            "balance_gain": (cube[:2], history.budget[..., kernel.BALANCE]),
+            "withheld_loss": (cube[:2], history.budget[..., kernel.WITHHELD]),
             "failed": ("member", history.failed),
             "residual": ("member", history.report[:, kernel.RESIDUAL]),
             "substepped": ("member", history.report[:, kernel.SUBSTEPS] > 0),

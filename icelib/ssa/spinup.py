@@ -2,27 +2,41 @@
 
 import numpy as np
 
-from icelib.ssa.glacier import Glacier
+from icelib.ssa.glacier import TRENDS, Glacier
 from icelib.ssa.plausibility import warn_if_implausible
 from icelib.ssa.solver import PATIENCE, Numerics, explain_failure, integrate
 from icelib.support.parallel import progress
 
 INTERVAL = 50  # years over which the rate of change is averaged
+STEADY_SHARE = 0.02  # of the mean supply of ice; so the outflow is within this share of what the glacier is given
+LEAST_SUPPLY = 0.005  # m/yr, a quarter of the snow at Vostok; it gives a glacier with no snow something to reach
+DEEPEST_SUPPLY = 15_000.0  # m of ice; a glacier that has been given this much, and is not steady, will hardly settle
+FEWEST_YEARS = 30_000  # before giving up, since a grounding line may drift slowly however much snow falls
+
+
+def _mean_supply(glacier: Glacier) -> np.ndarray:
+    """The ice that each member gets from the snow and the inflow, or loses at its surface, m/yr over the whole line."""
+    on_nodes = np.ones((glacier.members or 1, len(glacier.distance)))
+    width = glacier.width * on_nodes
+    snow = np.sum(np.abs(glacier.accumulation) * width, axis=1)
+    inflow = (glacier.inflow_speed * glacier.thickness * width)[:, 0] / glacier.spacing
+    return np.maximum((snow + inflow) / width.sum(axis=1), LEAST_SUPPLY)
 
 
 def spin_up(
-    glacier: Glacier, *, tolerance: float = 0.05, limit: int = 30_000, grounding_line: str = "subgrid"
+    glacier: Glacier, *, tolerance: float | None = None, limit: int | None = None, grounding_line: str = "subgrid"
 ) -> Glacier:
     """Run a glacier to steady state.
 
     Parameters
     ----------
     glacier
-        The first guess. Each member of an ensemble stops on its own.
+        The first guess. Each member of an ensemble stops on its own. Any trends wait until the run that follows.
     tolerance
-        Largest rate of thickness change that counts as steady, m/yr.
+        Largest rate of thickness change that counts as steady, m/yr. By default 2 % of the mean rate at which the
+        snow and the inflow supply ice.
     limit
-        Years after which to give up.
+        Years after which to give up. By default 30,000, or more where little snow falls.
     grounding_line
         The flotation rule, as in `simulate`.
 
@@ -45,15 +59,20 @@ def spin_up(
     0.5
     """
     warn_if_implausible(glacier)
-    numerics = Numerics(grounding_line, time_step=1.0, precision="float64")
-    state, rates = glacier, np.full(glacier.members or 1, np.inf)
+    supply = _mean_supply(glacier)
+    steady_rate = STEADY_SHARE * supply if tolerance is None else tolerance
+    limit = max(FEWEST_YEARS, int(DEEPEST_SUPPLY / supply.min())) if limit is None else int(limit)
+    # Only the end matters, and not the accuracy of the way there.
+    numerics = Numerics(grounding_line, time_step=1.0, precision="float64", adaptive=False)
+    state = glacier.replace(**dict.fromkeys((*TRENDS, "inflow_trend"), 0.0))
+    rates = np.full(glacier.members or 1, np.inf)
     with progress(np.inf, "Spinning up", delay=PATIENCE, unit=" years") as bar:  # nobody knows how many it will take
         for year in range(INTERVAL, limit + 1, INTERVAL):
             history = integrate(state, 1, numerics, interval=INTERVAL, watched=True)
             bar.update(INTERVAL)
             if history.failed.any():
                 raise RuntimeError(f"Spin-up failed by year {year}. {explain_failure(history)}")
-            moving = (rates >= tolerance)[:, None]
+            moving = (rates >= steady_rate)[:, None]
             thickness = np.where(moving, history.thickness[:, 1], state.thickness)
             velocity = np.where(moving, history.velocity[:, 1], state.velocity)
             rates = np.abs(thickness - history.thickness[:, 0]).max(axis=1) / INTERVAL
@@ -65,8 +84,8 @@ def spin_up(
                 )
             members = slice(None) if glacier.members else 0
             state = state.replace(thickness=thickness[members], velocity=velocity[members])
-            if (rates < tolerance).all():
-                return state
+            if (rates < steady_rate).all():
+                return glacier.replace(thickness=state.thickness, velocity=state.velocity)
     raise RuntimeError(
         f"No steady state in {limit} years: the thickness still changes by {rates.max():.3g} m/yr. "
         "The grounding line may be drifting or oscillating; raise limit or tolerance."

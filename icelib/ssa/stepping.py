@@ -56,10 +56,10 @@ def year_by_year(
         year = step(forced(forcing, first_year + elapsed, now), elapsed)
         if elapsed == 0:
             thickness, velocity = (np.repeat(values[:, :1], shape[1], axis=1) for values in year[:2])
-            history = History(thickness, velocity, np.zeros(shape[:2]), year.report.copy())
+            history = History(thickness, velocity, np.zeros((*shape[:2], 3)), year.report.copy())
         output = elapsed // save_every + 1
         history.thickness[:, output], history.velocity[:, output] = year.thickness[:, 1], year.velocity[:, 1]
-        history.exchange[:, output] += year.exchange[:, 1]
+        history.budget[:, output] += year.budget[:, 1]
         np.fmax(history.report, year.report, out=history.report)
 
         now = continued(now, year)
@@ -90,7 +90,7 @@ def run_simulator(simulator: Simulator, glacier: Glacier, years: int) -> History
     thickness[failed] = velocity[failed] = np.nan
     report = np.zeros((members, 3))
     report[failed, kernel.STATUS] = kernel.RUNAWAY
-    return History(thickness, velocity, np.zeros(shape[:2]), report)
+    return History(thickness, velocity, np.zeros((*shape[:2], 3)), report)
 
 
 def simulator_year(simulator: Simulator, glacier: Glacier, noise: ThicknessNoise | None) -> History:

@@ -42,13 +42,9 @@ def digest(*things: Any) -> str:
     return hashlib.sha256(b"|".join(_bytes_of(things))).hexdigest()[:12]
 
 
-def is_same(stored: str, fingerprint: str) -> bool:
-    """A later release may add parts to a fingerprint, after a dash. An earlier one is judged on the parts it has."""
-    return f"{fingerprint}-".startswith(f"{stored}-")
-
-
-def probes_agree(stored: Any, probe: Any) -> bool:
+def probes_agree(stored: Any, probe: Any, slack: float = 1.0) -> bool:
     """Whether two probes differ by no more than two processors' rounding does. A file with none cannot disagree."""
     if stored is None:
         return True
-    return np.shape(stored) == np.shape(probe) and np.allclose(stored, probe, *PROBE_TOLERANCES, equal_nan=True)
+    relative, absolute = slack * np.array(PROBE_TOLERANCES)
+    return np.shape(stored) == np.shape(probe) and np.allclose(stored, probe, relative, absolute, equal_nan=True)

@@ -4,7 +4,7 @@ import json
 import logging
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from filelock import FileLock, Timeout
 
-from icelib.support.digest import is_same, probes_agree
+from icelib.support.digest import probes_agree
 from icelib.support.storage import FORMAT_VERSION, check_version, load_dataset, write_text
 from icelib.support.variables import SCORE_COLUMNS
 
@@ -41,11 +41,7 @@ def _as_text(settings: dict[str, Any]) -> str:
 
 
 def _is_unchanged(name: str, stored: Any, wanted: Any) -> bool:
-    if name == "probe":
-        return probes_agree(stored, wanted)
-    if name == "problem" and stored and wanted:
-        return is_same(stored, wanted)
-    return stored == wanted
+    return probes_agree(stored, wanted) if name == "probe" else stored == wanted
 
 
 def _refuse_differences(folder: Path, settings: dict[str, Any]) -> None:
@@ -53,8 +49,8 @@ def _refuse_differences(folder: Path, settings: dict[str, Any]) -> None:
     changed = [key for key, value in wanted.items() if not _is_unchanged(key, stored.get(key), value)]
     if "method" in changed and "study" not in changed:
         raise ValueError(
-            f"{folder} holds an unfinished run of another release of icelib, whose pieces do not fit this one's. "
-            "Finish it with that release, or choose another folder."
+            f"{folder} holds a run of another release of icelib, and is left as it is. Choose another folder; "
+            "read_posterior opens what is there."
         )
     if "preset.name" in changed:  # the sizes follow from the name
         changed = [key for key in changed if key == "preset.name" or not key.startswith("preset.")]
@@ -79,23 +75,6 @@ def made_by_another_release(folder: Path, method: str) -> bool:
     return (folder / "settings.json").is_file() and _stored_settings(folder).get("method") != method
 
 
-def finished_by_another_release(
-    last_file: Path, method: str, settings: dict[str, Any], as_first_release: Callable[[], dict[str, Any]] | None = None
-) -> bool:
-    """Whether this same run's `last_file` was written by another `method`. Its folder is then left as it is."""
-    folder = last_file.expanduser().parent
-    if not ((folder / last_file.name).is_file() and made_by_another_release(folder, method)):
-        return False
-    if as_first_release and "method" not in _stored_settings(folder):
-        settings = as_first_release()
-    _refuse_differences(folder, {name: value for name, value in settings.items() if name != "method"})
-    logging.getLogger("icelib").warning(
-        "%s was finished by another release of icelib, and is returned as it is. Choose another folder for this one.",
-        folder,
-    )
-    return True
-
-
 def check_writable(folder: Path) -> None:
     """Make the folder, or say why files cannot be written in it."""
     try:
@@ -114,6 +93,8 @@ def run_folder(out: str | Path | None, settings: dict[str, Any]) -> Iterator[Pat
         return
     folder = Path(out).expanduser()
     check_writable(folder)
+    if (folder / "settings.json").exists():  # before the lock, so that a folder that is refused is not touched
+        _refuse_differences(folder, settings)
     lock = FileLock(folder / ".lock", timeout=0)  # the system frees it if the process is killed
     try:
         lock.acquire()

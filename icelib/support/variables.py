@@ -56,6 +56,8 @@ VARIABLES = {
     "filtered_spread": ("m", "standard deviation of the filtered thickness"),
     "bed_picks": ("m", "measured bed elevation"),
     "boundary_gain": ("m2", "ice gained through both ends since the last output, times the width"),
+    "balance_gain": ("m2", "accumulation less melt since the last output, times the width"),
+    "withheld_loss": ("m2", "loss that the thinnest ice was spared since the last output, times the width"),
     "failed": ("1", "the solver failed"),
     "aground": ("1", "the shelf ran aground"),
     "retreated": ("1", "the grounding line reached the inland end of the line"),
@@ -74,7 +76,7 @@ VARIABLES = {
     "mass_residual": ("m yr-1", "flux divergence of the mean thickness, less the mass balance"),
     "draws_mass_residual": ("m yr-1", "root mean square over the draws of the flux divergence less the mass balance"),
     "residual": ("1", "largest relative change in the last velocity iteration"),
-    "substepped": ("1", "steps were shortened for stability"),
+    "substepped": ("1", "steps were shortened for accuracy or stability"),
 }
 
 PREFIXES = {

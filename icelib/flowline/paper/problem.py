@@ -13,6 +13,7 @@ from icelib.problem.observations import QUANTITIES, SPEED, SURFACE, Noise, Obser
 from icelib.problem.parts import Shelf
 from icelib.problem.priors import FrictionPrior, GaussianPrior
 from icelib.ssa import Glacier
+from icelib.ssa.solver import Numerics
 from icelib.support import places
 from icelib.support.constants import ICE_DENSITY, WATER_DENSITY
 from icelib.support.lazy import lazy_attributes
@@ -119,6 +120,7 @@ def survey_problem(
         priors=tuple(parts),
         observer=Observer(survey.distance, mask, _noises(survey)),
         surface=filled(survey.observations[SURFACE, np.argmax(mask[SURFACE].any(axis=1))]),
+        numerics=Numerics(adaptive=False),  # the paper's weekly steps
         shelf=Shelf(survey.last_grounded),
         warm_up=WARM_UP,
     )
