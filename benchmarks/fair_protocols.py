@@ -12,9 +12,8 @@ import pandas as pd
 
 import icelib
 from icelib import scores
-from icelib.neural import Network
 from icelib.osse.comparison import Comparison
-from icelib.problem import Stream, generator
+from icelib.problem import Stream
 from icelib.support.folder import write_table
 from icelib.support.parallel import keep_freed_memory
 from icelib.support.presets import PRESETS
@@ -28,13 +27,11 @@ METHODS = {
 
 def beds_by_case(protocol: str, folder: Path) -> pd.DataFrame:
     """Each method's RMSE of the grounded bed in each case, and the mean width of its 95 % interval, both in m."""
-    problem, network = icelib.osse_problem(protocol, SIZES), Network.load(folder / "network.npz")
+    problem = icelib.osse_problem(protocol, SIZES)
     cases = problem.simulate(0, Stream.TEST, range(2 * SIZES.filter_cases))
     truths = problem.dataset(cases).isel(year=-1)
     comparison, rows = Comparison(problem, SIZES, 0, folder / "filters", {}), []
     for case in np.flatnonzero(~cases.failed)[: SIZES.filter_cases].tolist():
-        rng = generator(0, Stream.POSTERIOR, case)
-        comparison.posterior[case] = network.sample(cases.observations[case], SIZES.draws, rng)
         grounded = truths.grounded.values[case]
         for method in METHODS[protocol]:
             errors = (comparison.draws(method, case)["bed"] - truths.bed.values[case])[:, grounded]

@@ -15,14 +15,12 @@ import tracemalloc
 from collections.abc import Callable
 
 import numpy as np
-
-# The first release's paths, which every later one forwards.
-from icelib.studies.comparison import run_method
-from icelib.studies.experiment import steady_glacier
 from scipy.linalg.lapack import dgtsv
 
 import icelib
 from icelib.filters import Tuning
+from icelib.methods.named import run_method
+from icelib.osse.problem import steady_glacier
 from icelib.support.randomness import Stream
 
 
@@ -91,12 +89,14 @@ def measure() -> None:
     print(f"Per member: baseline {plain * 1e3:.0f} ms, icelib {fast * 1e3:.2f} ms")
     print(f"Their ratio: {ratio:.0f}, with quartiles {lower:.0f} and {upper:.0f} (target 50)")
     print(f"A single member: {best(lambda: icelib.simulate(glacier, 20)):.3f} s (target 0.1)")
-    if hasattr(many, "sliding"):  # an earlier commit has no laws of one's own
-        own = many.replace(sliding=lambda speed, friction, height: friction * np.cbrt(speed))
-        icelib.simulate(own, 0)  # compiles it
-        turns = (lambda: icelib.simulate(own, 20), lambda: icelib.simulate(many, 20))
-        times = np.array([[best(work, time.process_time, 1) for work in turns] for _ in range(15)])
-        print(f"Weertman's law as a function: {np.median(times[:, 0] / times[:, 1]):.2f} times the time (target 1.25)")
+    distance = np.linspace(0, 400e3, 1001)
+    violent = icelib.Glacier(distance, bed=-300 - 0.001 * distance, thickness=1800 - 0.004 * distance)
+    print(f"The README's glacier: {best(lambda: icelib.simulate(violent, 20)):.2f} s (target 1)")
+    own = many.replace(sliding=lambda speed, friction, height: friction * np.cbrt(speed))
+    icelib.simulate(own, 0)  # compiles it
+    turns = (lambda: icelib.simulate(own, 20), lambda: icelib.simulate(many, 20))
+    times = np.array([[best(work, time.process_time, 1) for work in turns] for _ in range(15)])
+    print(f"Weertman's law as a function: {np.median(times[:, 0] / times[:, 1]):.2f} times the time (target 1.25)")
     usual = cost(ensemble(glacier, 32), 20)
     for name, larger in {"nodes": (32, 10, 20), "years": (32, 1, 200), "members": (320, 1, 20)}.items():
         seconds, memory = cost(ensemble(glacier, *larger[:2]), larger[2]) / usual

@@ -205,9 +205,9 @@ course.check(stretching, slopes[10:-1], within=0.02 * slopes[10], of=lambda rate
 #
 # $$\frac{\partial h}{\partial t} + \frac{\partial (uh)}{\partial s} = a - m.$$
 #
-# The model alternates between the two equations. It finds the speed from the shape, moves the ice for a week, and finds
-# the speed again. To get a plausible glacier we start from a wedge of ice on a rough bed, and run until nothing changes
-# any more. That is called a *spin-up*, and it takes thousands of model years.
+# The model alternates between the two equations. It finds the speed from the shape, moves the ice for a week or less,
+# and finds the speed again. To get a plausible glacier we start from a wedge of ice on a rough bed, and run until
+# nothing changes any more. That is called a *spin-up*, and it takes thousands of model years.
 
 # %%
 steady = icelib.spin_up(course.synthetic_glacier(nodes=801), tolerance=0.002)
@@ -304,6 +304,22 @@ course.check(longest_step, steady.spacing / fastest, within=0.02 * steady.spacin
 # </details>
 
 # %% [markdown]
+# A stable step is not yet an accurate one. We can test the steps as we tested the spacing. Each step keeps the rate of
+# change that it starts with, which makes the error proportional to its length. Halving the step should halve it. No
+# exact answer is known here, so we double the snowfall and compare with a run in very short steps.
+
+# %%
+snowier = steady.replace(accumulation=2 * steady.accumulation)
+converged = icelib.simulate(snowier, years=10, time_step=1 / 2000, precision="float64").thickness
+for steps in (10, 20, 40, 80):
+    stepped = icelib.simulate(snowier, years=10, time_step=1 / steps, precision="float64").thickness
+    print(f"{steps:3} steps a year: error {1000 * np.abs(stepped - converged).max().item():.2f} mm")
+
+# %% [markdown]
+# It does. This glacier changes gently. One that is far from balance needs far shorter steps, so icelib takes
+# `time_step` as the longest, and shortens any step in which the speed would change by over about 0.3 %.
+
+# %% [markdown]
 # Nobody knows the true law of sliding. Below are the paper's, which is Weertman's, and one to replace with your own. It
 # starts as a linear law, scaled to give the same stress at today's speed. So no map of today's speed could tell the two
 # apart. Then we take a tenth off the friction, and run for ten years.
@@ -380,7 +396,7 @@ plt.show()
 # %% [markdown]
 # Lighter lines are later. Halving the stiffness is a violent change, since the rate of stretching goes as its cube. We
 # chose it to see the instability in a short run. For thirty years the grounding line clings to its ridge, while the ice
-# behind it thins. Then it lets go, and falls back 80 km across the hollow in twenty years. The shelf reaches 20 km/yr,
+# behind it thins. Then it lets go, and falls back 80 km across the hollow in twenty years. The shelf passes 20 km/yr,
 # beyond the speed of any real glacier. The retreat slows again where the bed rises inland. So bumps that are small
 # beside the ice's thickness set the timing of the whole retreat.
 #

@@ -22,7 +22,7 @@
 # methods that use the likelihood. Everything here is *synthetic*.
 #
 # **You will be able to** design an experiment that changes one thing at a time, check a network against Markov chain
-# Monte Carlo, and say what an independent head misses.
+# Monte Carlo, say what an independent head misses, and mend its draws.
 #
 # **You need** notebooks [2](02_experiment.ipynb) and [3](03_training.ipynb).
 #
@@ -38,7 +38,7 @@ import pandas as pd
 
 import icelib
 from icelib import course, plots, scores
-from icelib.filters import run_gauss_newton
+from icelib.filters import fit_each_draw, run_gauss_newton
 from icelib.neural import train
 from icelib.problem import Basis, GaussianPrior, Stream, build_bank
 
@@ -257,14 +257,84 @@ course.check(forecast_spread, terms.sum(axis=1).std(), within=0.02, mistakes=hin
 # </details>
 
 # %% [markdown]
-# ## A cure, and what is left
+# ## Two cures
 #
-# If the head were right, the network's errors would be independent once they are scaled by its own spreads. They are
-# not, and the validation runs show by how much. `train(..., joint=True)` measures the correlation that is left there,
-# and gives the draws the same. Its *coupling* is what we took away above. It leaves the posterior's mean as it was.
+# The first cure is in the training. If the head were right, the network's errors would be independent once they are
+# scaled by its own spreads. They are not, and the validation runs show by how much. `train(..., joint=True)` measures
+# the correlation that is left there, and gives the draws the same. Its *coupling* is what we took away above.
 #
-# Does it matter? We run each posterior's draws on for ten years past the data, and score the surface that they
-# forecast. One glacier would be luck, so we take several.
+# The second goes back to the data. A posterior is $p(\text{bed} \mid \text{data})\,p(\text{friction} \mid \text{bed},
+# \text{data})$, so each draw may keep the network's bed, and get a new friction that suits that bed. Measure the
+# friction's coefficients $z$ in standard deviations of their prior, and the residuals $r(z)$ in those of the errors.
+# Give each draw its own standard normal *anchor* $a$ and errors $e$, and seek the least of
+#
+# $$|r(z) - e|^2 + |z - a|^2.$$
+#
+# This is *randomised maximum likelihood*. If $r$ is linear, those minima are exact draws of the posterior. The function
+# below seeks them, given a rule for one step.
+
+
+# %%
+def given_the_bed(draws, seen, step, rng):
+    """The same beds, each with a friction that fits the data."""
+    known, prior_spread = np.isfinite(seen), 0.05
+    typical = small.run(draws.mean(axis=0, keepdims=True)).observations[0]
+    spread = np.array([noise.spread_at(typical[noise.quantity]) for noise in small.observer.noises]).clip(0.01)
+
+    def residuals(beds, z):
+        modelled = small.run(np.stack([beds, prior_spread * z], axis=1)).observations
+        return ((modelled - seen) / spread)[:, known]
+
+    beds, z = draws[:, 0], draws[:, 1] / prior_spread
+    mean_bed, nudges = np.tile(beds.mean(axis=0), (6, 1)), 0.1 * np.eye(6)
+    slopes = (residuals(mean_bed, z.mean(axis=0) + nudges) - residuals(mean_bed, z.mean(axis=0) - nudges)) / 0.2
+
+    anchors, errors = rng.standard_normal(z.shape), rng.standard_normal((len(z), known.sum()))
+    for _ in range(4):
+        z = z + step(slopes, residuals(beds, z) - errors, z - anchors)
+    return np.stack([beds, prior_spread * z], axis=1)
+
+
+# %% [markdown]
+# ### Exercise 11.3 (write)
+#
+# Write `my_step(slopes, misses, strays)`. `slopes` is $J$, by (coefficient, observation): a change $d$ in $z$ changes
+# the residuals by $dJ$. `misses` is $r - e$ by (draw, observation), and `strays` is $z - a$ by (draw, coefficient).
+# Return the change $d$ of each draw that makes $|r - e + dJ|^2 + |z - a + d|^2$ least. Set its gradient to zero.
+
+# %% tags=["exercise"]
+my_step = None
+
+# %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
+# The check. Run it closed: its code gives the answer away.
+trial = [np.random.default_rng(size).normal(size=shape) for size, shape in enumerate([(3, 5), (4, 5), (4, 3)])]
+least = -np.linalg.lstsq(np.vstack([trial[0].T, np.eye(3)]), np.hstack(trial[1:]).T)[0].T
+hints = {
+    "that step goes uphill. Turn its sign.": lambda *_: -least,
+    "the anchor pulls too, so the gradient has the strays in it.": lambda slopes, misses, _: (
+        -misses @ slopes.T @ np.linalg.inv(slopes @ slopes.T + np.eye(3))
+    ),
+    "the prior adds the identity to the curvature.": lambda slopes, misses, strays: (
+        -(misses @ slopes.T + strays) @ np.linalg.inv(slopes @ slopes.T)
+    ),
+}
+course.check(my_step, least, within=1e-6, of=lambda step: step(*trial), mistakes=hints)
+
+# %% [markdown] tags=["solution"]
+# <details><summary>A solution</summary>
+#
+# ```python
+# def my_step(slopes, misses, strays):
+#     curvature = slopes @ slopes.T + np.eye(len(slopes))
+#     return -(misses @ slopes.T + strays) @ np.linalg.inv(curvature)
+# ```
+#
+# </details>
+
+# %% [markdown]
+# Do the cures matter? We run each posterior's draws on for ten years past the data, and score the surface that they
+# forecast. One glacier would be luck, so we take several. icelib's own second cure is `fit_each_draw`. Once you have
+# written your step, run this cell again, and yours gets a row too.
 
 # %%
 GLACIERS = 2 if is_test else 8  # from 1 to 50
@@ -287,18 +357,21 @@ for number in course.with_bar(range(GLACIERS), "Forecasting"):
         "Joint": joint_network.sample(seen, 200, rng),
         "Gauss-Newton": run_gauss_newton(small, seen).draw(small, 200, rng),
     }
+    found["The head's beds, fitted"] = fit_each_draw(small, seen, found["The paper's head"], rng, keep=["bed"])
+    if my_step is not None:
+        found["The same, by your step"] = given_the_bed(found["The paper's head"], seen, my_step, rng)
     rows += [(name, *tilt_and_forecast(some, hidden.coefficients)) for name, some in found.items()]
 columns = ["Posterior", "Bed with friction", "Forecast's CRPS (m)", "Its standard deviation (m)"]
 pd.DataFrame(rows, columns=columns).groupby("Posterior", sort=False).mean().round(2)
 
 # %% [markdown]
-# The joint draws have most of the true tilt, and their forecast is sharper. Here it scores no better, though it does
-# [on a whole glacier](../docs/verification.md#joint-draws). Gauss-Newton's is far better than either. A forecast
-# depends on a few combinations of the coefficients that the data fix very closely. There even a small error in the
-# network's mean counts, and no coupling mends that. Where the likelihood is known, forecast from a method that uses it.
+# The joint draws have most of the true tilt, but their forecast is little better. A forecast depends on a few
+# combinations of the coefficients that the data fix very closely. There even a small error in the network's mean
+# counts, and no coupling mends that. Fitting each draw does: with the very same beds, the forecast tightens, and comes
+# near Gauss-Newton's. `icelib.estimate` does this to the network's draws whenever a problem has no process noise.
 
 # %% [markdown]
-# ### Exercise 11.3 (an open question)
+# ### Exercise 11.4 (an open question)
 #
 # How good must a model be before a better altimeter pays? Give the problem a `ProcessNoise` of several sizes, and map
 # the bed's error against that size and the surface's error. Repeat one point with other seeds, to see which differences
@@ -307,10 +380,10 @@ pd.DataFrame(rows, columns=columns).groupby("Posterior", sort=False).mean().roun
 # %% [markdown]
 # ## What we found
 #
-# Observations are worth what the model lets us make of them. Where the likelihood is known and the problem nearly
-# linear, Gauss-Newton gets more from the data than the network does: how the bed and the friction hang together, and on
-# the paper's grid [a smaller error too](../docs/results.md). The network's strength is that it needs no likelihood, and
-# with process noise there is none to be had.
+# Observations are worth what the model lets us make of them. A network's draws can be right in each field and still
+# forecast badly, because the fields do not suit each other. Where the likelihood is known, fitting each draw mends
+# that, though Gauss-Newton still finds [a somewhat better bed](../docs/results.md). The network's strength is that it
+# needs no likelihood, and with process noise there is none to be had.
 
 # %% [markdown]
 # ## Further reading

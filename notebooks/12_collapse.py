@@ -21,8 +21,8 @@
 # two steady states and can jump between them. Then we write a sliding law and a warming ocean of our own, and ask
 # whether twenty years of satellite data could tell which law is true. Everything here is *synthetic*.
 #
-# **You will be able to** explain hysteresis, test whether a grid is fine enough, and put a sliding law and a forcing of
-# your own into the solver.
+# **You will be able to** explain hysteresis, test whether a grid is fine enough, put a sliding law and a forcing of
+# your own into the solver, and infer a number of that law.
 #
 # **You need** [notebook 1](01_ssa_model.ipynb), and for the last part the Gauss-Newton of
 # [notebook 11](11_observations.ipynb).
@@ -153,17 +153,18 @@ course.check(resting_places, np.sum(bed_slopes < 0), mistakes=hints)
 #
 # Weertman's law lets the bed hold any stress, if the ice slides fast enough. But wet sediment gives way at a stress
 # that is a share of the weight upon it, and near flotation the water carries nearly all that weight. In icelib a law is
-# a plain function. It is compiled into the solver the first time that it runs, which takes some seconds.
+# a plain function. It is compiled into the solver the first time that it runs, which takes some seconds. Any argument
+# after its first three is one of the glacier's `parameters`, which can change with no new compilation.
 
 # %%
 TILL_FRICTION = 0.5  # the share of the weight at which the sediment gives way, from 0.3 to 1
 MELTS = (2.0, 5.0, 10.0)  # m/yr under the deepest ice, once the ocean has warmed; from 0 to 30
 
 
-def coulomb(speed, friction, height):
+def coulomb(speed, friction, height, till_friction):
     """The basal stress (MPa), given the speed (m/yr) and the height above flotation (m)."""
     weight = 900 * 9.8e-6 * height
-    return np.minimum(friction * np.cbrt(speed), TILL_FRICTION * weight)
+    return np.minimum(friction * np.cbrt(speed), till_friction * weight)
 
 
 def warming(year, glacier):
@@ -184,7 +185,7 @@ yielding_height = None  # m
 # %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
 # The check. Run it closed: its code gives the answer away.
 heights = np.arange(0, 500, 0.1)
-first_held = heights[np.argmax(coulomb(500.0, finest[0].friction, heights))]
+first_held = heights[np.argmax(coulomb(500.0, finest[0].friction, heights, TILL_FRICTION))]
 hints = {
     "the sediment gives way at a share of the weight, TILL_FRICTION, and not at all of it.": first_held * TILL_FRICTION,
     "the stresses are in megapascals, so the weight must be too.": first_held * 1e-6,
@@ -211,6 +212,7 @@ course.check(yielding_height, first_held, within=0.5, mistakes=hints)
 in_a_bay = finest[6].replace(
     stiffness=exact.stiffness_from_rate_factor(rate_factors[0]),
     channel_width=np.where(finest[6].distance > 1300e3, 150e3, np.inf),
+    parameters={"till_friction": TILL_FRICTION},
 )
 laws = {"Weertman": None, "Coulomb": coulomb}
 steady = {name: later(in_a_bay.replace(sliding=law), 10_000) for name, law in laws.items()}
@@ -256,7 +258,7 @@ truth = whole.replace(
 )
 truth = later(truth, 2000)  # the cut disturbs it a little, so it settles again
 above_flotation = np.maximum(truth.thickness + truth.bed / truth.density_ratio, 1e-3)
-same_stress = coulomb(truth.velocity, truth.friction, above_flotation) / np.cbrt(truth.velocity)
+same_stress = coulomb(truth.velocity, truth.friction, above_flotation, TILL_FRICTION) / np.cbrt(truth.velocity)
 rivals = {"Coulomb": truth, "Weertman": truth.replace(sliding=None, friction=same_stress)}
 
 
@@ -293,6 +295,23 @@ pd.DataFrame(evidence).T.rename_axis(columns="Noise's seed").round(1)
 # melt the difference is some two thousand times larger: **a glacier shows its sliding law when it is pushed.** This
 # test is also kind, since it knows the bed and the melt exactly, and its errors are independent. With a real glacier an
 # unknown melt could take much of the blame.
+
+# %% [markdown]
+# ## A number of the law
+#
+# Suppose that we trust the Coulomb law, but do not know at what share of the weight the sediment gives way. A parameter
+# can be an unknown, just as a field can. We guess half as much again as the truth, give that guess a wide prior, and
+# infer it together with the friction, from the glacier under melt.
+
+# %%
+pushed = problem_for(truth, SUDDEN_MELT)
+data = pushed.observer.observe(pushed.run(np.zeros((1, 1, 40))).observations[0], np.random.default_rng(0))
+guess = pushed.replace(glacier=pushed.glacier.replace(till_friction=1.5 * TILL_FRICTION))
+inferred = icelib.estimate(guess.with_unknown("till_friction", spread=0.4), data, "gauss_newton")
+
+low, mean, high = scores.describe(inferred.till_friction).values
+print(f"The prior's median is {1.5 * TILL_FRICTION:.3f}, and the truth is {TILL_FRICTION:.3f}.")
+print(f"The posterior's mean is {mean:.3f}, and its 95 % interval runs from {low:.3f} to {high:.3f}.")
 
 # %% [markdown]
 # ### Exercise 12.3 (an open question)

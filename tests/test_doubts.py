@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from conftest import field_table, real_file, rms
 from stream import case_of, stream_problem
 
 import icelib
+from icelib.problem import Noise, ProcessNoise
 
 PROBLEM = stream_problem()
 SEEN = case_of(PROBLEM).observations[0]
@@ -64,6 +66,36 @@ def test_draws_that_miss_the_data_or_have_collapsed_say_so():
     with pytest.warns(UserWarning, match="ensemble has collapsed"):
         draws = icelib.estimate(PROBLEM, SEEN, collapsed)
     assert icelib.course.checks(draws).Passed.tolist().count("No") == 1
+
+
+@pytest.mark.parametrize("noise", [None, ProcessNoise(limit=1.0)])
+def test_draws_that_have_learned_nothing_say_so(noise):
+    problem = stream_problem(noises=[Noise("surface", 2.0), Noise("speed", 5.0)], process_noise=noise)
+    with pytest.warns(UserWarning, match="learned too little"):
+        draws = icelib.estimate(problem, case_of(problem).observations[0], "prior")
+    assert draws.attrs["passed_surface_fit"] and not draws.attrs["passed_each_fit"]
+
+
+def test_no_value_is_called_an_outlier_where_the_rest_do_not_fit_either():
+    seen = slipped(0, 0, -9999, (1, 20))
+    seen[1] += 60 * (-1) ** (np.arange(41) // 2) * np.linspace(-1, 1, 4)[:, None]
+    with pytest.warns(UserWarning) as caught:
+        icelib.estimate(PROBLEM, seen, "prior")
+    assert "could hardly have made" in str(caught[0].message) and "outlier" not in str(caught[0].message)
+
+
+def test_an_observation_or_a_forcing_that_cannot_take_effect_says_so():
+    data = PROBLEM.dataset(case_of(PROBLEM)).isel(member=0)
+    with pytest.warns(UserWarning, match="no effect: thickness"):
+        icelib.estimate(PROBLEM, data[["surface", "speed", "thickness"]], "prior", checks=False)
+    speed_alone = replace(PROBLEM.observer, mask=PROBLEM.observer.mask & [[[False]], [[True]]])
+    with pytest.warns(UserWarning, match="164 values of the surface"):
+        icelib.estimate(PROBLEM.replace(observer=speed_alone), SEEN, "prior", checks=False)
+    snapshot = PROBLEM.replace(years=[2000])
+    with pytest.warns(UserWarning, match="forcing lambda has no effect"):
+        snapshot.replace(forcing=lambda year, ice: ice.replace(accumulation=9.0))
+    with warnings.catch_warnings(action="error"):
+        snapshot.replace(forcing=lambda year, ice: ice.replace(stiffness=0.5))
 
 
 def test_failed_runs_and_few_draws_are_reported_with_the_checks_off():

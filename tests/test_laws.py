@@ -10,13 +10,14 @@ import pytest
 import xarray as xr
 from numba import njit
 from scipy.optimize import brentq
-from stream import NODES, stream_glacier, weertman
+from stream import FEW, NODES, case_of, stream_glacier, stream_problem, weertman
 
 import icelib
 from icelib.osse.problem import steady_glacier
+from icelib.problem import Noise
 from icelib.ssa.formulas import formula_of
 from icelib.ssa.lanes import load, store
-from icelib.ssa.laws import compiled_stress
+from icelib.ssa.laws import compiled_stress, kernel_with
 
 
 def in_place(speed, friction, height):
@@ -55,7 +56,7 @@ def test_a_compiled_law_gives_what_numpy_gives(name, precision):
     rows = np.array([speed, np.linspace(0.01, 2, 8), [0, 80, 50, 20, 900, 3000, 60, 0], np.zeros(8)], precision)
     with np.errstate(all="ignore"):
         expected = LAWS[name](*rows[:3].astype(float))
-    njit(lambda rows: store(rows, 3, stress(load(rows, 0), load(rows, 1), load(rows, 2))))(rows)
+    njit(lambda rows: store(rows, 3, stress(0, load(rows, 0), load(rows, 1), load(rows, 2))))(rows)
     np.testing.assert_allclose(rows[3], expected, rtol=1e-6 if precision == "float32" else 1e-12)
 
 
@@ -133,3 +134,67 @@ def test_a_law_that_cannot_be_compiled_is_told_why(law, cause):
 def test_a_laws_own_error_is_shown():
     with pytest.raises(KeyError, match="exponnent"):
         icelib.simulate(stream_glacier(sliding=lambda speed, friction, _: friction * speed ** {}["exponnent"]), 0)
+
+
+def regularised(speed, friction, height, threshold, factor=1.0):
+    return factor * friction * np.cbrt(speed * threshold / (speed + threshold))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_each_member_has_its_own_parameters_with_one_compilation(precision):
+    thresholds, usual = np.geomspace(1e3, 1e5, 20), stream_glacier()
+    glacier = usual.replace(sliding=regularised, parameters={"unread": 7.0, "threshold": thresholds})
+    run = icelib.simulate(glacier, 2, precision=precision)
+    compiled = kernel_with.cache_info().misses
+    for member in (0, 9, 19):
+        built_in = icelib.simulate(usual.replace(coulomb_speed=thresholds[member]), 2, precision=precision)
+        np.testing.assert_allclose(run.velocity[member], built_in.velocity, rtol=1e-3)
+    reversed_run = icelib.simulate(glacier.replace(threshold=thresholds[::-1]), 2, precision=precision)
+    np.testing.assert_array_equal(reversed_run.velocity[::-1], run.velocity)
+    assert kernel_with.cache_info().misses == compiled
+
+
+@pytest.mark.parametrize(
+    ("parameters", "cause"),
+    [
+        ({}, "threshold"),
+        ({"threshold": np.ones((2, 3))}, "one for each member"),
+        ({"threshold": np.nan}, "threshold has missing"),
+        ({"threshold": [1, 2], "factor": [1, 2, 3]}, "one number of members"),
+        ({"friction": 1.0}, "cannot be called"),
+    ],
+)
+def test_a_wrong_parameter_is_named(parameters, cause):
+    with pytest.raises(ValueError, match=cause):
+        icelib.simulate(stream_glacier(sliding=regularised, parameters=parameters), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["gauss_newton", "smoother", "aug_enkf_local"])
+def test_a_number_of_a_law_and_one_of_a_forcing_are_inferred(method, tmp_path):
+    def snowing(year, glacier):
+        return glacier.replace(accumulation=glacier.parameters["snow_rate"] * year)
+
+    def posed(**parameters):
+        problem = stream_problem(forcing=snowing, noises=[Noise("surface", 0.5), Noise("speed", 1.0)])
+        glacier = stream_glacier(sliding=regularised, parameters=parameters)
+        return problem.replace(glacier=glacier, bases=problem.bases[0], priors=problem.priors[0])
+
+    seen = case_of(posed(threshold=1500.0, snow_rate=1.5)).observations[0]
+    problem = posed(threshold=2000.0, snow_rate=1.0).with_unknown("threshold", 0.3).with_unknown("snow_rate", 0.5)
+    draws = icelib.estimate(problem, seen, method)
+    for name, truth in {"threshold": 1500, "snow_rate": 1.5}.items():
+        assert draws[name].dims == ("member",) and draws[name].std() < 0.1 * truth
+        assert abs(draws[name].mean() - truth) < 3.5 * draws[name].std()
+    assert "threshold" in repr(problem)
+
+
+@pytest.mark.slow
+def test_an_experiment_scores_a_parameter_and_one_that_nothing_reads_is_named(tmp_path):
+    glacier = stream_glacier(sliding=regularised, parameters={"threshold": 2000.0, "unread": 1.0})
+    problem = stream_problem().replace(glacier=glacier)
+    table = icelib.run_osse(problem.with_unknown("threshold"), methods=["npi"], preset=FEW, out=tmp_path)
+    assert "threshold" in set(table.quantity) and "threshold" in icelib.read_posterior(tmp_path)
+    with pytest.warns(UserWarning, match="unknown unread has no effect"):
+        icelib.estimate(problem.with_unknown("unread"), case_of(problem).observations[0], "prior", checks=False)

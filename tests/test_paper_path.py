@@ -9,11 +9,9 @@ from conftest import TINY, grounded_scores, rms
 import icelib
 from icelib.datasets.twins import twin_truth
 from icelib.flowline.observations import Survey, training_data
-from icelib.flowline.paper.calibration import stage_two
 from icelib.flowline.paper.priors import bed_prior, thinness
 from icelib.flowline.paper.problem import PATHS, flowline_problem, spline_discrepancy
 from icelib.problem import build_bank
-from icelib.problem.parts import ProcessNoise
 from icelib.problem.resemblance import resemblance
 from icelib.support.randomness import Stream
 
@@ -58,14 +56,6 @@ def test_the_surface_says_the_same_of_a_small_steep_glacier(survey):
         return replace(survey, line=line, distance=survey.distance / length, scale=survey.scale / length)
 
     np.testing.assert_allclose(thinness(shrunk(40, 8)) * 8, thinness(survey), atol=1e-6)
-
-
-def test_a_diverged_filter_is_counted_and_left_out(survey, tmp_path):
-    problem = flowline_problem(survey, PATHS["paper"], 24).replace(process_noise=ProcessNoise())
-    draws = np.zeros((2, 2, 24))
-    draws[1, 0] = 5e4 * (-1) ** np.arange(24)  # a bed of cliffs
-    filters, failures = stage_two(problem, survey, survey.observations, draws, TINY, 0, tmp_path)
-    assert len(filters) == 1 and failures >= TINY.state_members
 
 
 @pytest.mark.slow

@@ -119,7 +119,7 @@ def test_a_member_past_the_stability_limit_is_substepped():
     long, short = (simulate(glacier, 4, time_step=step) for step in (1.0, 0.002))
     assert long.velocity.max() > 3 * glacier.spacing
     assert long.substepped.all() and not simulate(steady_glacier(201), 4).substepped
-    assert np.abs(long.thickness - short.thickness).max() < 3
+    assert np.abs(long.thickness - short.thickness).max() < 0.02 * np.abs(short.thickness - glacier.thickness).max()
 
 
 def test_a_failed_member_is_flagged_and_spoils_no_other():

@@ -3,6 +3,16 @@
 from icelib.filters.analysis import Localisation, analyse, gaspari_cohn
 from icelib.filters.enkf import Tuning, run_filter
 from icelib.filters.gauss_newton import run_gauss_newton
+from icelib.filters.randomised import fit_each_draw
 from icelib.filters.smoother import run_smoother
 
-__all__ = ["Localisation", "Tuning", "analyse", "gaspari_cohn", "run_filter", "run_gauss_newton", "run_smoother"]
+__all__ = [
+    "Localisation",
+    "Tuning",
+    "analyse",
+    "fit_each_draw",
+    "gaspari_cohn",
+    "run_filter",
+    "run_gauss_newton",
+    "run_smoother",
+]

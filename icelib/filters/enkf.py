@@ -12,7 +12,7 @@ from icelib.problem.model import Problem
 from icelib.problem.observations import SPEED, SURFACE, Observer
 from icelib.problem.pooling import Pooling
 from icelib.problem.priors import correlated_noise, local_regression
-from icelib.ssa.glacier import FIELDS, Glacier
+from icelib.ssa.glacier import Glacier
 from icelib.ssa.history import continued
 from icelib.ssa.kernel import MINIMUM_THICKNESS
 
@@ -149,7 +149,7 @@ class _Ensemble:
             fields, impossible = self.problem.possible_fields(coefficients)
             if self.glacier.is_forced:  # the coefficients describe the start, since when the trends have acted
                 now = self.problem.glacier.replace(**fields).after(self.problem.warm_up + self.elapsed)
-                fields = {name: getattr(now, name) for name in FIELDS if name != "velocity"}
+                fields = {name: values for name, values in now.arrays.items() if name != "velocity"}
         self.glacier = self.glacier.replace(**fields | {"thickness": thickness})
         self._replace(impossible)
 

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from icelib.filters.residuals import Residuals
 from icelib.problem.model import Problem
-from icelib.problem.pooling import Pooling
 from icelib.problem.priors import GaussianPrior
-from icelib.support.parallel import on_threads
 
 # These were chosen on the altimetry experiment's validation cases.
 FIRST_PRECISION = 25.0  # so that the first differences are a fifth of the prior's standard deviation long
@@ -23,8 +22,6 @@ SETTLED = 0.03  # for each unknown that the data feel; a step that lowers the co
 UNFELT = 1e-4  # share of the prior's precision under which the data count as silent on a direction
 MISFIT_SPREADS = 4  # standard deviations by which a search that has converged may miss the data
 CURVATURE_ALLOWANCE = 0.1  # of the misfit, within which the data are trusted in full on the way
-MOST_OBSERVED_CELLS = 2000  # along the line; observations are averaged only on a grid that is twice as fine
-RUNS_AT_ONCE = 32
 
 
 class Linearised(NamedTuple):
@@ -38,50 +35,19 @@ class Linearised(NamedTuple):
     failures: int  # of the simulations on the way
 
     def draw(self, problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(member, field, function) coefficients."""
+        """(member, field, function) coefficients from this Gaussian. `fit_each_draw` bends it to the data."""
         white = rng.standard_normal((count, len(self.mean)))
         departures = np.linalg.solve(np.linalg.cholesky(self.precision).T, white.T).T
-        return _coefficients(problem, problem.gaussian_prior, self.mean + departures)
+        return problem.from_rows(_rows(problem.gaussian_prior, self.mean + departures))
 
 
-def _coefficients(problem: Problem, prior: GaussianPrior, whitened: np.ndarray) -> np.ndarray:
-    return problem.from_rows(prior.mean + whitened @ prior.factor.T)
+def _rows(prior: GaussianPrior, whitened: np.ndarray) -> np.ndarray:
+    return prior.mean + whitened @ prior.factor.T
 
 
-class _Residuals:
-    """The model less the first years' observations, in units of their errors, given the whitened unknowns."""
-
-    def __init__(self, problem: Problem, observations: np.ndarray, years: int) -> None:
-        self.problem, self.years, self.failures = problem, years, 0
-        self.observer, seen = problem.observer.first_years(years), observations[:, :years]
-        stride = max(1, len(problem.glacier.distance) // MOST_OBSERVED_CELLS)
-        self.pooling = Pooling.by_stride(self.observer.mask & np.isfinite(seen), stride)
-        self.observed = self.pooling(seen).astype(np.float32)
-        self.prior = problem.gaussian_prior
-        self.chance_misfit = 1 + MISFIT_SPREADS * np.sqrt(2 / len(self.observed))  # a mean of so many squares varies
-        self.good_misfit = max(self.chance_misfit, 1 + CURVATURE_ALLOWANCE)
-
-    def _modelled(self, points: np.ndarray) -> np.ndarray:
-        return self.problem.run(_coefficients(self.problem, self.prior, points), years=self.years - 1).observations
-
-    def centre_on(self, point: np.ndarray) -> np.ndarray:
-        """Size the errors by the model at this point, and return its residuals. The noisy data would bias them."""
-        modelled = self._modelled(point[None])[0]
-        if np.isnan(modelled).any():
-            raise RuntimeError("The solver fails where Gauss-Newton starts; check the glacier and the prior's mean.")
-        self.whiten = self.observer.whitener(self.pooling, modelled)
-        return self.whiten(self.pooling(modelled) - self.observed)
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        residuals = np.empty((len(points), len(self.observed)))
-
-        def run(start: int) -> None:
-            rows = slice(start, start + RUNS_AT_ONCE)
-            residuals[rows] = self.whiten(self.pooling(self._modelled(points[rows])) - self.observed)
-
-        list(on_threads(run, range(0, len(points), RUNS_AT_ONCE)))
-        self.failures += int(np.isnan(residuals).any(axis=1).sum())
-        return residuals
+def _chance_misfit(residuals: Residuals) -> float:
+    """The most that the mean of so many standard normal squares is likely to be."""
+    return 1 + MISFIT_SPREADS * np.sqrt(2 / len(residuals.observed))
 
 
 class _Step(NamedTuple):
@@ -91,19 +57,21 @@ class _Step(NamedTuple):
     gain: float  # by which the cost fell
 
 
-def _step(residuals: _Residuals, mean: np.ndarray, axes: np.ndarray, precisions: np.ndarray) -> _Step:
+def _step(
+    residuals: Residuals, prior: GaussianPrior, mean: np.ndarray, axes: np.ndarray, precisions: np.ndarray
+) -> _Step:
     """One step, given some (unknown, axis) principal axes of the last posterior, and its precision along each."""
-    here = residuals.centre_on(mean)
+    here = residuals.centre_on(_rows(prior, mean))
 
     # Differences that are one standard deviation long see the model as the posterior will.
     offsets = (axes / np.sqrt(precisions)).T
-    above, below = residuals(mean + offsets), residuals(mean - offsets)
+    above, below = residuals(_rows(prior, mean + offsets)), residuals(_rows(prior, mean - offsets))
     slopes = np.nan_to_num((above - below) / 2, copy=False)
     curvatures = np.nan_to_num((above + below) / 2 - here, copy=False)
 
     # What a straight line misses counts as error, and the data are trusted only as far as the model fits them.
     weights = 1 / np.sqrt(1 + 2 * np.einsum("ij,ij->j", curvatures, curvatures))
-    excess = np.mean((weights * here) ** 2) - residuals.good_misfit
+    excess = np.mean((weights * here) ** 2) - max(_chance_misfit(residuals), 1 + CURVATURE_ALLOWANCE)
     trust = 1 / max(1.0, DISTRUST * excess)
 
     slopes *= weights
@@ -112,7 +80,7 @@ def _step(residuals: _Residuals, mean: np.ndarray, axes: np.ndarray, precisions:
     gradient = mean + trust * to_unknowns @ (slopes @ (weights * here))
 
     tried = mean - STEP_SHARES[:, None] * np.linalg.solve(precision, gradient)
-    costs = trust * np.sum((weights * residuals(tried)) ** 2, axis=1) + np.sum(tried**2, axis=1)
+    costs = trust * np.sum((weights * residuals(_rows(prior, tried))) ** 2, axis=1) + np.sum(tried**2, axis=1)
     best = np.nanargmin(costs)
     return _Step(tried[best], precision, trust, costs[0] - costs[best])
 
@@ -129,18 +97,19 @@ def run_gauss_newton(problem: Problem, observations: np.ndarray) -> Linearised:
     """
     if problem.process_noise is not None:
         raise ValueError("Gauss-Newton cannot treat process noise; give the problem process_noise=None.")
-    size, all_years = problem.gaussian_prior.factor.shape[1], len(problem.years)
+    prior = problem.gaussian_prior
+    size, all_years = prior.factor.shape[1], len(problem.years)
     seen = problem.observer.mask & np.isfinite(observations)
     records = [years for years in FIRST_YEARS if years < all_years and seen[:, :years].any()]
     mean, axes, precisions = np.zeros(size), np.eye(size), np.full(size, FIRST_PRECISION)
     felt, steps, failures = np.ones(size, bool), 0, 0
 
     for years in (*records, all_years):
-        residuals = _Residuals(problem, observations, years)
+        residuals = Residuals(problem, observations, years)
         if years == all_years:
             felt[:] = True  # the later years may feel what the first ones did not
         for _ in range(MOST_STEPS if years == all_years else STEPS_EACH):
-            step = _step(residuals, mean, axes[:, felt], precisions[felt])
+            step = _step(residuals, prior, mean, axes[:, felt], precisions[felt])
             mean, steps = step.mean, steps + 1
             precisions, axes = np.linalg.eigh(step.precision)
             felt = precisions > 1 + UNFELT * step.trust
@@ -149,7 +118,6 @@ def run_gauss_newton(problem: Problem, observations: np.ndarray) -> Linearised:
                 break
         failures += residuals.failures
 
-    misfit = float(np.mean(residuals.centre_on(mean) ** 2))
-    return Linearised(
-        mean, step.precision, misfit, steps, bool(settled and misfit <= residuals.chance_misfit), failures
-    )
+    misfit = float(np.mean(residuals.centre_on(_rows(prior, mean)) ** 2))
+    converged = bool(settled and misfit <= _chance_misfit(residuals))
+    return Linearised(mean, step.precision, misfit, steps, converged, failures)

@@ -16,6 +16,7 @@ from icelib.problem import SPEED, SURFACE, Problem
 from icelib.problem.priors import condition_bed, fit_covariance
 from icelib.scores import height_above_flotation
 from icelib.ssa import Glacier
+from icelib.ssa.formulas import parameters_of
 from icelib.ssa.history import continued
 from icelib.support.checks import Check, as_json, from_json, verdicts
 from icelib.support.profiles import joined
@@ -70,7 +71,8 @@ class Rows:
         speed = np.where(result.has_ice, self._at_rows(glacier.velocity), np.nan)
         if glacier.sliding is not None:
             height = height_above_flotation(result.thickness, result.bed, glacier.density_ratio).values
-            stress = glacier.sliding(np.abs(speed), result.friction.values, height.clip(0))
+            named = {name: glacier.parameters[name] for name in parameters_of(glacier.sliding, glacier.parameters)}
+            stress = glacier.sliding(np.abs(speed), result.friction.values.copy(), height.clip(0), **named)
             result["basal_stress"] = (BY_DRAW, np.where(height > 0, stress, 0))
         return result.assign(width=(BY_DRAW, self._at_rows(glacier.width)), modelled_speed=(BY_DRAW, speed))
 
@@ -101,7 +103,9 @@ class Rows:
         result = self._state(problem, glacier, draws.attrs["seed"])
         result["coefficients"] = draws.coefficients.reset_coords(drop=True)
         for basis in problem.bases:  # any other unknown
-            if basis.label not in OF_THE_STATE and not (basis.count == 1 and basis.label in result):
+            if basis.label in glacier.parameters:
+                result[basis.label] = draws[basis.label].reset_coords(drop=True)
+            elif basis.label not in OF_THE_STATE and not (basis.count == 1 and basis.label in result):
                 result[basis.label] = (BY_DRAW, self._at_rows(draws[basis.label].values))
         for name, values in draws.drop_vars(["distance", "field"]).coords.items():  # the checks' predictions
             result.coords[name] = (values.dims, self._at_rows(values.values) if values.ndim > 1 else values.values)

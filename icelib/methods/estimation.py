@@ -9,15 +9,16 @@ import numpy as np
 import xarray as xr
 
 from icelib.filters.enkf import DivergedError
-from icelib.methods.named import refuse_unsuited, run_baseline, run_forward, with_thickness
+from icelib.methods.named import refuse_unsuited, run_baseline
 from icelib.methods.own import Method, method_name, method_number, run_own
 from icelib.methods.posterior_checks import check_fit, check_search, check_spread
 from icelib.methods.prior_check import PriorRuns, check_prior
+from icelib.methods.stage_two import run_forward, stage_two, with_thickness
 from icelib.methods.tunings import training_for
 from icelib.problem import Problem, build_bank
 from icelib.problem.labelling import draws_dataset
 from icelib.problem.observations import QUANTITIES
-from icelib.problem.validation import checked_observations
+from icelib.problem.validation import checked_observations, warn_of_idle_parameters
 from icelib.support.checks import Check, as_json, enough_draws, few_failed, verdicts, warn_of_failed
 from icelib.support.digest import digest
 from icelib.support.limits import refuse_too_large, whole_number
@@ -81,7 +82,7 @@ def _run(
         seen = problem.replace(observer=replace(problem.observer, mask=np.isfinite(observed)))
         network, failed = _trained(seen, sizes, seed)
     coefficients = network.sample(observed, draws, generator(seed, Stream.POSTERIOR))
-    return with_thickness(problem, observed, coefficients, sizes, rng) | {"failed_in_bank": np.array(failed)}
+    return stage_two(problem, observed, coefficients, sizes, rng) | {"failed_in_bank": np.array(failed)}
 
 
 def _with_predictions(draws: xr.Dataset, problem: Problem, observed: np.ndarray, intervals: np.ndarray) -> xr.Dataset:
@@ -114,7 +115,7 @@ def estimate(
         By (quantity, year, node): the surface (m) and then the speed (m/yr), with NaN where missing. Or a data set
         with `surface` and `speed` by `year` and `distance`, which is read by its labels.
     method
-        ``"npi"``, the paper's network and filter; ``"gauss_newton"``, for a problem with no process noise;
+        ``"npi"``, the paper's network and its stage two; ``"gauss_newton"``, for a problem with no process noise;
         ``"aug_enkf"``, ``"aug_enkf_paper_start"`` or ``"aug_enkf_local"``, which are filters; ``"smoother"``; or
         ``"prior"``, which ignores the observations. Or your own function ``method(problem, observations, draws,
         rng)``, which gets the observations as an array and returns coefficients by (member, field, function).
@@ -133,10 +134,10 @@ def estimate(
     Returns
     -------
     xarray.Dataset
-        Each unknown field, and the last year's `thickness` (m), by (member, distance); and the `coefficients`. The
-        attribute `failed` counts failed simulations, `passed_<name>` holds each check's verdict, and `warning` the
-        failed ones' sentences. Gauss-Newton adds its `steps`, whether it `converged`, and its final `misfit`: the mean
-        square of the residuals over their errors, which should be near 1.
+        Each unknown field, and the last year's `thickness` (m), by (member, distance); each unknown parameter, by
+        member; and the `coefficients`. The attribute `failed` counts failed simulations, `passed_<name>` holds each
+        check's verdict, and `warning` the failed ones' sentences. Gauss-Newton adds its `steps`, whether it
+        `converged`, and its final `misfit`: the mean square of the residuals over their errors, which should be near 1.
 
     Warns
     -----
@@ -158,6 +159,7 @@ def estimate(
     if network is not None and method != "npi":
         raise ValueError(f"The method {name!r} uses no network; choose npi, or leave the network out.")
     observed = checked_observations(problem, observations)
+    warn_of_idle_parameters(problem)
     trained = None if network is None else _suited(network, problem)
     is_small = sum(basis.count for basis in problem.bases) <= SMALL_PROBLEM or problem.table is not None
     sizes = get_preset(preset or (SMALL if is_small else "quick"))
@@ -176,6 +178,8 @@ def estimate(
     kept = slice(None if callable(method) else draws)
     coefficients, failed = result["coefficients"][kept], int(result["failures"])
     found = draws_dataset(problem.bases, coefficients)
+    for number in problem.glacier.parameters.keys() & found.keys():
+        found[number] = found[number].isel(distance=0, drop=True).assign_attrs(long_name=number, units="as given")
     found["thickness"] = (("member", "distance"), result["thickness"][kept])
 
     facts: dict[str, Any] = {"method": name, "seed": seed, "preset": sizes.name}
@@ -192,7 +196,7 @@ def estimate(
         predicted = check_fit(problem, observed, coefficients, generator(seed, Stream.CHECK))
         found = _with_predictions(found, problem, observed, predicted.intervals)
         of_draws += [*predicted.checks, check_spread(problem, observed, coefficients, prior_runs.coefficients)]
-        facts |= {f"{check.name}_share": check.value for check in predicted.checks}
+        facts |= {f"{check.name}_share": check.value for check in predicted.checks if check.name != "each_fit"}
     warn_of_failed(of_draws)
 
     settings = {"method": name, "draws": draws, "seed": seed, "preset": asdict(sizes), "problem": problem.fingerprint}

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from icelib.filters import Tuning, run_filter, run_gauss_newton, run_smoother
-from icelib.filters.enkf import FEWEST_HEIGHTS, DivergedError
-from icelib.methods.tunings import tuning_for
+from icelib.filters import Tuning, fit_each_draw, run_filter, run_gauss_newton, run_smoother
+from icelib.filters.enkf import FEWEST_HEIGHTS
+from icelib.methods.stage_two import run_forward
+from icelib.methods.tunings import members_without_localisation, tuning_for
 from icelib.problem import SURFACE, Problem
-from icelib.problem.model import rebedded
 from icelib.support.limits import refuse_too_large
-from icelib.support.parallel import run_tasks
 from icelib.support.presets import Preset
 from icelib.support.storage import Arrays
 
@@ -59,57 +58,11 @@ def run_baseline(
 ) -> Arrays:
     """A method that needs no network, with at least so many draws, and with its usual settings."""
     if method in JOINT_METHODS:
-        members = sizes.local_members if method in ("aug_enkf_local", "smoother") else sizes.joint_members
+        members = sizes.joint_members
+        if method in ("aug_enkf_local", "smoother"):
+            members = max(sizes.local_members, members_without_localisation(problem) or 0)
         return run_method(method, problem, observations, max(members, draws), tuning_for(problem, method), rng)
     fit = run_gauss_newton(problem, observations)
     facts = {name: np.array(getattr(fit, name)) for name in ("misfit", "steps", "converged")}
-    result = run_forward(problem, fit.draw(problem, draws, rng), rng)
+    result = run_forward(problem, fit_each_draw(problem, observations, fit.draw(problem, draws, rng), rng), rng)
     return result | facts | {"failures": result["failures"] + fit.failures}
-
-
-def run_forward(problem: Problem, coefficients: np.ndarray, rng: np.random.Generator) -> Arrays:
-    """Draws with the thickness that each has in the last year. Those whose run fails are left out, and counted."""
-    parts = []
-    for start in range(0, len(coefficients), 64):
-        some = coefficients[start : start + 64]
-        cases = problem.run(some, problem.noise_patterns([rng] * len(some), len(problem.years) - 1))
-        parts.append((some[~cases.failed], cases.thickness[~cases.failed, -1]))
-    kept, thickness = map(np.concatenate, zip(*parts, strict=True))
-    return {"coefficients": kept, "thickness": thickness, "failures": np.array(len(coefficients) - len(kept))}
-
-
-def stage_two_draw(
-    problem: Problem, observations: np.ndarray, draw: np.ndarray, sizes: Preset, rng: np.random.Generator
-) -> Arrays:
-    """The filter for the thickness, given one (field, function) draw of the network."""
-    coefficients = np.repeat(draw[None], sizes.state_members, axis=0)
-    return run_filter(problem, observations, coefficients, tuning_for(problem, "npi"), rng)._asdict()
-
-
-def with_thickness(
-    problem: Problem, observations: np.ndarray, coefficients: np.ndarray, sizes: Preset, rng: np.random.Generator
-) -> Arrays:
-    """Draws of the coefficients with their last thickness: from stage two if there is process noise to filter."""
-    if problem.process_noise is None:  # each draw then fixes its own thickness
-        return run_forward(problem, coefficients, rng)
-    impossible = problem.possible_fields(coefficients)[1]
-    coefficients = coefficients[~impossible]
-    rngs = rng.spawn(min(sizes.parameter_draws, len(coefficients)))
-
-    def stage_two(index: int) -> Arrays | None:
-        try:
-            return stage_two_draw(problem, observations, coefficients[index], sizes, rngs[index])
-        except DivergedError:  # the solver fails on this draw, and the others can do without it
-            return None
-
-    finished = dict(run_tasks(stage_two, range(len(rngs))))
-    runs = [run for index in sorted(finished) if (run := finished[index]) is not None]
-    if not runs:
-        raise DivergedError("The filter for the thickness diverges on every draw.")
-    sources, thickness = (np.concatenate([run[name] for run in runs]) for name in ("coefficients", "thickness"))
-    lost = (len(rngs) - len(runs)) * sizes.state_members
-    return {
-        "coefficients": coefficients,
-        "thickness": rebedded(problem, sources, thickness, coefficients).thickness,
-        "failures": impossible.sum() + lost + sum(run["failures"] for run in runs),
-    }

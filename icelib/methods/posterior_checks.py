@@ -8,13 +8,15 @@ import numpy as np
 from icelib import scores
 from icelib.methods.prior_check import RUNS_EACH
 from icelib.problem import Problem
-from icelib.problem.observations import QUANTITIES
+from icelib.problem.observations import LEAST_VARIANCE, QUANTITIES
+from icelib.problem.parts import Cases
 from icelib.problem.pooling import Pooling
 from icelib.support.checks import FEWEST_FOR_INTERVALS, Check, judged, unjudged
 from icelib.support.parallel import run_tasks
 
 PREDICTIONS = 96  # draws that are run forward; the data are the worst fitted of 97 in about one sound case of 100
 LEAST_SHARE = 0.85  # of the data; intervals that hold so many pass, even if chance would explain less
+MOST_MISS = 2.5  # times a draw's squared miss of its own data; it then misses the real ones by twice the errors
 TESTED_COEFFICIENTS = 63  # for a collapse; with their centre they fill whole blocks of the solver
 COLLAPSED_SPREAD = 0.5  # share of the least standard deviation that the data allow
 MOST_COLLAPSED = 0.2  # share of the coefficients
@@ -26,19 +28,55 @@ class Predicted(NamedTuple):
     checks: list[Check]
 
 
-def check_fit(problem: Problem, observed: np.ndarray, coefficients: np.ndarray, rng: np.random.Generator) -> Predicted:
-    """The draws' predictions of the data, with fresh errors; and for each quantity whether they hold them."""
-    draws = coefficients[np.linspace(0, len(coefficients) - 1, PREDICTIONS).round().astype(int)]
-    rngs = rng.spawn(PREDICTIONS)
+def _predictions(problem: Problem, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Two (member, quantity, year, node) sets of data that the draws might give, less the draws that fail."""
+    rngs = rng.spawn(len(draws))
 
-    def predict(start: int) -> list[np.ndarray]:
+    def predict(start: int) -> list[list[np.ndarray]]:
         some = slice(start, start + RUNS_EACH)
-        cases = problem.run(draws[some], problem.noise_patterns(rngs[some], len(problem.years) - 1))
-        runs = zip(cases.observations, rngs[some], cases.failed, strict=True)
-        return [problem.observer.observe(truth, own) for truth, own, failed in runs if not failed]
 
-    parts = dict(run_tasks(predict, range(0, PREDICTIONS, RUNS_EACH)))
-    predicted = np.array([member for start in sorted(parts) for member in parts[start]])
+        def run() -> Cases:
+            return problem.run(draws[some], problem.noise_patterns(rngs[some], len(problem.years) - 1))
+
+        first = run()
+        second = first if problem.process_noise is None else run()
+        return [
+            [problem.observer.observe(cases.observations[member], rngs[some][member]) for cases in (first, second)]
+            for member in np.flatnonzero(~(first.failed | second.failed))
+        ]
+
+    parts = dict(run_tasks(predict, range(0, len(draws), RUNS_EACH)))
+    pairs = [pair for start in sorted(parts) for pair in parts[start]]
+    return np.reshape(pairs, (-1, 2, *problem.observer.mask.shape)).swapaxes(0, 1)
+
+
+def _check_misses(observed: np.ndarray, predicted: np.ndarray, again: np.ndarray) -> Check:
+    """Whether each draw comes as near to the data as to other data of its own, as a true posterior's draw does.
+
+    Draws that are far too wide hold the data in their intervals, and so pass the checks of the fit.
+    """
+    findings, worst, passed = [], 0.0, True
+    for index, name in enumerate(QUANTITIES):
+        if not (known := np.isfinite(observed[index])).any():
+            continue
+        first = predicted[:, index][:, known]
+        by_chance = (again[:, index][:, known] - first) ** 2
+        scale = by_chance.mean(axis=0) + LEAST_VARIANCE
+        typical = np.median(np.mean((observed[index][known] - first) ** 2 / scale, axis=1))
+        passed &= typical <= max(MOST_MISS, np.mean(by_chance / scale, axis=1).max())
+        # A prediction has errors of its own, which are half of what two sets of data differ by.
+        times = np.sqrt(max(2 * typical - 1, 0))
+        findings.append(f"the {name} by {times:.1f}")
+        worst = max(worst, times)
+    finding = f"A typical draw misses {' and '.join(findings)} times the errors."
+    advice = "So the draws have learned too little, or the problem cannot fit these data; try another method."
+    return judged("each_fit", "Does each draw fit the data?", worst, passed, finding, advice)
+
+
+def check_fit(problem: Problem, observed: np.ndarray, coefficients: np.ndarray, rng: np.random.Generator) -> Predicted:
+    """The draws' predictions of the data, with fresh errors; whether they hold them; and whether each comes near."""
+    draws = coefficients[np.linspace(0, len(coefficients) - 1, PREDICTIONS).round().astype(int)]
+    predicted, again = _predictions(problem, draws, rng)
     if len(predicted) < FEWEST_FOR_INTERVALS:
         reason = f"Only {len(predicted)} of {PREDICTIONS} draws can be run forward."
         check = judged("fit", "Do the draws fit the data?", 0, False, reason, "They are not those of a glacier.")
@@ -57,6 +95,7 @@ def check_fit(problem: Problem, observed: np.ndarray, coefficients: np.ndarray, 
         advice = "The data are more precise than the draws can follow, or the method failed; see plots.predictions."
         passed = share >= min(LEAST_SHARE, by_chance)
         checks.append(judged(f"{name}_fit", f"Do the draws fit the {name}?", share, passed, finding, advice))
+    checks.append(_check_misses(observed, predicted, again))
     return Predicted(np.array([low, predicted.mean(axis=0), high]), checks)
 
 

@@ -76,6 +76,11 @@ class PriorRuns:
         levels = [np.abs(departures[:, self.quantity == index].mean(axis=1)) for index in np.unique(self.quantity)]
         return np.column_stack([distance, np.abs(departures).max(axis=1), *levels])
 
+    def unlikeness(self, values: np.ndarray) -> float:
+        """Of `compressed` values: their most extreme statistic, over its largest in the other half of the runs."""
+        statistics = self.statistics(np.vstack([self.values[len(self.fitted) :], values]))
+        return float(np.max(statistics[-1] / statistics[:-1].max(axis=0)))
+
 
 def _likely_slip(runs: PriorRuns, quantity: int, departures: np.ndarray) -> str:
     own = runs.quantity == quantity
@@ -87,8 +92,10 @@ def _likely_slip(runs: PriorRuns, quantity: int, departures: np.ndarray) -> str:
     is_all_out = typical(runs.observed) > MOSTLY_OUT
     if is_all_out and typical(factor * runs.observed) < typical(runs.observed) / 3:
         return f"It would fit if it were in {unit}; convert it to {DATA_UNITS[quantity]}."
-    if 0 < np.mean(np.abs(departures[own]) > FAR) <= FEW:
-        return "Few values are out, so it may be a fill value or an outlier; make those NaN."
+    is_far = own & (np.abs(departures) > FAR)
+    rest = np.where(is_far, runs.fitted.mean(axis=0), runs.compressed(runs.observed))
+    if 0 < is_far[own].mean() <= FEW and runs.unlikeness(rest) <= 1:
+        return "The rest of the data fit, so it may be a fill value or an outlier; make those NaN."
     offset = np.median((runs.compressed(runs.observed) - runs.fitted.mean(axis=0))[own])
     if is_all_out and quantity == SURFACE and typical(runs.observed - offset) < typical(runs.observed) / 2:
         side = "higher" if offset > 0 else "lower"
@@ -117,8 +124,7 @@ def check_prior(runs: PriorRuns) -> Check:
     if not runs.values.std(axis=0).any():
         return unjudged("prior", question, "Its simulations are all alike.")
     values = runs.compressed(runs.observed)
-    statistics = runs.statistics(np.vstack([runs.values[len(runs.fitted) :], values]))
-    ratio = float(np.max(statistics[-1] / statistics[:-1].max(axis=0)))
+    ratio = runs.unlikeness(values)
     if ratio <= 1:
         return judged("prior", question, ratio, True, f"They are like {len(runs.values)} simulations of it.", "")
     departures = runs.departures(values)

@@ -1,6 +1,8 @@
-"""Each method's settings, chosen on the synthetic experiment's validation cases by benchmarks/tune_filters.py.
+"""Each method's settings for the problem in hand.
 
-Any other problem takes those of the protocol that it is most like, scaled to its own grid and basis.
+Localisation cuts real correlations as well as chance ones, so none is used where enough members can be afforded.
+Otherwise its width follows the problem's basis and its errors, in the proportion that benchmarks/tune_filters.py chose
+on the synthetic experiment's validation cases.
 """
 
 from dataclasses import replace
@@ -15,7 +17,10 @@ from icelib.support.presets import PRESETS, Preset
 PRECISE_SURFACE = 3.0  # m; between the two errors at which settings were chosen
 TUNED_LENGTH = 800e3  # m, of the glacier on which they were
 FEWEST_FUNCTIONS = PRESETS["smoke"].centres  # a coarser basis does not widen the localisation any more
-FEW_UNKNOWNS = 30  # which some hundreds of members can estimate with no localisation
+MEMBERS_EACH = 8  # for each unknown, with no localisation; the spread is 0.86 of MCMC's with 5, and 0.96 with 12
+MOST_MEMBERS = 3000  # an analysis costs the cube of their number
+MOST_HELD = 20e6  # members × years × nodes, about as many as the synthetic experiment's smoother holds
+ERROR_REACH = 2.0  # correlation lengths of the errors; a narrower localisation would see mostly their differences
 
 
 class Training(NamedTuple):
@@ -64,11 +69,20 @@ def training_for(problem: Problem) -> Training:
     return training if has_hints else training._replace(architecture=None)
 
 
+def members_without_localisation(problem: Problem) -> int | None:
+    """How many members suffice, if so many can be afforded. Process noise adds an unknown for each node and year."""
+    members = MEMBERS_EACH * sum(basis.count for basis in problem.bases)
+    held = members * len(problem.years) * len(problem.glacier.distance)
+    return members if problem.process_noise is None and members <= MOST_MEMBERS and held <= MOST_HELD else None
+
+
 def tuning_for(problem: Problem, method: str) -> Tuning:
     """Of a filter or the smoother. That of ``"npi"`` is for its stage two."""
-    protocol, counts = likest_protocol(problem), [basis.count for basis in problem.bases]
+    protocol, distance = likest_protocol(problem), problem.glacier.distance
     tuning = {"npi": STATE, "aug_enkf_local": LOCAL[protocol], "smoother": SMOOTHER[protocol]}.get(method, Tuning())
-    if problem.process_noise is None and sum(counts) <= FEW_UNKNOWNS:
-        tuning = replace(tuning, half_width=None, inflation=1.0)
-    distance = problem.glacier.distance
-    return _scaled(tuning, len(distance), max(*counts, FEWEST_FUNCTIONS), float(np.ptp(distance)))
+    functions = max(*(basis.count for basis in problem.bases), FEWEST_FUNCTIONS)
+    tuning = _scaled(tuning, len(distance), functions, float(np.ptp(distance)))
+    if tuning.half_width is None or members_without_localisation(problem):
+        return replace(tuning, half_width=None, inflation=1.0)
+    error_length = max((noise.length for noise in problem.observer.noises), default=0.0)
+    return replace(tuning, half_width=max(tuning.half_width, ERROR_REACH * error_length))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -14,14 +13,14 @@ import xarray as xr
 
 from icelib import scores
 from icelib.filters.enkf import DivergedError
-from icelib.methods.named import run_baseline, run_forward, stage_two_draw, with_thickness
+from icelib.methods.named import run_baseline
 from icelib.methods.own import OwnMethod, method_number, run_own
+from icelib.methods.stage_two import run_forward, stage_two, with_thickness
 from icelib.osse.tally import SCORED_DRAWS, Draws
 from icelib.problem import Problem
 from icelib.problem.basis import expand_all
 from icelib.problem.identity import if_probe_agrees
 from icelib.problem.labelling import draws_dataset
-from icelib.problem.model import rebedded
 from icelib.problem.parts import Cases
 from icelib.support.parallel import meanwhile, run_tasks
 from icelib.support.presets import Preset
@@ -33,7 +32,6 @@ from icelib.support.variables import labelled
 class Task(NamedTuple):
     method: str
     case: int
-    draw: int = 0  # of the network, for its stage two
 
 
 @dataclass
@@ -52,28 +50,22 @@ class Comparison:
     functions: Mapping[str, OwnMethod] = field(default_factory=dict)  # the user's own methods, by name
     own_results: dict[Task, Arrays] = field(default_factory=dict)
 
-    def _tasks(self, method: str, case: int) -> list[Task]:
-        return [Task(method, case, draw) for draw in range(self.sizes.parameter_draws if method == "npi" else 1)]
-
     def _tasks_of(self, methods: Iterable[str]) -> list[Task]:
-        return [task for method in methods for case in self.cases[method] for task in self._tasks(method, case)]
+        return [Task(method, case) for method in methods for case in self.cases[method]]
 
     def _stored_tasks(self) -> list[Task]:
         slowest_first = reversed(list(self.cases))
         return self._tasks_of(method for method in slowest_first if method not in self.functions)
 
     def _path(self, task: Task) -> Path:
-        return self.folder / f"{quote(task.method, safe='')}-{task.case}-{task.draw}.npz"
+        return self.folder / f"{task.method}-{task.case}.npz"
 
     def _compute(self, task: Task) -> Arrays:
         observations = self.problem.simulate(self.seed, Stream.TEST, [task.case]).observations[0]
-        rng = generator(self.seed, Stream.FILTER, task.case, method_number(task.method), task.draw)
+        rng = generator(self.seed, Stream.FILTER, task.case, method_number(task.method), 0)
         if task.method == "npi":
-            draw = self.posterior[task.case][task.draw]
-            try:
-                return stage_two_draw(self.problem, observations, draw, self.sizes, rng)
-            except DivergedError:  # its members are counted as failed, and the other draws give the thickness
-                return {"failures": np.array(self.sizes.state_members)}
+            count = SCORED_DRAWS if self.problem.process_noise is None else None  # each one that is fitted costs runs
+            return stage_two(self.problem, observations, self.posterior[task.case][:count], self.sizes, rng)
         draws = SCORED_DRAWS if task.method == "gauss_newton" else 0
         try:
             if task.method in self.functions:
@@ -103,24 +95,19 @@ class Comparison:
         # In this process, since a worker may hold an older copy of their module, and a method has no probe.
         self.own_results = dict(run_tasks(self._compute, self._tasks_of(self.functions), label="Your methods"))
 
-    def _stored(self, method: str, case: int) -> list[Arrays]:
-        if method in self.functions:
-            return [self.own_results[Task(method, case)]]
-        return [load_arrays(self._path(task))[0] for task in self._tasks(method, case)]
-
-    def runs(self, method: str, case: int) -> list[Arrays]:
+    def result(self, method: str, case: int) -> Arrays:
+        """The `coefficients` and the last `thickness` of a method's draws, with whatever else it recorded."""
         if method == "prior":
-            return []
-        runs = [run for run in self._stored(method, case) if "thickness" in run]
-        if not runs:
-            raise DivergedError(f"The filter for the thickness diverges on every draw of test case {case}.")
-        return runs
+            sound = ~self.prior.failed
+            return {"coefficients": self.prior.coefficients[sound], "thickness": self.prior.thickness[sound, -1]}
+        task = Task(method, case)
+        return self.own_results[task] if method in self.functions else load_arrays(self._path(task))[0]
 
     def failures(self) -> dict[str, int]:
         """Each method's count of failed members, and of cases in which it diverged or did not converge."""
         counts = {}
         for method, cases in self.cases.items():
-            runs = [run for case in cases for run in self._stored(method, case)]
+            runs = [self.result(method, case) for case in cases]
             counts[method] = sum(int(run["failures"]) for run in runs)
             if stuck := sum(not run.get("converged", True) for run in runs):
                 counts[f"{method}_unconverged"] = stuck
@@ -130,25 +117,12 @@ class Comparison:
     def prior(self) -> Cases:
         return self.problem.simulate(self.seed, Stream.PRIOR, range(SCORED_DRAWS))
 
-    def _coefficients_and_thickness(self, method: str, case: int) -> tuple[np.ndarray, np.ndarray]:
-        if method == "prior":
-            sound = ~self.prior.failed
-            coefficients, thickness = self.prior.coefficients[sound], self.prior.thickness[sound, -1]
-        else:
-            runs = self.runs(method, case)
-            coefficients = np.concatenate([run["coefficients"] for run in runs])
-            thickness = np.concatenate([run["thickness"] for run in runs])
-        if method == "npi":
-            thickness = rebedded(self.problem, coefficients, thickness, self.posterior[case]).thickness
-            coefficients = self.posterior[case]
-        return coefficients, thickness
-
     def draws(self, method: str, case: int) -> Draws:
-        coefficients, thickness = self._coefficients_and_thickness(method, case)
-        return expand_all(self.problem.bases, coefficients) | {"thickness": thickness}
+        result = self.result(method, case)
+        return expand_all(self.problem.bases, result["coefficients"]) | {"thickness": result["thickness"]}
 
     def coefficients(self, method: str, case: int) -> xr.DataArray:
-        return draws_dataset(self.problem.bases, self._coefficients_and_thickness(method, case)[0]).coefficients
+        return draws_dataset(self.problem.bases, self.result(method, case)["coefficients"]).coefficients
 
     def dataset(self, method: str, case: int) -> xr.Dataset:
         draws = self.draws(method, case)
@@ -156,11 +130,9 @@ class Comparison:
         return labelled(xr.Dataset(fields, coords={"distance": self.problem.glacier.distance}))
 
     def _describe(self, method: str, case: int) -> xr.Dataset:
-        summary, runs = self.dataset(method, case).map(scores.describe), self.runs(method, case)
-        mean = spread = np.full(self.problem.observer.mask.shape[1:], np.nan)
-        if runs and "mean" in runs[0]:
-            means, spreads = (np.array([run[name] for run in runs]) for name in ("mean", "spread"))
-            mean, spread = means.mean(axis=0), np.sqrt(means.var(axis=0) + np.mean(spreads**2, axis=0))
+        summary, result = self.dataset(method, case).map(scores.describe), self.result(method, case)
+        unknown = np.full(self.problem.observer.mask.shape[1:], np.nan)  # to a method that is no filter
+        mean, spread = result.get("mean", unknown), result.get("spread", unknown)
         by_year = ("year", "distance")
         return summary.assign(filtered_mean=(by_year, mean), filtered_spread=(by_year, spread))
 

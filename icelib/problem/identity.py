@@ -26,6 +26,7 @@ def fingerprint_of(problem: "Problem") -> str:
     """Two digests: of the physics and the observer, which a network must share; and of all else that a bank needs."""
     glacier = {field.name: getattr(problem.glacier, field.name) for field in fields(problem.glacier)}
     sliding = glacier.pop("sliding")
+    glacier |= glacier.pop("parameters")
     numerics = asdict(problem.numerics)
     stepping = (SOLVER_REVISION, numerics.pop("adaptive"))
     model = (
@@ -39,7 +40,7 @@ def fingerprint_of(problem: "Problem") -> str:
     )
     draws = problem.draw([np.random.default_rng(0)] * FINGERPRINT_DRAWS)
     numbers = digest(model, problem.bases, problem.priors, draws, problem.observer)
-    law = repr(formula_of(sliding)) if sliding else None
+    law = repr(formula_of(sliding, problem.glacier.parameters)) if sliding else None
     return f"{numbers}-{digest(_own_code(problem), law, stepping)}"
 
 

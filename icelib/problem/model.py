@@ -129,7 +129,7 @@ class Problem:
         Parameters
         ----------
         name
-            Of the field, such as ``"stiffness"`` or ``"accumulation"``.
+            Of the field, such as ``"stiffness"`` or ``"accumulation"``; or of one of the glacier's `parameters`.
         spread
             The standard deviation of its logarithm: 0.1 is about 10 %.
         functions
@@ -191,14 +191,15 @@ class Problem:
                 "by member, field and function."
             )
         fields = {basis.name: basis.expand(coefficients[:, index]) for index, basis in enumerate(self.bases)}
-        return {name: values[:, :1] if name in AT_THE_ENDS else values for name, values in fields.items()}
+        numbers = (*AT_THE_ENDS, *self.glacier.parameters)
+        return {name: values[:, :1] if name in numbers else values for name, values in fields.items()}
 
     def possible_fields(self, coefficients: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """`fields`, and which members are impossible, as with a negative friction. Those get the glacier's own."""
         fields, impossible = self.fields(coefficients), np.zeros(len(coefficients), bool)
         for name, values in fields.items():
             wrong = is_impossible(name, values)
-            values[wrong] = getattr(self.glacier, name)
+            values[wrong] = self.glacier.arrays[name]
             impossible |= wrong
         return fields, impossible
 

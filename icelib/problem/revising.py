@@ -43,7 +43,8 @@ def revised(problem: "Problem", changes: dict[str, Any]) -> "Problem":
 
 def _following(basis: Basis, old: Glacier, new: Glacier, is_fixed: bool) -> Basis:
     """A basis whose mean was the old glacier's field, about the new one's."""
-    before, after = (np.squeeze(getattr(glacier, basis.name)) for glacier in (old, new))
+    check_field_name(basis.name, new)
+    before, after = (np.squeeze(glacier.arrays[basis.name]) for glacier in (old, new))
     if np.array_equal(before, after) or len(new.distance) != len(basis.distance):
         return basis
     if not is_fixed and np.allclose(np.exp(basis.mean) if basis.logarithmic else basis.mean, before):
@@ -60,8 +61,8 @@ def log_normal_unknown(
     glacier: Glacier, name: str, spread: float, functions: int, length: float | None
 ) -> tuple[Basis, Prior]:
     """A basis about one of the glacier's fields, and its prior. The arguments are those of `Problem.with_unknown`."""
-    check_field_name(name)
-    values = np.ravel(getattr(glacier, name))
+    check_field_name(name, glacier)
+    values = np.ravel(glacier.arrays[name])
     if not (values.min() > 0 and np.isfinite(values).all()):
         raise ValueError(
             f"A log-normal {name} needs a positive, finite one to vary about, and the glacier's runs from "

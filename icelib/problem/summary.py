@@ -36,11 +36,13 @@ def summary_rows(problem: "Problem") -> dict[str, str]:
     }
     own = {"Sliding law": problem.glacier.sliding, "Forcing": problem.forcing, "Simulator": problem.simulator}
     rows |= {name: name_of_function(function) for name, function in own.items() if function is not None}
+    known = {name: value for name, value in problem.glacier.parameters.items() if problem.basis_of(name) is None}
+    rows |= {f"Parameter {name}": f"{value.item():g}" for name, value in known.items()}
     draws = problem.fields(problem.draw([np.random.default_rng(0)] * SUMMARY_DRAWS))
     for basis in problem.bases:
         spread = np.sqrt(draws[basis.name].var(axis=0).mean())
         size = "a single number" if basis.count == 1 else counted(basis.count, "function")
-        unit = VARIABLES[basis.name][0].removeprefix("1")
+        unit = VARIABLES.get(basis.name, ("",))[0].removeprefix("1")
         rows[f"Unknown {basis.name}"] = f"{size}; prior standard deviation {spread:.2g} {unit}".strip()
     for index, (name, seen) in enumerate(zip(QUANTITIES, problem.observer.mask, strict=True)):
         errors = " and ".join(_error(noise) for noise in problem.observer.noises if noise.quantity == index)

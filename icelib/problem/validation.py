@@ -8,22 +8,28 @@ import pandas as pd
 import xarray as xr
 
 from icelib.problem.observations import QUANTITIES
-from icelib.ssa.glacier import AT_THE_ENDS, FIELDS, is_impossible
+from icelib.ssa.formulas import parameters_of
+from icelib.ssa.glacier import AT_THE_ENDS, TRENDS, Glacier, is_impossible
 from icelib.ssa.plausibility import warn_if_implausible
+from icelib.ssa.stepping import forced
 from icelib.support.labels import SAME_PLACE, metres
 from icelib.support.units import factor_to
 from icelib.support.variables import VARIABLES
+from icelib.support.words import counted, name_of_function
 
 if TYPE_CHECKING:
     from icelib.problem.model import Problem
 
+OF_MASS_ALONE = ("accumulation", "basal_melt", "width", "inflow_trend", "cavity", *TRENDS)  # they take time to act
 TRIAL_DRAWS = 4  # from the prior, to see that it gives glaciers
 
 
-def check_field_name(name: str) -> None:
-    if name not in FIELDS or name == "velocity":
-        choices = ", ".join(field for field in FIELDS if field != "velocity")
-        raise ValueError(f"{name!r} cannot be an unknown; choose one of {choices}.")
+def check_field_name(name: str, glacier: Glacier) -> None:
+    choices = [field for field in glacier.arrays if field != "velocity"]  # which is only the solver's first guess
+    if name not in choices:
+        raise ValueError(
+            f"{name!r} cannot be an unknown; choose one of {', '.join(choices)}, or add it to the glacier's parameters."
+        )
 
 
 def _check_grid(problem: "Problem", distance: np.ndarray, part: str) -> None:
@@ -40,11 +46,11 @@ def _check_bases(problem: "Problem") -> None:
     if not names:
         raise ValueError("A problem needs at least one unknown; give it a basis and a prior.")
     for basis in problem.bases:
-        check_field_name(basis.name)
+        check_field_name(basis.name, problem.glacier)
         _check_grid(problem, basis.distance, f"basis of the {basis.name}")
         if names.count(basis.name) > 1:
             raise ValueError(f"The {basis.name} has two bases; keep one.")
-        if basis.name in AT_THE_ENDS and basis.count > 1:
+        if basis.name in (*AT_THE_ENDS, *problem.glacier.parameters) and basis.count > 1:
             raise ValueError(f"The {basis.name} is a single number, so its basis may have only one function.")
     if "thickness" in names and problem.surface is not None:
         raise ValueError("The thickness cannot be an unknown where the surface sets it; give the problem surface=None.")
@@ -78,6 +84,31 @@ def _check_priors(problem: "Problem") -> None:
     warn_if_implausible(problem.realise_possible(draws)[0].subset(slice(1)))
 
 
+def _warn_of_idle_forcing(problem: "Problem") -> None:
+    """With one year or two, a forcing is called for year 0 alone. With one, no time then passes."""
+    if problem.forcing is None or len(problem.years) > 2:
+        return
+    given = problem.realise_possible(problem.draw([np.random.default_rng(0)] * TRIAL_DRAWS))[0]
+    before, after = (vars(glacier) | glacier.arrays for glacier in (given, forced(problem.forcing, 0, given)))
+    changed = {name for name in before.keys() - {"parameters"} if np.any(before[name] != after.get(name))}
+    if not changed - set(OF_MASS_ALONE if len(problem.years) == 1 else ()):
+        warnings.warn(
+            f"The forcing {name_of_function(problem.forcing)} has no effect: the problem has "
+            f"{counted(len(problem.years), 'year')}, and it changes nothing that can act in so short a time.",
+            stacklevel=4,
+        )
+
+
+def warn_of_idle_parameters(problem: "Problem") -> None:
+    law, parameters = problem.glacier.sliding, problem.glacier.parameters
+    if problem.forcing is None and problem.simulator is None:  # which may read any of them
+        idle = set(parameters) - set(parameters_of(law, parameters) if law else ())
+        for name in sorted(idle & {basis.name for basis in problem.bases}):
+            warnings.warn(
+                f"The unknown {name} has no effect: no sliding law takes it, and there is no forcing.", stacklevel=3
+            )
+
+
 def check_problem(problem: "Problem") -> None:
     """Raise a ValueError that names the first part that is wrong."""
     glacier, years, observer = problem.glacier, problem.years, problem.observer
@@ -103,6 +134,7 @@ def check_problem(problem: "Problem") -> None:
             raise ValueError(f"The {name} must be a function({arguments}); found {getattr(problem, name)!r}.")
     _check_bases(problem)
     _check_priors(problem)
+    _warn_of_idle_forcing(problem)
 
 
 def _in_the_problems_years(problem: "Problem", series: xr.DataArray) -> xr.DataArray:
@@ -142,6 +174,11 @@ def _by_labels(problem: "Problem", data: xr.Dataset) -> np.ndarray:
     """A data set's (quantity, year, node) values, by its names, its coordinates and its units."""
     if "velocity" in data and "speed" not in data:  # as `simulate` calls it
         data = data.rename(velocity="speed")
+    unused = [str(name) for name in data.data_vars if name not in QUANTITIES]
+    if unused and "failed" not in data:  # a simulation holds its own truth too, which nobody means as data
+        warnings.warn(
+            f"Only a surface and a speed can be observed, so these have no effect: {', '.join(unused)}.", stacklevel=4
+        )
     values = np.full(problem.observer.mask.shape, np.nan)
     for index, name in enumerate(QUANTITIES):
         if name not in data:
@@ -175,7 +212,12 @@ def checked_observations(problem: "Problem", observations: Any) -> np.ndarray:
             f"The observations have shape {values.shape}, and the problem's are {mask.shape}, by (quantity, year, "
             "node). Give those of one glacier, such as case.observations[0]."
         )
-    values = np.where(mask & np.isfinite(values), values, np.nan)
-    if np.isnan(values).all():
+    if not (mask & np.isfinite(values)).any():
         raise ValueError("The observations have no value where the problem's mask expects one.")
-    return values
+    for name, unused in zip(QUANTITIES, np.isfinite(values) & ~mask, strict=True):
+        if unused.any():
+            message = (
+                f"The problem's mask leaves out {counted(unused.sum(), 'value')} of the {name}, which have no effect."
+            )
+            warnings.warn(message, stacklevel=3)
+    return np.where(mask & np.isfinite(values), values, np.nan)

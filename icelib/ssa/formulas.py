@@ -1,10 +1,11 @@
 """Turn a user's sliding law into a formula, by calling it on symbols that record what is done to them.
 
-A formula is a list of terms. Each is an argument, a number, or an operation on earlier terms, which it names by their
-places in the list. So a term that is used twice is computed once.
+A formula is a list of terms. Each is an argument, a parameter, a number, or an operation on earlier terms, which it
+names by their places in the list. So a term that is used twice is computed once.
 """
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Collection
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from icelib.support.words import name_of_function
 
 SlidingLaw = Callable[..., Any]  # of the speed (m/yr), the friction and the height above flotation (m)
-Term = tuple[Any, ...]  # ("argument", its place), ("number", its value in hex), or an operation and its operands
+Term = tuple[Any, ...]  # ("argument" or "parameter", a place), ("number", its hex), or an operation and operands
 Formula = tuple[Term, ...]  # the last term is the basal stress
 
 ARGUMENTS = ("speed", "friction", "height")
@@ -115,16 +116,30 @@ DERIVED: dict[str, Callable[..., Any]] = {
 }
 
 
-def formula_of(law: SlidingLaw) -> Formula:
-    """What the law computes now, with the present values of any constants that it reads."""
+def parameters_of(law: SlidingLaw, parameters: Collection[str]) -> list[str]:
+    """Those of a glacier's parameters that a law takes, after its first three arguments."""
+    further = list(inspect.signature(getattr(law, "py_func", law)).parameters.values())
+    if any(argument.kind is argument.VAR_KEYWORD for argument in further):
+        return list(parameters)
+    return [name for name in parameters if name in (argument.name for argument in further[len(ARGUMENTS) :])]
+
+
+def formula_of(law: SlidingLaw, parameters: Collection[str] = ()) -> Formula:
+    """What the law computes now, with the present values of any constants that it reads.
+
+    The glacier's `parameters` are not among those constants. The formula knows each by its place.
+    """
     terms: dict[Term, int] = {}
     arguments = [Symbol(terms, ("argument", place)) for place in range(len(ARGUMENTS))]
     try:
-        stress = getattr(law, "py_func", law)(*arguments)
+        named = {
+            name: Symbol(terms, ("parameter", list(parameters).index(name))) for name in parameters_of(law, parameters)
+        }
+        stress = getattr(law, "py_func", law)(*arguments, **named)
         result = arguments[0]._place_of(stress)
     except (TypeError, AttributeError) as error:  # any other error is the law's own, and Python names it best
         raise ValueError(
             f"The sliding law {name_of_function(law)} cannot be compiled ({error}): it must take (speed, friction, "
-            f"height) and return the basal stress, using only {ALLOWED}."
+            f"height) and any of the glacier's parameters, and return the basal stress, using only {ALLOWED}."
         ) from error
     return tuple(terms)[: result + 1]

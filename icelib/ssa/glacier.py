@@ -1,7 +1,8 @@
 """The description of a flowline glacier. Units are metres, years and MPa."""
 
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,16 @@ TRENDS = ("friction_trend", "buttressing_trend", "inflow_speedup")
 AT_THE_ENDS = ("inflow_speed", "inflow_trend", "inflow_speedup", "buttressing", "buttressing_trend")
 PROFILES = ("bed", "friction", "accumulation", "basal_melt", "velocity", "weakening_height", "friction_trend")
 FIELDS = (*PROFILES, *POSITIVE_FIELDS, *AT_THE_ENDS)
+TAKEN_NAMES = (
+    "speed",
+    "height",
+    "surface",
+    "year",
+    "member",
+    "coefficients",
+    "grounded",
+    "failed",
+)  # by laws or results
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +80,10 @@ class Glacier:
     sliding
         Your own law, in place of the power law: a function of the speed (m/yr), the `friction` and the height above
         flotation (m), which returns the basal stress (MPa). It is compiled, so it may use only arithmetic and NumPy's
-        abs, sqrt, cbrt, exp, log, tanh, minimum, maximum, clip and where.
+        abs, sqrt, cbrt, exp, log, tanh, minimum, maximum, clip and where. Any further arguments are `parameters`.
+    parameters
+        Numbers of your own law or forcing, by name. Each is one number, or one for each member, which is kept as a
+        ``(member, 1)`` array. A new value needs no new compilation, and a problem can make one an unknown.
 
     Examples
     --------
@@ -104,16 +118,19 @@ class Glacier:
     inflow_speedup: Any = 0.0
     cavity: float = 0.0
     sliding: SlidingLaw | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "distance", _checked_distance(self.distance))
         for name in FIELDS:
             values = along_the_line(getattr(self, name), self.distance, name)
-            field = _checked_field(name, values, 1 if name in AT_THE_ENDS else len(self.distance))
+            values = _checked_field(name, values, 1 if name in AT_THE_ENDS else len(self.distance))
             # One inflow for all members stays a number, which callers print and store.
-            plain = name in ("inflow_speed", "inflow_trend") and field.ndim == 0
-            object.__setattr__(self, name, np.float64(field) if plain else field)
-        counts = {name: len(getattr(self, name)) for name in FIELDS if getattr(self, name).ndim == 2}
+            plain = name in ("inflow_speed", "inflow_trend") and values.ndim == 0
+            object.__setattr__(self, name, np.float64(values) if plain else values)
+        parameters = {name: _checked_parameter(name, values) for name, values in dict(self.parameters).items()}
+        object.__setattr__(self, "parameters", parameters)
+        counts = {name: len(values) for name, values in self.arrays.items() if values.ndim == 2}
         if len(set(counts.values()) - {1}) > 1 or 0 in counts.values():
             raise ValueError(f"Fields need one number of members, above zero; found {counts}.")
         if not 0 < self.ice_density < self.water_density:
@@ -129,9 +146,14 @@ class Glacier:
             raise ValueError("friction_exponent and coulomb_speed shape the built-in law, and not your own.")
 
     @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that may differ between members, by name: the fields and the `parameters`."""
+        return {name: getattr(self, name) for name in FIELDS} | dict(self.parameters)
+
+    @property
     def members(self) -> int | None:
         """Size of the ensemble, or None for a single glacier."""
-        return max((len(getattr(self, name)) for name in FIELDS if getattr(self, name).ndim == 2), default=None)
+        return max((len(values) for values in self.arrays.values() if values.ndim == 2), default=None)
 
     @property
     def spacing(self) -> float:
@@ -149,26 +171,31 @@ class Glacier:
         return any(getattr(self, name).any() for name in TRENDS)
 
     def replace(self, **changes: Any) -> "Glacier":
-        """A copy with some fields changed."""
+        """A copy with some fields changed. One of its `parameters` may be changed by its name, as a field is."""
+        named = {name: changes.pop(name) for name in self.parameters if name in changes}
+        if named:
+            changes["parameters"] = {**changes.get("parameters", self.parameters), **named}
         return replace(self, **changes)
+
+    def _with_each(self, change: Callable[[np.ndarray], np.ndarray]) -> "Glacier":
+        """A copy with each of its `arrays` changed, and not checked again."""
+        other = copy(self)
+        for name in FIELDS:
+            object.__setattr__(other, name, change(getattr(self, name)))
+        object.__setattr__(other, "parameters", {name: change(values) for name, values in self.parameters.items()})
+        return other
 
     def copy(self) -> "Glacier":
         """The same glacier in arrays of its own, which may be changed in place."""
-        twin = copy(self)
-        for name in ("distance", *FIELDS):
-            object.__setattr__(twin, name, getattr(self, name).copy())
+        twin = self._with_each(copy)
+        object.__setattr__(twin, "distance", self.distance.copy())
         return twin
 
     def subset(self, members: slice | np.ndarray) -> "Glacier":
         """Some members of an ensemble."""
-        part = copy(self)  # `replace` would check every field again
-        for name in FIELDS:
-            field = getattr(self, name)
-            if field.ndim == 2 and len(field) > 1:
-                chosen = field[members]
-                if not chosen.size:
-                    raise ValueError(f"Choose at least one of the {len(field)} members.")
-                object.__setattr__(part, name, chosen)
+        part = self._with_each(lambda values: values[members] if values.ndim == 2 and len(values) > 1 else values)
+        if not all(values.size for values in part.arrays.values()):
+            raise ValueError(f"Choose at least one of the {self.members} members.")
         return part
 
     def first(self, nodes: int) -> "Glacier":
@@ -223,6 +250,15 @@ def _checked_distance(values: ArrayLike) -> np.ndarray:
     if np.abs(distance - np.linspace(distance[0], distance[-1], len(distance))).max() > MOST_UNEVEN * steps.mean():
         raise ValueError("distance must be evenly spaced; interpolate the fields onto numpy.linspace first.")
     return distance
+
+
+def _checked_parameter(name: str, values: ArrayLike) -> np.ndarray:
+    if name in Glacier.__dataclass_fields__ or name in TAKEN_NAMES or not str(name).isidentifier():
+        raise ValueError(f"A parameter cannot be called {name!r}; give it a name in one word that icelib does not use.")
+    values = np.ma.asarray(values)
+    if values.shape[1:] not in ((), (1,)):
+        raise ValueError(f"The parameter {name} has shape {values.shape}; give a number, or one for each member.")
+    return _checked_field(name, values.reshape(-1, 1) if values.ndim else values, 1)
 
 
 def is_impossible(name: str, field: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from icelib.ssa.lanes import (
     load,
     maximum,
     minimum,
+    multiply_add,
     power,
     store,
 )
@@ -31,6 +32,7 @@ HEIGHT_FLOOR = 1e-6  # m; keeps the weakening defined at flotation
 SLOW_ICE = 10.0  # m/yr; a change of speed is judged relative to the speed plus this
 OVER_RELAXATION = 1.5  # Picard's error factors lie in [0, 2/3], and this centres them on zero
 PICARD_LIMIT = 3.0  # under cube roots each iteration goes a third of the way, so they would end this many times as far
+SOUND_RESIDUAL = 1e-4  # relative change in the last iteration, above which a velocity has not converged
 COURANT = 0.9  # share of a cell that the ice may cross in a step
 # An adaptive run's steps. They were chosen on random glaciers far from balance, against runs with very short steps.
 FIRST_STEP = 1e-3  # yr, after a jump, when nothing is yet known of how fast the speed will change
@@ -41,7 +43,8 @@ TILE = 128  # nodes that are transposed at a time, so that they stay in the near
 
 UNCONVERGED, RUNAWAY = 1.0, 2.0
 STATUS, RESIDUAL, SUBSTEPS = 0, 1, 2  # rows of the report
-FACTORS, OFFSETS, FLUX_SPEED, SETTLED = 0, 1, 2, 3  # the work arrays
+FACTORS, OFFSETS, SETTLED = 0, 1, 2  # the work arrays
+EXTRAPOLATED = OFFSETS  # which are spent by then, and still in the cache
 BOUNDARY, BALANCE, WITHHELD = 0, 1, 2  # rows of the budget of mass
 
 STOP, INTERVALS_DONE = 0, 1  # entries of the array through which another thread stops a block, and watches it
@@ -157,7 +160,7 @@ def _drag(constants: Constants, parameters: int, contact: Any, friction: Any, sp
 @inlined
 def _shear_thinning(constants: Constants, stretch: Any) -> Any:
     """How the viscosity of a cell falls with the difference in speed across it."""
-    return inverse_cube_root(stretch * stretch + (STRAIN_FLOOR * constants.spacing) ** 2)
+    return inverse_cube_root(multiply_add(stretch, stretch, (STRAIN_FLOOR * constants.spacing) ** 2))
 
 
 @inlined
@@ -188,9 +191,9 @@ def _eliminate(
     resistance = relaxation = seaward_share = lanes_of(ice, 0.0)
     for node in range(last, 0, -1):
         inland_ice, speed = load(thickness, node - 1), load(velocity, node)
-        inland_excess = load(fields.bed, node - 1) + ratio * inland_ice
+        inland_excess = multiply_add(ratio, inland_ice, load(fields.bed, node - 1))
         share, inland_share, above = _grounding(constants, excess, inland_excess)
-        surface = (1 - ratio) * (ice + inland_ice) + above
+        surface = multiply_add(1 - ratio, ice + inland_ice, above)
         drag = contact = share + seaward_share
         if any_positive(contact):
             dry = maximum(load(fields.bed, node), 0.0)  # a bed above the sea adds nothing to the ice's weight
@@ -206,8 +209,8 @@ def _eliminate(
         stretch = speed - load(velocity, node - 1)
         spring = _at(fields.spring, node - 1) * (ice + inland_ice) * _shear_thinning(constants, stretch)
 
-        resistance = resistance + constants.spacing * drag
-        force = force + (0.5 * constants.ice_weight) * ice * (surface - seaward_surface)
+        resistance = multiply_add(constants.spacing, drag, resistance)
+        force = multiply_add(0.5 * constants.ice_weight * ice, surface - seaward_surface, force)
         compliance = 1.0 / (spring + resistance)
         factor = spring * compliance
         store(factors, node, factor)
@@ -228,29 +231,27 @@ def _iterate(
     work: np.ndarray,
     gain: Any,
     measure: bool,
-    extrapolate: bool,
 ) -> Any:
     """One Picard iteration, leaving lanes of zero gain as they are.
 
-    One iteration in each step leaves the velocity behind the shape. The speed to which it `extrapolate`s is not, and so
-    moves the ice. Returns the inverse of the longest stable step and, if measured, the largest relative change.
+    Returns the inverse of the longest stable step. To `measure` is to return the largest relative change too, and to
+    leave in `work` the speed at which further iterations would end.
     """
     relaxation = _eliminate(fields, constants, thickness, velocity, work)
     if constants.speed_change:
         relaxation = SETTLED_RELAXATION * relaxation
-    factors, offsets, flux_speed = work[FACTORS], work[OFFSETS], work[FLUX_SPEED]
+    factors, offsets, extrapolated = work[FACTORS], work[OFFSETS], work[EXTRAPOLATED]
     speed = load(fields.inflow_speed, 0)
     store(velocity, 0, speed)
     fastest, change = speed, lanes_of(gain, 0.0)
     for node in range(1, len(thickness)):
-        speed = load(factors, node) * speed + load(offsets, node)
+        speed = multiply_add(load(factors, node), speed, load(offsets, node))
         old = load(velocity, node)
-        store(velocity, node, old + gain * (speed - old))
-        if extrapolate:
-            store(flux_speed, node, if_positive(gain, old + PICARD_LIMIT * (speed - old), load(flux_speed, node)))
+        store(velocity, node, multiply_add(gain, speed - old, old))
         fastest = maximum(fastest, absolute(speed))
         if measure:
             change = maximum(change, absolute(speed - old) / (absolute(speed) + SLOW_ICE))
+            store(extrapolated, node, multiply_add(PICARD_LIMIT, speed - old, old))
     return maximum(relaxation, fastest / (COURANT * constants.spacing)), change
 
 
@@ -269,12 +270,13 @@ def _converge(
     pace = lanes_of(active, 1.0)
     for iteration in range(constants.iterations):
         gain = active * (OVER_RELAXATION if 2 <= iteration < 40 else 1.0)
-        new_pace, change = _iterate(fields, constants, thickness, velocity, work, gain, True, False)
+        new_pace, change = _iterate(fields, constants, thickness, velocity, work, gain, True)
         pace, residual = if_positive(active, new_pace, pace), if_positive(active, change, residual)
         active = if_positive(change - constants.tolerance, active, 0.0)
         if not any_positive(active):
             break
-    status = if_positive(active, UNCONVERGED, status)
+    # What would pass in single precision is no failure in double.
+    status = if_positive(active, if_positive(residual - SOUND_RESIDUAL, UNCONVERGED, status), status)
     store(report, STATUS, _flag_runaway(constants, status, pace))
     store(report, RESIDUAL, residual)
     return pace
@@ -325,7 +327,7 @@ def _transport(
                 melt = melt * minimum(absolute(excess) * constants.inverse_cavity, 1.0)
             balance = balance - melt
             melted = melted + melt * _at(fields.width, node)
-        rate = balance + (inland - seaward) * _at(fields.inverse_area, node)
+        rate = multiply_add(inland - seaward, _at(fields.inverse_area, node), balance)
         changed = _added(remainders, node, ice, step * rate, step)
         if any_positive(MINIMUM_THICKNESS - changed):
             floored = maximum(minimum(ice, MINIMUM_THICKNESS), changed)
@@ -388,7 +390,7 @@ def _advance(
     """
     status, longest = load(report, STATUS), constants.time_step
     is_adaptive = constants.speed_change > 0
-    flux_speed = work[FLUX_SPEED] if is_adaptive else velocity
+    flux_speed, extrapolated = velocity, work[EXTRAPOLATED]
     left = if_positive(status, 0.0, constants.steps)  # of the interval, in longest steps
     while any_positive(left) and not control[STOP]:
         allowed = minimum(minimum(accurate / longest, 1.0), 1.0 / (pace * longest))
@@ -398,10 +400,11 @@ def _advance(
             _force(fields, remainders, part * longest)
         moving = if_positive(part, 1.0, 0.0)
         gain = moving * (OVER_RELAXATION if is_adaptive else 1.0)
-        new_pace, change = _iterate(fields, constants, thickness, velocity, work, gain, is_adaptive, is_adaptive)
+        new_pace, change = _iterate(fields, constants, thickness, velocity, work, gain, is_adaptive)
 
         shortened = pace * longest - 1.0
         if is_adaptive:
+            flux_speed = extrapolated  # one iteration leaves the velocity itself some steps behind the shape
             shortened = maximum(shortened, change - constants.speed_change)
             accurate = if_positive(moving, _next_step(constants, allowed * longest, change), accurate)
         store(report, SUBSTEPS, load(report, SUBSTEPS) + if_positive(shortened, moving, 0.0))
@@ -470,7 +473,6 @@ def run_block(
     pace = _converge(fields, constants, thickness, velocity, work, report)
     first_step = lanes_of(pace, FIRST_STEP if constants.speed_change else constants.time_step)
     accurate = first_step
-    _copy(velocity, work[FLUX_SPEED])
     _record(lane_thickness, thicknesses, 0)
     _record(velocity.reshape(nodes, -1), velocities, 0)
     for output in range(1, outputs):
@@ -488,7 +490,6 @@ def run_block(
         settled_pace = _converge(fields, constants, thickness, settled, work, report)
         if len(noise) or not constants.speed_change:  # but noise is a jump, and the paper converges every year
             _copy(settled, velocity)
-            _copy(settled, work[FLUX_SPEED])
             pace, accurate = settled_pace, first_step
         _record(lane_thickness, thicknesses, output)
         _record(settled.reshape(nodes, -1), velocities, output)

@@ -115,6 +115,12 @@ def absolute(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def multiply_add(_: Any, factor: Any, other: Any, term: Any) -> Any:
+    """factor × other + term, in one instruction where the processor has it."""
+    return lanewise(partial(call_llvm, "fmuladd"), factor, other, term)
+
+
+@intrinsic
 def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
     """Choose lane by lane. NaN is not positive."""
     return lanewise(lambda builder, t, a, b: builder.select(_positive(builder, t), a, b), test, then, otherwise)
@@ -139,12 +145,11 @@ def emit_inverse_cube_root(builder: Any, value: Any) -> Any:
     single = ir.VectorType(ir.FloatType(), kind.count)
     integer = ir.VectorType(ir.IntType(32), kind.count)
 
-    def multiply_add(a: Any, b: Any, c: Any) -> Any:
-        return call_llvm("fmuladd", builder, a, b, c)
+    fused = partial(call_llvm, "fmuladd", builder)
 
     # A float's leading 32 bits are nearly its logarithm, so scaling them by -1/3 is within 3.5 %.
     def guess(bits: Any, bias: int) -> Any:
-        scaled = multiply_add(builder.sitofp(bits, single), single(-1 / 3), single(float(bias)))
+        scaled = fused(builder.sitofp(bits, single), single(-1 / 3), single(float(bias)))
         return builder.fptosi(scaled, integer)
 
     if kind == single:
@@ -154,10 +159,10 @@ def emit_inverse_cube_root(builder: Any, value: Any) -> Any:
         leading = builder.trunc(builder.lshr(builder.bitcast(value, long), long(32)), integer)
         root = builder.bitcast(builder.shl(builder.zext(guess(leading, 0x553EEE50), long), long(32)), kind)
     for coefficients in (_CHEBYSHEV,) if kind == single else (_CHEBYSHEV, _TAYLOR):
-        error = multiply_add(builder.fneg(builder.fmul(value, root)), builder.fmul(root, root), kind(1.0))
+        error = fused(builder.fneg(builder.fmul(value, root)), builder.fmul(root, root), kind(1.0))
         factor = kind(coefficients[0])
         for coefficient in coefficients[1:]:
-            factor = multiply_add(factor, error, kind(coefficient))
+            factor = fused(factor, error, kind(coefficient))
         root = builder.fmul(root, factor)
     return root
 

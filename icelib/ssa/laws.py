@@ -12,6 +12,7 @@ from icelib.ssa import kernel, lanes
 from icelib.ssa.formulas import Formula
 from icelib.support.digest import digest
 
+BYTES = {"float": 4, "double": 8}  # of LLVM's two kinds of number
 TINY = 1e-300  # keeps the cube root of zero defined
 # The kernel's functions through which the drag is called, with how each is compiled. Numba cannot cache the copies.
 _UNCACHED = njit(nogil=True, error_model="numpy")
@@ -65,7 +66,7 @@ INSTRUCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _emit(formula: Formula, builder: Any, *arguments: Any) -> Any:
+def _emit(formula: Formula, builder: Any, address: Any, *arguments: Any) -> Any:
     """A formula's terms in turn. They are in float64, as NumPy's are, since a law in pascals would overflow float32."""
     given = arguments[0].type
     double = ir.VectorType(ir.DoubleType(), given.count)
@@ -73,6 +74,11 @@ def _emit(formula: Formula, builder: Any, *arguments: Any) -> Any:
     for operation, *operands in formula:
         if operation == "argument":
             values.append(builder.fpext(arguments[operands[0]], double))
+        elif operation == "parameter":  # a row of lanes, from that address on
+            row = builder.add(address, address.type(operands[0] * given.count * BYTES[str(given.element)]))
+            values.append(
+                builder.fpext(builder.load(builder.inttoptr(row, given.as_pointer()), typ=given, align=4), double)
+            )
         elif operation == "number":
             values.append(double(float.fromhex(operands[0])))
         else:
@@ -81,11 +87,14 @@ def _emit(formula: Formula, builder: Any, *arguments: Any) -> Any:
 
 
 def compiled_stress(formula: Formula) -> Any:
-    """The formula as a function of lanes, which only compiled code can call."""
+    """The formula as a function of its parameters' address and of three lanes, which only compiled code can call."""
 
     @lanes.intrinsic
-    def stress(_: Any, speed: Any, friction: Any, height: Any) -> Any:
-        return lanes.lanewise(partial(_emit, formula), speed, friction, height)
+    def stress(_: Any, parameters: Any, speed: Any, friction: Any, height: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _emit(formula, builder, *values)
+
+        return speed(parameters, speed, friction, height), generate
 
     return stress
 
@@ -96,7 +105,7 @@ def kernel_with(formula: Formula) -> Any:
     stress = compiled_stress(formula)
 
     def drag(_: kernel.Constants, parameters: int, contact: Any, friction: Any, speed: Any, height: Any) -> Any:
-        return lanes.if_positive(contact, contact * stress(speed, friction, height) / speed, 0.0)
+        return lanes.if_positive(contact, contact * stress(parameters, speed, friction, height) / speed, 0.0)
 
     names = vars(kernel) | {"_drag": kernel.inlined(drag)}
     for name, compile_it in CALLERS.items():

@@ -22,8 +22,8 @@ from icelib.support.parallel import on_threads, progress, thread_count
 from icelib.support.variables import labelled
 
 SOLVER_REVISION = 2  # raise it when a change moves the results, so that no older bank answers for them
-TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
-SPEED_CHANGE = 0.003  # relative, in one adaptive step; docs/verification.md has the errors that it leaves
+TOLERANCES = {"float32": kernel.SOUND_RESIDUAL, "float64": 1e-9}
+SPEED_CHANGE = 0.002  # relative, in one adaptive step; docs/verification.md has the errors that it leaves
 USUAL_THICKNESS = 1000.0  # m, of an ice stream; it turns a noise in metres into a share
 ARRAYS_HELD = 3.25  # by (member, output, node): the thickness, the velocity, the surface, and a byte for flotation
 MOST_STEPS = 2**20  # in one interval, which float32 must count down
@@ -147,7 +147,7 @@ def _fields(glacier: Glacier, dtype: str) -> kernel.Fields:
         inflow_speedup=glacier.inflow_speedup,
         buttressing=glacier.buttressing,
         buttressing_trend=glacier.buttressing_trend,
-        parameters=np.zeros(1),
+        parameters=np.hstack(np.broadcast_arrays(*map(np.atleast_2d, glacier.parameters.values() or [0.0]))),
     )
 
 
@@ -173,7 +173,8 @@ def integrate(
     """
     count, nodes, dtype = glacier.members or 1, len(glacier.distance), numerics.precision
     _refuse_too_long(glacier, outputs, numerics)
-    run_block = kernel.run_block if glacier.sliding is None else kernel_with(formula_of(glacier.sliding))
+    law = glacier.sliding
+    run_block = kernel.run_block if law is None else kernel_with(formula_of(law, glacier.parameters))
     constants, fields = _constants(glacier, numerics, interval, save_every, noise), _fields(glacier, dtype)
     pattern = np.ascontiguousarray(noise.pattern, dtype) if noise else np.empty((0, 0, 0), dtype)
     if noise and pattern.shape != (count, outputs, nodes):
@@ -202,7 +203,7 @@ def integrate(
             constants,
             thickness,
             _pack(glacier.velocity, members, dtype, nodes),
-            _block((4, nodes), members, dtype),
+            _block((3, nodes), members, dtype),
             kernel.Remainders(*(_block((len(field),), members, dtype) for field in changing)),
             pattern[block],
             report,

@@ -13,7 +13,7 @@ def as_cf(data: xr.Dataset) -> xr.Dataset:
         attributes = variable.attrs
         if name in data.dims:
             variable.encoding["_FillValue"] = None  # a coordinate may have no gaps
-        if "/3)" in str(attributes.get("units")) or attributes.get("units") == "as the quantity":
+        if "/3)" in str(attributes.get("units")) or attributes.get("units") in ("as the quantity", "as given"):
             # UDUNITS has no cube roots, so the value is written as a pure number of that unit.
             attributes[TRUE_UNITS] = attributes["units"]
             attributes |= {"units": "1", "long_name": f"{attributes.get('long_name', name)} [{attributes[TRUE_UNITS]}]"}

@@ -3,13 +3,12 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from icelib.filters import Tuning, run_filter
-from icelib.filters.enkf import DivergedError, Filtered
+from icelib.filters import Tuning
 from icelib.flowline.inputs import input_checks
 from icelib.flowline.observations import Survey
 from icelib.flowline.paper.priors import roughened
@@ -21,13 +20,13 @@ from icelib.flowline.paper.problem import (
     with_discrepancy,
 )
 from icelib.flowline.result import Request, RowDetail, areas, on_rows, outline
+from icelib.methods.stage_two import filter_draw, filtered_members, pool_filters
 from icelib.problem import Problem, build_bank
-from icelib.problem.model import rebedded, visible
+from icelib.problem.model import visible
 from icelib.problem.observations import SPEED, SURFACE, Noise
 from icelib.problem.parts import ProcessNoise
 from icelib.problem.resemblance import resemblance
 from icelib.support.checks import as_json
-from icelib.support.presets import Preset
 from icelib.support.profiles import mean_of_known
 from icelib.support.randomness import Stream, generator
 from icelib.support.storage import Arrays, compute_missing, load_arrays
@@ -69,37 +68,13 @@ def _filter_draw(
     problem: Problem, survey: Survey, observations: np.ndarray, draws: np.ndarray, members: int, seed: int, index: int
 ) -> Arrays:
     tuning = Tuning(half_width=STAGE_TWO_HALF_WIDTH * survey.scale, stride=max(1, round(survey.scale / survey.spacing)))
-    ensemble = np.repeat(draws[[index]], members, axis=0)
     # The filter can move only the thickness. It would blame that for the speed that this draw's friction gets wrong,
     # and diverge in years that have no surface to hold it. So the draw's own misfit counts as error.
     misfit = observations[SPEED] - problem.run(draws[[index]]).observations[0, SPEED]
     spread = np.sqrt(survey.smooth(mean_of_known(misfit**2), 1, sloping=False))
     noises = (*problem.observer.noises, Noise(SPEED, spread, ERROR_LENGTH))
     problem = problem.replace(observer=replace(problem.observer, noises=noises))
-    try:
-        return run_filter(problem, observations, ensemble, tuning, generator(seed, Stream.FILTER, index))._asdict()
-    except DivergedError:
-        return {"failures": np.array(members)}
-
-
-def stage_two(
-    problem: Problem,
-    survey: Survey,
-    observations: np.ndarray,
-    draws: np.ndarray,
-    sizes: Preset,
-    seed: int,
-    folder: Path,
-    client: Any = None,
-) -> tuple[list[Filtered], int]:
-    """Thickness filters for the first few draws, less any that diverge, and the count of failed members."""
-    paths = {index: folder / f"npi-{index}.npz" for index in range(sizes.parameter_draws)}
-    task = partial(_filter_draw, problem, survey, observations, draws[: len(paths)], sizes.state_members, seed)
-    compute_missing(task, paths, client=client, label="Filtering")
-    runs = [load_arrays(path)[0] for path in paths.values()]
-    if not any("thickness" in run for run in runs):
-        raise DivergedError("Every filter diverged: the draws do not fit the observations. Use the balanced path.")
-    return [Filtered(**run) for run in runs if "thickness" in run], sum(int(run["failures"]) for run in runs)
+    return filter_draw(problem, observations, draws[index], members, tuning, generator(seed, Stream.FILTER, index))
 
 
 def calibrate_as_published(request: Request, approach: Approach, folder: Path) -> xr.Dataset:
@@ -121,10 +96,12 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
 
     # Stage two.
     noisy = problem.replace(process_noise=ProcessNoise())
-    filters, failures = stage_two(noisy, survey, adjusted, draws, sizes, seed, folder / "filters", request.client)
-    sources = np.concatenate([run.coefficients for run in filters])
-    thickness = np.concatenate([run.thickness for run in filters])
-    glacier = rebedded(problem, sources, thickness, draws)
+    paths = {index: folder / "filters" / f"npi-{index}.npz" for index in range(sizes.parameter_draws)}
+    task = partial(_filter_draw, noisy, survey, adjusted, draws[: len(paths)], sizes.state_members, seed)
+    compute_missing(task, paths, client=request.client, label="Filtering")
+    filters = [load_arrays(path)[0] for path in paths.values()]
+    pooled = pool_filters(problem, filters, draws)
+    glacier = problem.realise_possible(draws)[0].replace(thickness=pooled["thickness"])
     bed = glacier.bed
     if approach.surface_relief:
         bed = roughened(survey, problem.bases[0], bed, generator(seed, Stream.FORECAST, 0))
@@ -137,6 +114,7 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
     forecasts = {"": free.forecast, "prior_": prior.forecast}
     if len(leads):
         rng = generator(seed, Stream.FORECAST, 2)
+        sources, thickness = filtered_members(filters)
         kept = rng.choice(len(sources), len(draws), replace=len(sources) < len(draws))
         start = problem.realise(sources[kept]).replace(thickness=thickness[kept])
         history = noisy.advance(start, leads[0], noisy.noise_patterns([rng] * len(kept), leads[0]))
@@ -158,7 +136,7 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
         unlikeness=likeness.observed,
         p_value=likeness.p_value,
         failed_bank=bank.failed,
-        failed_filter=failures,
+        failed_filter=int(pooled["failures"]),
         failed_forecast=int(np.isnan(free.surface[:, 0, 0]).sum()),
         failed_prior=int(np.isnan(prior.thickness[:, 0]).sum()),
     )

@@ -1,0 +1,107 @@
+"""Move each draw until it fits the data, by randomised maximum likelihood.
+
+Each draw gets its own draw of the prior, its anchor, and its own draw of the observations' errors. It then seeks the
+least of |residuals - errors|² + |unknowns - anchor|², in units in which both are standard normal. For a linear model
+those minima are exact draws of the posterior. docs/method.md has the equations.
+"""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+from scipy import linalg
+
+from icelib.filters.residuals import Residuals
+from icelib.problem.model import Problem
+
+# These were chosen on the altimetry experiment's validation cases.
+NUDGE = 0.1  # of the prior's standard deviation, by which the slopes are measured
+MOST_FITTING_STEPS = 8
+SHORTER, LONGER = 0.4, 1.5  # factors on a draw's share of the full step, after one that failed or helped
+FITTED = 0.01  # for each unknown; a draw whose cost could fall by less has arrived
+DRAWS_AT_ONCE = 256  # whose residuals are in memory together
+
+
+def fit_each_draw(
+    problem: Problem,
+    observations: np.ndarray,
+    coefficients: np.ndarray,
+    rng: np.random.Generator,
+    keep: Collection[str] = (),
+) -> np.ndarray:
+    """Draws that fit the data as closely as the posterior's do. A prior counts by its mean and covariance.
+
+    Parameters
+    ----------
+    problem
+        With no process noise.
+    observations
+        By (quantity, year, node), in m and m/yr. NaN is missing.
+    coefficients
+        Draws that are roughly right, by (member, field, function). They share one Jacobian, taken at their mean.
+    rng
+        Draws the anchors and the errors.
+    keep
+        Names of fields that each draw keeps. Its others are drawn given those and the data.
+    """
+    if problem.process_noise is not None:
+        raise ValueError("Draws cannot be fitted through process noise; give the problem process_noise=None.")
+    prior, rows = problem.gaussian_prior, problem.as_rows(coefficients).astype(float)
+    is_kept = np.concatenate([[basis.name in keep] * basis.count for basis in problem.bases])
+    if is_kept.all():
+        return coefficients
+
+    # The free unknowns are those directions of the whitened prior which move no kept coefficient.
+    directions = linalg.null_space(prior.factor[is_kept]) if is_kept.any() else np.eye(prior.factor.shape[1])
+    effects = (prior.factor @ directions).T * ~is_kept  # of each on the coefficients
+    whitened = np.linalg.lstsq(prior.factor, (rows - prior.mean).T)[0].T
+    unknowns = whitened @ directions
+    origins = np.where(is_kept, rows, prior.mean + whitened @ prior.factor.T) - unknowns @ effects
+
+    residuals, centre = Residuals(problem, observations, len(problem.years)), rows.mean(axis=0)
+    residuals.centre_on(centre)
+    differences = residuals(centre + NUDGE * effects) - residuals(centre - NUDGE * effects)
+    slopes = np.nan_to_num(differences / (2 * NUDGE), copy=False)
+    covariance = np.linalg.inv(np.eye(len(slopes)) + slopes @ slopes.T)
+
+    for start in range(0, len(rows), DRAWS_AT_ONCE):
+        some = slice(start, start + DRAWS_AT_ONCE)
+
+        def residuals_of(members: np.ndarray, values: np.ndarray, origins: np.ndarray = origins[some]) -> np.ndarray:
+            return residuals(origins[members] + values @ effects)
+
+        unknowns[some] = _descend(residuals_of, unknowns[some], slopes, covariance, rng)
+    return problem.from_rows(np.where(is_kept, rows, origins + unknowns @ effects))
+
+
+def _descend(
+    residuals_of: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    unknowns: np.ndarray,
+    slopes: np.ndarray,
+    covariance: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Damped Gauss-Newton steps for (member, unknown) values, given the (unknown, observation) slopes."""
+    anchors = rng.standard_normal(unknowns.shape)
+    errors = rng.standard_normal((len(unknowns), slopes.shape[1]), np.float32)
+
+    def cost_and_gradient(members: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        misses, strays = residuals_of(members, values) - errors[members], values - anchors[members]
+        cost = np.sum(misses**2, axis=1) + np.sum(strays**2, axis=1)
+        return np.where(np.isnan(cost), np.inf, cost), np.nan_to_num(misses) @ slopes.T + strays
+
+    costs, gradients = cost_and_gradient(np.arange(len(unknowns)), unknowns)
+    shares = np.ones(len(unknowns))
+    for _ in range(MOST_FITTING_STEPS):
+        steps = gradients @ covariance
+        expected_gains = shares * np.sum(steps * gradients, axis=1)
+        moving = np.flatnonzero(expected_gains > FITTED * len(slopes))
+        tried = unknowns[moving] - shares[moving, None] * steps[moving]
+        tried_costs, tried_gradients = cost_and_gradient(moving, tried)
+
+        is_better = tried_costs < costs[moving]
+        better = moving[is_better]
+        unknowns[better] = tried[is_better]
+        costs[better] = tried_costs[is_better]
+        gradients[better] = tried_gradients[is_better]
+        shares[moving] = np.minimum(shares[moving] * np.where(is_better, LONGER, SHORTER), 1)
+    return unknowns
