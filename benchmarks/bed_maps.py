@@ -48,9 +48,9 @@ def cases() -> Iterator[Case]:
     if not (data_folder() / "maps").is_dir():
         print("Skipping the cases in maps/, which cannot be downloaded.")
     for name, side in (("thwaites", 20e3), ("aletsch", 1e3)):
-        for folder in course.MAPS[name]:
+        for folder in icelib.datasets.MAPS[name]:
             catalogue.fetch_public(folder)
-        layers = course.map_layers(name)
+        layers = icelib.datasets.map_layers(name)
         radar = layers.pop("picks")
         black = (radar.x // side + radar.y // side) % 2 == 0  # the squares of a chessboard
         yield Case(f"{name}_download", layers, radar[black], radar[~black])
@@ -128,7 +128,7 @@ def scored(case: Case, seed: int) -> dict[str, Any]:
     row |= {"warnings": len(result.attrs["warning"].splitlines())}
     print(case.name, result.attrs["warning"])
     if case.name.startswith("aletsch"):
-        published = xr.load_dataset(course.map_layers("aletsch")["source"]).fillna(0)
+        published = xr.load_dataset(icelib.datasets.map_layers("aletsch")["source"]).fillna(0)
         row |= {name: rmse(at(published[variable], withheld), truth) for name, variable in PUBLISHED.items()}
     return row
 

@@ -1,7 +1,7 @@
-"""The paper's method on real tables: `flowline_problem` and `estimate` with their defaults, beside `infer`.
+"""The paper's method on real tables: the network on a kriged prior, beside `infer` and the default problem.
 
     ICELIB_DATA=... python benchmarks/own_glacier.py --out runs/own-glacier
-    python benchmarks/own_glacier.py --development --set surface_relief=False --seeds 1
+    python benchmarks/own_glacier.py --development --set flow_band=False --seeds 1
 
 All methods are scored at the same rows, which are not picks.
 """
@@ -33,7 +33,7 @@ def bed_scores(result: xr.Dataset, line: xr.Dataset) -> pd.Series:
 
 def scored(line: xr.Dataset, seed: int, method: str, changes: dict[str, Any]) -> dict[str, Any]:
     started = time.process_time()
-    problem, observations = icelib.flowline_problem(line, **changes)
+    problem, observations = icelib.flowline_problem(line, **{"surface_relief": False} | changes)
     draws = icelib.estimate(problem, observations, method, seed=seed)
     seconds = time.process_time() - started
     ours, prior = bed_scores(draws, line), icelib.estimate(problem, observations, "prior", seed=seed, checks=False)
@@ -41,6 +41,8 @@ def scored(line: xr.Dataset, seed: int, method: str, changes: dict[str, Any]) ->
     row = {name: ours["rmse", name] for name in ("bed_interpolation", "kriging", "flux_interpolation")}
     row |= {"prior": bed_scores(prior, line)["rmse", "prior"], "infer": bed_scores(inferred, line)["rmse", "npi"]}
     row |= {"ours": ours["rmse", method], "coverage": ours["coverage95", method]}
+    default = bed_scores(icelib.estimate(*icelib.flowline_problem(line), "gauss_newton", seed=seed), line)
+    row |= {"default": default["rmse", "gauss_newton"], "default_coverage": default["coverage95", "gauss_newton"]}
     row["width"] = float(np.mean(np.diff(icelib.scores.interval(draws.bed.values[:, draws.grounded.values]), axis=0)))
     row |= {"speed_misfit": draws.attrs["speed_misfit"], "infer_speed_misfit": inferred.attrs["speed_misfit"]}
     failed = [
@@ -72,7 +74,9 @@ def main() -> None:
         for seed in range(options.seeds)
     ]
     table = pd.DataFrame(rows)
-    ratios = table[["kriging", "flux_interpolation", "prior", "infer", "ours"]].div(table.bed_interpolation, axis=0)
+    ratios = table[["kriging", "flux_interpolation", "prior", "infer", "default", "ours"]].div(
+        table.bed_interpolation, axis=0
+    )
     print(table.round(2).to_string(), np.exp(np.log(ratios).mean()).round(3), table.coverage.mean(), sep="\n")
     if options.out:
         with run_folder(options.out, {"study": "own_glacier", "synthetic": False}) as folder:

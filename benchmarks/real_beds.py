@@ -17,7 +17,6 @@ import xarray as xr
 from tuned_flux import flux_errors, with_best_flux
 
 import icelib
-from icelib import course
 from icelib.io import catalogue
 from icelib.io.downloads import data_folder
 from icelib.support.folder import run_folder, write_table
@@ -38,7 +37,7 @@ def tables(data: Path) -> Lines:
 
 def aletsch() -> Lines:
     catalogue.fetch_public("aletsch")
-    layers = course.map_layers("aletsch")
+    layers = icelib.datasets.map_layers("aletsch")
     for index, start in enumerate(ALETSCH_STARTS):
         line = icelib.build_flowline(
             start, surface=layers["source"], picks=layers["picks"], spacing=50, pick_radius=100

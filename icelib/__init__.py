@@ -3,12 +3,10 @@
 Units are metres, years and MPa. Each name loads its module on first use, so importing icelib is quick.
 """
 
-import sys
 from typing import TYPE_CHECKING
 
 from icelib.support.constants import RELEASE
 from icelib.support.lazy import lazy_attributes
-from icelib.support.moved import Forwarder
 
 if TYPE_CHECKING:
     from icelib.bedmap import map_bed as map_bed
@@ -33,8 +31,6 @@ if TYPE_CHECKING:
     from icelib.ssa import spin_up as spin_up
 
 __version__ = RELEASE
-
-sys.meta_path.append(Forwarder())
 
 _HOMES = {
     "Glacier": "ssa",

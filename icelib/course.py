@@ -8,11 +8,22 @@ import numpy as np
 
 from icelib.support import parallel
 from icelib.support.lazy import lazy_attributes
-from icelib.support.moved import FROM_COURSE
 from icelib.support.places import folder, preset
 
-__all__ = ["check", "folder", "preset", "with_bar", *FROM_COURSE]
-__getattr__ = lazy_attributes("icelib", FROM_COURSE)
+_HOMES = {
+    "PROTOCOLS": "osse.problem",
+    "assess": "osse.shortcuts",
+    "checks": "flowline.checks:check_table",
+    "fields": "osse.shortcuts",
+    "papers_problem": "flowline.paper.problem",
+    "scores_by_lead": "flowline.scoring",
+    "synthetic_glacier": "osse.problem",
+    "test_cases": "osse.shortcuts",
+    "van_der_veen_shelf": "ssa.exact",
+    "with_leftover": "flowline.paper.problem",
+}
+__all__ = ["check", "folder", "preset", "with_bar", *_HOMES]
+__getattr__ = lazy_attributes("icelib", _HOMES)
 
 SAME_FACTOR = 0.1  # share by which an answer's ratios to the right values may differ, and still be called one factor
 

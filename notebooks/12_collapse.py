@@ -292,7 +292,7 @@ pd.DataFrame(evidence).T.rename_axis(columns="Noise's seed").round(1)
 # By the usual rule a difference over 10 is strong evidence, and even the quiet ocean passes it. Do not believe that. A
 # steady glacier cannot tell the laws apart at all, so this remnant only measures how far ours is from steady, and how
 # well the rival's friction matches on the grid. Thousands of precise data turn any small flaw into "evidence". Under
-# melt the difference is some two thousand times larger: **a glacier shows its sliding law when it is pushed.** This
+# melt the difference is thousands of times larger: **a glacier shows its sliding law when it is pushed.** This
 # test is also kind, since it knows the bed and the melt exactly, and its errors are independent. With a real glacier an
 # unknown melt could take much of the blame.
 
@@ -312,6 +312,10 @@ inferred = icelib.estimate(guess.with_unknown("till_friction", spread=0.4), data
 low, mean, high = scores.describe(inferred.till_friction).values
 print(f"The prior's median is {1.5 * TILL_FRICTION:.3f}, and the truth is {TILL_FRICTION:.3f}.")
 print(f"The posterior's mean is {mean:.3f}, and its 95 % interval runs from {low:.3f} to {high:.3f}.")
+
+# %% [markdown]
+# The data fix this number to a few parts in a thousand, and find the truth from a poor guess. That is again because the
+# test is kind: the melt and the bed are known, and the model is perfect.
 
 # %% [markdown]
 # ### Exercise 12.3 (an open question)

@@ -117,7 +117,6 @@ changes = {
     "Friction that holds the driving stress": {"force_balance": True},
     "Errors for what a line cannot see": {"model_error": True},
     "The width as an unknown": {"flow_band": True},
-    "The surface's relief in the bed's prior": {"surface_relief": True},
 }
 variants = {"The paper's": papers, "With its discrepancy instead": papers | {"discrepancy": True}}
 settings = papers
@@ -184,14 +183,15 @@ course.check(balancing_friction, 0.005, within=0.0001, mistakes=hints)
 # </details>
 
 # %% [markdown]
-# ## The network, with the defaults
+# ## The network finds the bed
 #
-# The defaults of `flowline_problem` make all those changes. What it returns is an ordinary problem, which `replace` and
-# `with_unknown` can change further, and which any method can take. Now we use the paper's: simulate some thousands of
-# such glaciers, train a network on them, and show it the data.
+# Those changes are all defaults of `flowline_problem`. We keep the paper's kriged prior of the bed, which knows only the
+# picks. What comes back is an ordinary problem, which `replace` and `with_unknown` can change further, and which any
+# method can take. Now we use the paper's: simulate some thousands of such glaciers, train a network on them, show it the
+# data, and fit each draw's friction and width to its bed.
 
 # %%
-problem, observations = icelib.flowline_problem(line)
+problem, observations = icelib.flowline_problem(line, surface_relief=False)
 problem
 
 # %% tags=["warns"]
@@ -203,13 +203,15 @@ course.checks(draws)
 
 # %% [markdown]
 # The draws are on the table's own rows, so they are scored and drawn just as those of `infer` are. We set them beside
-# the prior alone, beside `infer`, and beside the plain guesses.
+# the prior alone, beside `infer`, and beside the plain guesses. We add the default problem too, whose prior of the bed is
+# `infer`'s answer.
 
 # %% tags=["warns"]
 results = {
     "The prior": icelib.estimate(problem, observations, "prior", checks=False),
     "This network": draws,
     "infer": icelib.infer(line),
+    "The default problem": icelib.estimate(*icelib.flowline_problem(line), "gauss_newton"),
 }
 summary = {}
 for name, result in results.items():
@@ -220,10 +222,10 @@ for method in ("bed_interpolation", "kriging", "flux_interpolation"):
 pd.DataFrame(summary, ["Bed's error (m)", "Its coverage", "Speed missed by (%)"]).T.round(2)
 
 # %% [markdown]
-# One line with a handful of hidden picks cannot rank these; [the results](../docs/results.md) have seven lines of dense
-# radar. Notice how much the prior knows before any network is trained, since it is built from the picks, the surface's
-# relief and the flux. Notice too that the network's draws follow the speed only loosely, where `infer` fits each draw
-# to it.
+# One line with a handful of hidden picks cannot rank these; [seven lines of dense
+# radar](../docs/results.md#does-it-find-real-beds-along-a-line) can do better. The prior's glaciers miss the speed widely, and
+# the fitted draws all follow it. The default problem's bed is nearly `infer`'s, as it should be: its prior has used the
+# flux already.
 
 # %% [markdown]
 # ### Exercise 13.2 (write)
@@ -267,7 +269,7 @@ course.check(share_of_the_prior, kept, within=0.01, mistakes=hints)
 # itself on the picks that you have, and its draws flow at the observed speed.
 #
 # Use `flowline_problem` and `estimate` when the assumptions are what you study: your own prior, sliding law, forcing,
-# model or method. Everything is in the open and can be changed, and the checks say when a change no longer fits the
+# model or method. Keep the default prior of the bed, unless the paper's way to it is your subject. Everything is open and can be changed, and the checks say when a change no longer fits the
 # data. Passing them shows only that the model *could* be right.
 
 # %% [markdown]

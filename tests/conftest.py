@@ -15,7 +15,8 @@ import icelib
 from icelib.cli.entry import COLLECTION_THRESHOLD
 from icelib.datasets.synthetic_products import write_products
 from icelib.datasets.twins import twin_flowline
-from icelib.flowline.observations import Survey, training_data
+from icelib.flowline.cleaning import training_data
+from icelib.flowline.observations import Survey
 from icelib.support.parallel import keep_freed_memory
 from icelib.support.presets import PRESETS
 

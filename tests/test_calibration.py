@@ -9,7 +9,8 @@ from conftest import TINY, grounded_scores, on_two_threads, real_file, rms
 
 import icelib
 from icelib.cli import main
-from icelib.flowline.observations import Survey, training_data
+from icelib.flowline.cleaning import training_data
+from icelib.flowline.observations import Survey
 from icelib.flowline.scoring import baselines, scores_by_lead, withheld_data
 
 pytestmark = pytest.mark.slow

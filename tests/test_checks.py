@@ -10,9 +10,10 @@ from conftest import ROOT, field_table, real_file, rms
 
 import icelib
 from icelib import course
-from icelib.flowline import balance, smoothing
+from icelib.flowline import balance
 from icelib.flowline.change.sliding import above_flotation, effective_friction
-from icelib.flowline.observations import Survey, training_data
+from icelib.flowline.cleaning import training_data
+from icelib.flowline.observations import Survey
 from icelib.osse.tally import Tally, diagnostics
 from icelib.problem.observations import SPEED
 from icelib.ssa import kernel
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.fixture(scope="module")
 def line():
-    example = course.example_flowline()
+    example = icelib.datasets.example_flowline()
     return example.sel(distance=slice(example.distance[example.grounded > 0][-1]))
 
 
@@ -139,15 +140,6 @@ def test_a_member_whose_balance_fails_is_counted_and_left_out(line, request):
     result = icelib.infer(line, draws=6)
     assert result.attrs["failed_balance"] == 1 and not result.attrs["passed_failed"]
     xr.testing.assert_allclose(result.bed, sound.bed[[0, 1, 3, 4, 5]])
-
-
-def test_the_smoother_learns_nothing_from_a_failed_member(line):
-    survey, stiffness = Survey.for_network(training_data(line, None, 0.0, None), 100), np.full((60, 1), 0.5)
-    sound = smoothing.smoother_draws(survey, stiffness, np.inf, np.random.default_rng(0))
-    stiffness[2] = 1e-30
-    second = smoothing.smoother_draws(survey, stiffness, np.inf, np.random.default_rng(0))
-    gap, spread = smoothing.friction_gap(sound.friction, second.friction)
-    assert 0 < gap < spread
 
 
 def test_a_bed_above_the_sea_adds_nothing_to_the_height_above_flotation():

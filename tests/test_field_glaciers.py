@@ -141,7 +141,7 @@ def test_a_valley_glacier_on_a_fine_table_keeps_sane_speeds_and_its_coverage():
 
 
 def test_a_long_table_gets_fewer_draws():
-    assert icelib.infer(field_table("tidewater", 32_000), draws=400).sizes == {
+    assert icelib.infer(field_table("tidewater", 32_000), draws=400).drop_dims("node").sizes == {
         "member": 100,
         "distance": 32_000,
         "year": 6,

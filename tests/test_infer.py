@@ -14,12 +14,12 @@ from icelib import course
 from icelib.cli import main
 from icelib.datasets.twins import changing_truth, observed_table
 from icelib.datasets.world import world_flowlines
-from icelib.flowline import balance
 from icelib.flowline.scoring import bed_baselines
 from icelib.pretrained import head
 from icelib.pretrained.training import pretrain
 from icelib.pretrained.world import simulate_glaciers
 from icelib.ssa.solver import Numerics, integrate
+from icelib.ssa.spinup import at_rate
 from icelib.support.constants import DENSITY_RATIO
 from icelib.support.interpolation import Interpolator
 
@@ -67,7 +67,7 @@ def test_draws_put_back_into_the_solver_give_the_observed_speed(inferred, shelve
 def test_balancing_gives_every_member_the_asked_rate(inferred):
     glacier = icelib.as_glacier(inferred.isel(member=slice(4)))
     numerics, asked = Numerics(precision="float64"), np.linspace(-0.2, -2, len(glacier.distance))
-    glacier = balance.at_rate(glacier.replace(velocity=integrate(glacier, 0, numerics).velocity[:, 0]), asked)
+    glacier = at_rate(glacier.replace(velocity=integrate(glacier, 0, numerics).velocity[:, 0]), asked)
     history = integrate(glacier, 1, numerics, interval=1e-3)
     assert np.abs((history.thickness[:, 1] - history.thickness[:, 0]) / 1e-3 - asked)[:, 1:].max() < 0.1
 

@@ -80,11 +80,6 @@ def test_importing_icelib_loads_no_library_yet_reaches_its_parts():
     )
 
 
-@pytest.mark.parametrize("module", (ROOT / "tests" / "released_modules.txt").read_text().split())
-def test_each_released_module_path_imports(module):
-    assert import_module(module).__name__.startswith("icelib")
-
-
 def public():
     names = {f"icelib{part}": import_module(f"icelib{part}").__all__ for part in EXPORTING}
     names |= {f"icelib.{module}": text.split() for module, text in DOCUMENTED.items()}

@@ -1,4 +1,4 @@
-"""The paper's calibration, and its settings."""
+"""The paper's calibration."""
 
 from dataclasses import replace
 
@@ -7,10 +7,7 @@ import pytest
 from conftest import TINY, grounded_scores, rms
 
 import icelib
-from icelib.datasets.twins import twin_truth
-from icelib.flowline.observations import Survey, training_data
-from icelib.flowline.paper.priors import bed_prior, thinness
-from icelib.flowline.paper.problem import PATHS, flowline_problem, spline_discrepancy
+from icelib.flowline.paper.problem import spline_discrepancy
 from icelib.problem import build_bank
 from icelib.problem.resemblance import resemblance
 from icelib.support.randomness import Stream
@@ -41,24 +38,6 @@ def test_with_two_surfaces_it_warns_and_no_filter_diverges(twin):
 
 
 @pytest.mark.slow
-def test_the_surface_and_a_given_width_each_sharpen_the_bed(twin):
-    errors = []
-    for line, from_surface in ((twin, False), (twin, True), (twin.assign(width=twin_truth(0, 241).width), True)):
-        survey = Survey.of(training_data(line, 2020, 0.0, None), 241)
-        errors.append(rms((bed_prior(survey, 60, from_surface)[0].mean - twin.bed_reference)[survey.grounded]))
-    assert errors[0] > errors[1] > errors[2]
-
-
-def test_the_surface_says_the_same_of_a_small_steep_glacier(survey):
-    def shrunk(length, height):
-        line = survey.line.assign(surface=survey.line.surface / height, bed=survey.line.bed / height)
-        line = line.assign_coords(distance=line.distance / length)
-        return replace(survey, line=line, distance=survey.distance / length, scale=survey.scale / length)
-
-    np.testing.assert_allclose(thinness(shrunk(40, 8)) * 8, thinness(survey), atol=1e-6)
-
-
-@pytest.mark.slow
 def test_check_passes_simulations_and_catches_a_shifted_datum(problem, tmp_path):
     bank = build_bank(problem, 1024, tmp_path, seed=0)
     cases = problem.simulate(0, Stream.TEST, range(20)).observations
@@ -70,10 +49,3 @@ def test_spline_discrepancy_keeps_the_broad_misfit_and_drops_the_fine(survey):
     broad, fine = 30 * np.sin(survey.distance / 30e3), 5 * (-1) ** np.arange(201)
     found = spline_discrepancy(survey, survey.observations - broad - fine)
     assert rms((found - broad)[:, survey.grounded]) < 1
-
-
-@pytest.mark.parametrize("path", PATHS)
-def test_every_path_poses_a_problem_that_runs(survey, path):
-    problem = flowline_problem(survey, PATHS[path], 24)
-    assert [basis.name for basis in problem.bases] == ["bed", "friction", "width"][: 2 + (path != "paper")]
-    assert not problem.simulate(0, Stream.BANK, range(4)).failed.any()

@@ -10,6 +10,7 @@ from icelib.datasets.stored import Run
 from icelib.plots import benchmarks as figures
 from icelib.scores import METHOD_NAMES, rounded
 from icelib.support.presets import PRESETS
+from icelib.support.words import counted
 
 LINE_METHODS = {
     "npi": "`infer`",
@@ -115,20 +116,22 @@ def own_glacier(runs: Sequence[Run]) -> Parts:
         table = run.notes["own_glacier"].fillna({"warns": ""})
         lines = table.groupby("line").mean(numeric_only=True)
         yield (
-            "`benchmarks/own_glacier.py` runs the paper's method, with icelib's network, on the radar tables. It uses "
-            f"the defaults of `flowline_problem` and `estimate`. Each figure is a mean over {table.seed.nunique()} "
-            "seeds. The first five columns are the bed's error in m. The last row gives each as a share of the error "
-            "of the picks interpolated, in a geometric mean. *Its prior* is the problem's own, before any network. "
+            "`benchmarks/own_glacier.py` runs the paper's method, with icelib's network, on the radar tables. Its prior "
+            "is kriged, by `flowline_problem(surface_relief=False)`. Each figure is a mean over "
+            f"{counted(table.seed.nunique(), 'seed')}. The first six columns are the bed's error in m. The last row "
+            "gives each as a share of the error of the picks interpolated, in a geometric mean. *Default problem* is "
+            "Gauss-Newton on the prior from `infer`, with its coverage in brackets. *Kriged prior* is the network's. "
             "*Coverage* and *Width* are of the network's 95 % intervals. *Speed's miss* is how far its draws flow from "
             "the observed speed, as a median, with that of `infer` in brackets. The last columns name any check that "
             "warned, and give the processor time. The defaults were chosen on other lines, of which some lie on Pine "
             "Island and share its radar. For the flux at its best, see the table of `infer` above."
         )
         names = {name: METHOD_NAMES[name] for name in ("bed_interpolation", "flux_interpolation")}
-        names |= {"infer": "`infer`", "prior": "Its prior", "ours": "The network"}
+        names |= {"infer": "`infer`", "default": "Default problem", "prior": "Kriged prior", "ours": "The network"}
         rows = [
             {"Line": str(line).replace("_", " ")}
             | {label: rounded(row[name]) for name, label in names.items()}
+            | {"Default problem": f"{rounded(row.default)} ({row.default_coverage:.2f})"}
             | {"Coverage": f"{row.coverage:.2f}", "Width (m)": rounded(row.width)}
             | {"Speed's miss": f"{row.speed_misfit:.0%} ({row.infer_speed_misfit:.0%})"}
             | {"Checks failed": ", ".join(sorted(set(" ".join(table.warns[table.line == line]).split())))}
@@ -188,10 +191,9 @@ def honesty(runs: Sequence[Run]) -> Parts:
     for run in of_study(runs, "twins"):
         yield (
             f"`benchmarks/twins.py` makes {run.scores.cases.max()} *twins*: synthetic glaciers from another simulator "
-            "than the one that the network learned from. The smoother "
-            f"fits kriged beds to the speed, with no network. {run.failed} simulations failed."
+            f"than the one that the network learned from. {run.failed} simulations failed."
         )
-        methods = ["npi", "smoother", "flux_interpolation", "bed_interpolation"]
+        methods = ["npi", "flux_interpolation", "bed_interpolation"]
         yield by_method(run, ["bed", "friction", "basal_stress"], methods)
 
 

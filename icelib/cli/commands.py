@@ -51,6 +51,7 @@ def _study(options: argparse.Namespace, client: Any) -> None:
             "channel_width": options.channel_width,
             "sliding": options.sliding,
             "weakening_height": options.weakening_height,
+            "refine": options.refine,
             "leave_out": left_out,
             "screen": options.screen,
             "bed_map": options.bed_map,

@@ -145,10 +145,8 @@ def build_parser() -> argparse.ArgumentParser:
     ice.add_argument("--channel-width", type=float, metavar="M", help="include the drag of margins this far apart")
 
     flowline = _Parser(add_help=False, parents=[mapped, ice])
-    paths = ("balanced", "paper", "flow_band", "force_balance", "surface_relief")
-    flowline.add_argument(
-        "--path", choices=paths, default="balanced", help="the default, the paper's, or a setting of it"
-    )
+    flowline.add_argument("--path", choices=("balanced", "paper"), default="balanced", help="ours, or the paper's")
+    flowline.add_argument("--refine", type=int, default=1, metavar="N", help="make the model's grid N times finer")
     flowline.add_argument("--sliding", choices=("weertman", "coulomb", "linear"), default="weertman")
     flowline.add_argument(
         "--weakening-height",

@@ -13,8 +13,6 @@ from icelib.datasets.stored import Run, table_one
 from icelib.scores import METHOD_NAMES, in_region, rounded
 from icelib.support.storage import write_text
 
-__all__ = ["Run", "table_one", "write_results"]  # the first release's notebooks import the first two from here
-
 INTRODUCTION = """# Results
 
 Each section asks one question, and answers it with measured scores. `make results` repeats the runs, keeps their full

@@ -12,12 +12,15 @@ from scipy import linalg
 
 from icelib.filters.residuals import Residuals
 from icelib.problem.model import Problem
+from icelib.support.profiles import mean_of_known
 
 # These were chosen on the altimetry experiment's validation cases.
 NUDGE = 0.1  # of the prior's standard deviation, by which the slopes are measured
 MOST_FITTING_STEPS = 8
 SHORTER, LONGER = 0.4, 1.5  # factors on a draw's share of the full step, after one that failed or helped
 FITTED = 0.01  # for each unknown; a draw whose cost could fall by less has arrived
+POOR_MISFIT = 2.0  # times the cost that chance leaves, above which the draws are fitted again
+CHANCE_MISS = 2.0  # errors; in that second fit, a datum that the draws miss by more has its error raised in proportion
 DRAWS_AT_ONCE = 256  # whose residuals are in memory together
 
 
@@ -57,30 +60,49 @@ def fit_each_draw(
     unknowns = whitened @ directions
     origins = np.where(is_kept, rows, prior.mean + whitened @ prior.factor.T) - unknowns @ effects
 
-    residuals, centre = Residuals(problem, observations, len(problem.years)), rows.mean(axis=0)
-    residuals.centre_on(centre)
+    residuals = Residuals(problem, observations, len(problem.years))
+    residuals.centre_on(rows.mean(axis=0))
+    unknowns, misfit = _fit(residuals, origins, effects, unknowns, rng)
+    if misfit > POOR_MISFIT:
+        # What is kept cannot fit some data, as a bed may not at the grounding line. The rest must not take the blame.
+        misses = residuals((origins + unknowns @ effects)[:DRAWS_AT_ONCE])
+        weights = 1 / np.sqrt(np.fmax(1, mean_of_known(misses**2) / CHANCE_MISS**2))
+        unknowns, _ = _fit(lambda some: weights * residuals(some), origins, effects, unknowns, rng)
+    return problem.from_rows(np.where(is_kept, rows, origins + unknowns @ effects))
+
+
+def _fit(
+    residuals: Callable[[np.ndarray], np.ndarray],
+    origins: np.ndarray,
+    effects: np.ndarray,
+    unknowns: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    """The fitted (member, unknown) values, and their mean cost over what chance would leave."""
+    centre = np.mean(origins + unknowns @ effects, axis=0)
     differences = residuals(centre + NUDGE * effects) - residuals(centre - NUDGE * effects)
     slopes = np.nan_to_num(differences / (2 * NUDGE), copy=False)
-    covariance = np.linalg.inv(np.eye(len(slopes)) + slopes @ slopes.T)
 
-    for start in range(0, len(rows), DRAWS_AT_ONCE):
+    fitted, costs = unknowns.copy(), np.empty(len(unknowns))
+    for start in range(0, len(unknowns), DRAWS_AT_ONCE):
         some = slice(start, start + DRAWS_AT_ONCE)
 
         def residuals_of(members: np.ndarray, values: np.ndarray, origins: np.ndarray = origins[some]) -> np.ndarray:
             return residuals(origins[members] + values @ effects)
 
-        unknowns[some] = _descend(residuals_of, unknowns[some], slopes, covariance, rng)
-    return problem.from_rows(np.where(is_kept, rows, origins + unknowns @ effects))
+        fitted[some], costs[some] = _descend(residuals_of, fitted[some], slopes, rng)
+    by_chance = 2 * slopes.shape[1]  # for each observation: its own error, and the draw's
+    return fitted, float(mean_of_known(np.where(np.isfinite(costs), costs, np.nan))) / by_chance
 
 
 def _descend(
     residuals_of: Callable[[np.ndarray, np.ndarray], np.ndarray],
     unknowns: np.ndarray,
     slopes: np.ndarray,
-    covariance: np.ndarray,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """Damped Gauss-Newton steps for (member, unknown) values, given the (unknown, observation) slopes."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """(member, unknown) values after damped Gauss-Newton steps on the (unknown, observation) slopes; and their costs."""
+    covariance = np.linalg.inv(np.eye(len(slopes)) + slopes @ slopes.T)
     anchors = rng.standard_normal(unknowns.shape)
     errors = rng.standard_normal((len(unknowns), slopes.shape[1]), np.float32)
 
@@ -104,4 +126,4 @@ def _descend(
         costs[better] = tried_costs[is_better]
         gradients[better] = tried_gradients[is_better]
         shares[moving] = np.minimum(shares[moving] * np.where(is_better, LONGER, SHORTER), 1)
-    return unknowns
+    return unknowns, costs

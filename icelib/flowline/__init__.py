@@ -5,10 +5,11 @@ cleaning      orders the table and sets bad values aside, with `screening` and `
 observations  puts it on a model's grid
 inputs        checks its columns against each other
 picks         has the shipped network predict the table's own picks
-state         draws the bed and the friction, with `shelf` and `balance`; `smoothing` gives a second opinion
+grounded      draws the bed and the friction
+state         builds the whole glacier on them, with `shelf` and `balance`; every route uses it
 change/       learns the forcing from the yearly change, or else
 paper/        calibrates as Vu et al. do
-result        returns the draws to the table's rows
+result        returns the draws to the table's rows, and `physics` keeps their glacier beside them
 checks        says whether to trust them, and `scoring` how good they were
 report        writes the run folder, with `opening`
 

@@ -1,4 +1,4 @@
-"""Make draws obey the model's two balances, of force and of mass, at the observed speed and rate of thinning."""
+"""Make draws obey the model's balance of forces at the observed speed."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -98,19 +98,3 @@ def at_speed(glacier: Glacier, last: int, speed: np.ndarray, sweeps: int = SWEEP
                 margins = gaussian_filter1d(moved, SHELF_REACH, mode="nearest") * afloat
                 glacier = glacier.replace(channel_width=channel_width * np.exp(-0.75 * margins))
     return glacier, history.failed
-
-
-def at_rate(glacier: Glacier, rate: np.ndarray) -> Glacier:
-    """Give each member the width at which its thickness changes at `rate` (m/yr), so that it starts without a shock.
-
-    Its velocity must be solved already. Width does not enter the stress balance, so one pass down the line is exact.
-    """
-    flux = np.maximum(glacier.velocity, 0.1).astype(float) * glacier.thickness
-    gain = (glacier.accumulation - glacier.melt_under(glacier.thickness) - rate) * glacier.spacing
-    # Where the ice is too slow to carry that gain away, the rest is taken off the accumulation.
-    carried = np.clip(gain, -0.5 * flux, 0.5 * flux)
-    logarithms = np.cumsum(np.log(flux[:, :-1] / (flux - carried)[:, 1:]), axis=1)
-    return glacier.replace(
-        width=np.exp(np.clip(np.pad(logarithms, [(0, 0), (1, 0)]), -30, 30)),
-        accumulation=glacier.accumulation + (carried - gain) / glacier.spacing,
-    )

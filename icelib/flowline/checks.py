@@ -115,16 +115,6 @@ def _of_state(result: xr.Dataset) -> Iterator[Check]:
     yield judged(
         "speed_misfit", "Do the draws flow at the observed speed?", misfit, misfit <= POOR_SPEED, finding, advice
     )
-    if "friction_gap" in facts:
-        gap, spread = facts["friction_gap"], facts["friction_spread"]
-        finding = (
-            f"The smoother's log friction differs by {gap:.2f}, and the draws' standard deviation is {spread:.2f}."
-        )
-        question, advice = "Does a method with no network find the same friction?", "Its intervals may be too narrow."
-        if result.sizes["member"] < FEWEST_FOR_INTERVALS or not np.isfinite(gap):
-            yield unjudged("friction_gap", question, "Too few of the draws ran to tell.")
-        else:
-            yield judged("friction_gap", question, gap, gap <= spread, finding, advice)
 
 
 def _of_change(result: xr.Dataset) -> Iterator[Check]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from icelib.flowline.change.model import NUMERICS, Ensemble, restored
-from icelib.flowline.restart import as_glacier
+from icelib.flowline.change.model import NUMERICS, Ensemble, is_forced, restored
+from icelib.flowline.restart import from_rows
 from icelib.ssa.solver import Numerics
 from icelib.support.randomness import Stream, generator
 
@@ -25,7 +25,7 @@ class Ocean(NamedTuple):
 
 def _unforced_years(result: xr.Dataset, years: int, ocean: Ocean) -> Iterator[Ensemble]:
     """The paper's path, and the first release, infer no forcing."""
-    glacier = as_glacier(result)
+    glacier = from_rows(result)
     melt = ocean.factor * glacier.basal_melt if ocean.melt is None else ocean.melt
     ensemble = Ensemble(glacier.replace(basal_melt=melt), len(glacier.distance), np.zeros(result.sizes["member"], bool))
     for year in range(years + 1):
@@ -37,7 +37,7 @@ def years_ahead(
     result: xr.Dataset, years: int, ocean: Ocean, seed: int, without: str | None = None
 ) -> Iterator[Ensemble]:
     """The ensemble in the last observed year and in each one after it, perhaps `without` one of the trends."""
-    if "model_bed" not in result:
+    if not is_forced(result):
         yield from _unforced_years(result, years, ocean)
         return
     ensemble, forcing, walk = restored(result)

@@ -14,14 +14,15 @@ from icelib.flowline.change.calibration import calibrate_change
 from icelib.flowline.change.sliding import LAWS
 from icelib.flowline.checks import checked, enough_surfaces
 from icelib.flowline.cleaning import firn_air, training_data
+from icelib.flowline.grounded import draw_grounded
 from icelib.flowline.mapped import with_bed_map
 from icelib.flowline.notices import announce, fingerprint, set_aside
-from icelib.flowline.observations import FEWEST_NODES, Survey
+from icelib.flowline.observations import FEWEST_NODES, MOST_STATE_NODES, Survey
 from icelib.flowline.paper.calibration import calibrate_as_published
-from icelib.flowline.paper.problem import PATHS
+from icelib.flowline.physics import with_glacier
 from icelib.flowline.result import Request, affordable, as_given, state_on_rows
 from icelib.flowline.scoring import withheld_data
-from icelib.flowline.state import draw_state
+from icelib.flowline.state import held_back, started, whole_glacier
 from icelib.plots.display import shown
 from icelib.pretrained.network import Pretrained, shipped, weights_file
 from icelib.problem.observations import QUANTITIES, SURFACE
@@ -33,7 +34,8 @@ from icelib.support.provenance import provenance
 from icelib.support.storage import save_dataset
 
 REVISION = 6  # of the methods; pieces of a run from another revision are never resumed
-MOST_STATE_NODES = 1200  # on grounded ice, for `infer`
+PATHS = ("balanced", "paper")
+MOST_REFINED = 8  # times; the cost grows as the square of this
 MOST_DRAWS = 20_000  # which take about 4 GB on a long line
 STIFFNESSES = (0.01, 10.0)  # MPa yr^(1/3); ice has 0.2 to 1
 NARROWEST_CHANNEL = 100.0  # m; a smaller number is probably in km
@@ -141,11 +143,11 @@ def infer(
     with run_folder(out, settings | {"method": method()}) as folder:
         notes = "\n".join(announce(line, flowline))
         network = shipped() if weights is None else Pretrained.load(weights)
-        state = draw_state(
-            survey, network, affordable(draws, len(survey.rows)), seed, stiffness, channel_width or np.inf
-        )
+        drawn = draw_grounded(survey, network, affordable(draws, len(survey.rows)), seed, stiffness)
+        state = held_back(whole_glacier(survey, drawn, seed, channel_width or np.inf), survey)
         detail = survey.row_means[SURFACE] - joined(survey.surface, survey.distance, survey.rows)
         result = state_on_rows(survey, state, np.nan_to_num(detail), int(line.ice_rows.max()))
+        result = with_glacier(result, started(state.glacier, survey.surface_rate))
         result = _described(
             result, line, flowline, **choices, screen=int(screen), notes=notes, weights=_digest(weights), **record
         )
@@ -169,7 +171,7 @@ def _refuse_unsound(seed: int, stiffness: float | None, channel_width: float | N
 
 def _refuse_unsuited(line: xr.Dataset, path: str, sliding: str, weakening_height: float | None) -> None:
     if path not in PATHS:
-        raise ValueError(f"Unknown path {path!r}; choose one of {', '.join(PATHS)}.")
+        raise ValueError(f"Unknown path {path!r}; choose balanced or paper, or use flowline_problem's switches.")
     if sliding not in LAWS:
         raise ValueError(f"Unknown sliding law {sliding!r}; choose one of {', '.join(LAWS)}.")
     if weakening_height is not None and not 0 <= weakening_height < np.inf:
@@ -203,6 +205,7 @@ def calibrate(
     channel_width: float | None = None,
     sliding: str = "weertman",
     weakening_height: float | None = None,
+    refine: int = 1,
     screen: bool = True,
     bed_map: xr.Dataset | str | Path | None = None,
     out: str | Path | None = None,
@@ -226,8 +229,7 @@ def calibrate(
         Sets all the random numbers.
     path
         ``"balanced"`` starts from the draws of `infer` and learns the forcing from the change.
-        ``"paper"`` is the method of Vu et al. ``"flow_band"``, ``"force_balance"`` and ``"surface_relief"`` each add
-        one setting to the paper's.
+        ``"paper"`` is the method of Vu et al. To change its assumptions, use `flowline_problem`.
     leave_out
         Years to ignore, such as ``{"speed": [2010, 2011]}``. Very sparse years are always left out.
     stiffness
@@ -240,6 +242,9 @@ def calibrate(
     weakening_height
         The height above flotation at which the friction halves, m; zero for no weakening. By default it is drawn from
         20 to 130 m. The data barely constrain it, and projections depend on it strongly.
+    refine
+        Makes the model's grid so many times finer, to test whether a projection depends on it. By default the nodes
+        are 0.4 ice thicknesses apart.
     screen
         Set aside fill values and outliers, with a warning that says where.
     bed_map
@@ -274,15 +279,18 @@ def calibrate(
     line = line if bed_map is None else with_bed_map(line, bed_map)
     _refuse_unsound(seed, stiffness, channel_width)
     _refuse_unsuited(line, path, sliding, weakening_height)
-    walls = np.inf if channel_width is None else channel_width
-    request = Request(
-        line, _withheld(flowline, holdout, line), sizes, seed, stiffness, walls, client, sliding, weakening_height
-    )
+    refine = whole_number("refine", refine, 1)
+    if refine > (MOST_REFINED if path == "balanced" else 1):
+        raise ValueError(
+            f"refine is {refine}; the default path takes 1 to {MOST_REFINED}, and the paper's its own grid."
+        )
+    walls, withheld = np.inf if channel_width is None else channel_width, _withheld(flowline, holdout, line)
+    request = Request(line, withheld, sizes, seed, stiffness, walls, client, sliding, weakening_height, refine)
     synthetic = bool(flowline.attrs.get("synthetic"))
     choices = {"path": path, "holdout": holdout, "firn": firn, "seed": seed}
     settings: dict[str, Any] = {"study": "flowline", "synthetic": synthetic, "data": fingerprint(line)} | choices
     settings |= {"stiffness": stiffness, "channel_width": channel_width, "preset": dataclasses.asdict(sizes)}
-    settings |= {"sliding": sliding, "weakening_height": weakening_height}
+    settings |= {"sliding": sliding, "weakening_height": weakening_height, "refine": refine}
     described = {name: flowline.attrs[name] for name in DESCRIBING if name in flowline.attrs}
     given = {"leave_out": leave_out, "screen": screen, "table": described}
     record = provenance([flowline, bed_map], settings | given)
@@ -299,7 +307,7 @@ def calibrate(
             if path == "balanced":
                 result = calibrate_change(request, folder)
             else:
-                result = calibrate_as_published(request, PATHS[path], folder)
+                result = calibrate_as_published(request, folder)
             for name in map(str, result.data_vars):
                 if name.endswith(QUANTITIES) and "distance" in result[name].dims:
                     result[name] = result[name].where(result.grounded)

@@ -7,16 +7,14 @@ import numpy as np
 import xarray as xr
 
 from icelib.flowline import ends
-from icelib.flowline.cleaning import training_data
 from icelib.pretrained.inputs import thickness_from_slope
 from icelib.pretrained.world import SPACING
 from icelib.problem.observations import QUANTITIES, SPEED, SURFACE
 from icelib.problem.priors import Picks
 from icelib.support.profiles import binned, filled, linear_trend, mean_of_known, median_of_known, resampled, smoothed
 
-__all__ = ["QUANTITIES", "Survey", "training_data"]  # the first release's notebooks import all three from here
-
 FEWEST_NODES, FINE_NODES = 201, 2001  # of the paper's grid; the second is used to find the grounding line
+MOST_STATE_NODES = 1200  # on grounded ice, for the shipped network
 INFLOW_NODES = 4  # inland of the table, on the paper's path: the pile at the boundary dies away over so many
 FEWEST_GROUNDED = 24  # nodes of the network's grid
 LONGEST = 30  # years; the change is learned from the latest so many
@@ -84,6 +82,11 @@ class Survey:
         nodes = self.distance[self.grounded]
         thickness = _mean_thickness(nodes, filled(self.means[SURFACE])[self.grounded], picks)
         return np.linspace(nodes[0], nodes[-1], _intervals(np.ptp(nodes), thickness, self.most_grounded) + 1)
+
+    def refined(self, times: int) -> "Survey":
+        """With so many times the nodes. The grounding line and the `scale` stay as they are."""
+        distance = np.linspace(self.distance[0], self.distance[-1], times * (len(self.distance) - 1) + 1)
+        return self if times == 1 else replace(self, distance=distance, last_grounded=times * self.last_grounded)
 
     def with_inflow_nodes(self) -> "Survey":
         """With unobserved nodes inland of the table, since ice piles up behind a first node that is held fixed."""

@@ -1,79 +1,102 @@
-"""`flowline_problem`: a user's table as a problem and its observations, for any method."""
+"""`flowline_problem`: a table's glacier as a problem, with its observations, for any method."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from icelib.flowline import balance
+from icelib.flowline import unknowns
+from icelib.flowline.change.sliding import with_same_stress
 from icelib.flowline.cleaning import firn_air, training_data
+from icelib.flowline.grounded import Grounded, draw_grounded
 from icelib.flowline.inputs import input_checks
 from icelib.flowline.notices import announce
-from icelib.flowline.observations import FEWEST_GROUNDED, Survey
-from icelib.flowline.paper.priors import widths_about
-from icelib.flowline.paper.problem import Approach, survey_problem, with_discrepancy
+from icelib.flowline.observations import FEWEST_GROUNDED, MOST_STATE_NODES, Survey
+from icelib.flowline.paper.problem import kriged_bed, papers_friction, papers_noises, with_discrepancy
 from icelib.flowline.rows import Rows
-from icelib.problem import SPEED, SURFACE, GaussianPrior, Noise, Problem
-from icelib.ssa.solver import Numerics
+from icelib.flowline.state import State, balanced, held_back, whole_glacier
+from icelib.pretrained.network import shipped
+from icelib.problem import SPEED, SURFACE, Noise, Observer, Problem
+from icelib.problem.parts import Shelf
+from icelib.ssa import Glacier
+from icelib.ssa.formulas import SlidingLaw, formula_of, parameters_of
 from icelib.support.checks import warn_of_failed
 from icelib.support.limits import whole_number
-from icelib.support.profiles import filled
+from icelib.support.profiles import filled, mean_of_known
 from icelib.support.provenance import name_of
+from icelib.support.randomness import Stream, generator
 from icelib.support.variables import labelled
 
-# These began as round guesses. The width's spreads, the warm-up and the errors were then varied on the lines of
-# benchmarks/own_glacier.py --development, where only narrower spreads did better.
+# These began as round guesses. The warm-up and the errors were then varied on the lines of
+# benchmarks/own_glacier.py --development, where no other value did better.
 NODES_PER_FUNCTION = 3
-USUAL_STIFFNESS = 0.45  # MPa yr^(1/3), of ice at about -15 °C
-BALANCED_FRICTION_SPREAD, BALANCED_FRICTION_LENGTH = 0.4, 4.0  # of its logarithm; and ice thicknesses
-TRACED_SPREADS = ((0.15, 12.0), (0.03, 2.0))  # of the logarithm of a traced width, each over so many thicknesses
 WARM_UP_TRAVEL = 3.0  # ice thicknesses that the ice moves before it is compared with the data
 LONGEST_WARM_UP = 10  # years
 # What a flowline cannot see, as a standard deviation and a correlation length in ice thicknesses.
 UNSEEN_SURFACE, UNSEEN_SURFACE_LENGTH = 0.012, 2.0  # share of the mean thickness
-UNSEEN_SPEED, UNSEEN_SPEED_SHARE, UNSEEN_SPEED_LENGTH = 10.0, 0.05, 3.0  # m/yr, plus this share of the speed
+UNSEEN_SPEED, UNSEEN_SPEED_LENGTH = (10.0, 0.05), 3.0  # m/yr, plus this share of the speed
+UNSEEN_BY_FRICTION = (2.0, 0.04)  # the same where the speed sets only the friction, which takes up the rest
+FEWEST_FOR_TREND = 3  # years; two speeds cannot tell a trend from a season
+PRIOR_BEDS = 1000  # draws, as many as `infer` makes, whose mean and covariance are the bed's prior
 PRIOR_RUNS_FOR_DISCREPANCY = 256
 
 
-def _as_modelled(survey: Survey) -> Survey:
-    """Without the empty year that a single snapshot is given for `calibrate`, or the assumed shelf's speed."""
+def _as_observed(survey: Survey) -> Survey:
+    """Without the empty year that a single snapshot is given for `calibrate`, or the shelf's speed."""
     first = np.argmax(np.isfinite(survey.observations).any(axis=(0, 2)))
     return replace(survey, years=survey.years[first:], sees_shelf=False)
 
 
-def _with_unseen(problem: Problem, survey: Survey) -> Problem:
-    """Errors that last from year to year, for the margins' drag, the flow across the line and the ice's shearing."""
-    lasting = np.ones(len(problem.years))
-    speed_error = UNSEEN_SPEED + UNSEEN_SPEED_SHARE * survey.speed
+def _lasting_errors(survey: Survey, of_speed: tuple[float, float]) -> list[Noise]:
+    """For the margins' drag, the flow across the line and the ice's shearing."""
+    least, share = of_speed
     unseen = [
         Noise(SURFACE, UNSEEN_SURFACE * survey.thickness, UNSEEN_SURFACE_LENGTH * survey.scale),
-        Noise(SPEED, speed_error, UNSEEN_SPEED_LENGTH * survey.scale),
+        Noise(SPEED, least + share * survey.speed, UNSEEN_SPEED_LENGTH * survey.scale),
     ]
-    if len(lasting) > 1:  # in a single year they are as good as new, which lets the filters treat them
-        unseen = [noise._replace(profile=lasting) for noise in unseen]
-    return problem.replace(observer=replace(problem.observer, noises=(*problem.observer.noises, *unseen)))
+    if len(survey.years) == 1:  # they are then as good as new, which lets the filters treat them
+        return unseen
+    return [noise._replace(profile=np.ones(len(survey.years))) for noise in unseen]
 
 
-def _in_balance(problem: Problem, survey: Survey) -> Problem:
-    """The problem about a glacier that flows at the observed speed, held back as its stretching shows.
+def _yearly_errors(survey: Survey) -> list[Noise]:
+    """For the weather and the seasons: as large as the years' scatter about their trend, where that can be measured."""
+    noises = []
+    for quantity in (SURFACE, SPEED):
+        variance = mean_of_known(survey.residuals(quantity) ** 2)
+        if np.isfinite(variance[survey.grounded]).any():
+            spread = np.sqrt(survey.smooth(variance, UNSEEN_SPEED_LENGTH, sloping=False))
+            noises.append(Noise(quantity, spread, UNSEEN_SURFACE_LENGTH * survey.scale))
+    return noises
 
-    It starts from the smooth surface as it was before the warm-up, since a shallow model cannot hold finer detail.
-    """
-    surface = survey.surface - survey.surface_rate * (survey.epoch(SURFACE) + problem.warm_up)
-    problem = problem.replace(surface=surface)
-    centre = problem.realise(problem.from_rows(np.zeros((1, sum(basis.count for basis in problem.bases)))))
-    last, speed = survey.last_grounded, survey.means[SPEED]
-    held, failed = balance.at_speed(balance.buttressed(centre, last, speed), last, speed)
-    if failed.any():
-        raise ValueError("No friction gives this speed under this surface; check the table's units.")
-    glacier = problem.glacier.replace(
-        buttressing=np.squeeze(held.buttressing), channel_width=np.squeeze(held.channel_width)
+
+def _usual_warm_up(survey: Survey) -> int:
+    travel_time = WARM_UP_TRAVEL * survey.thickness / np.median(survey.speed[survey.grounded])
+    return int(np.clip(round(travel_time), 1, LONGEST_WARM_UP))
+
+
+def _kriged(survey: Survey, drawn: Grounded) -> Grounded:
+    """The draws over beds that know only the picks."""
+    mean, covariance = kriged_bed(survey)
+    rng = generator(0, Stream.PRIOR, 2)
+    beds = rng.multivariate_normal(mean, covariance, len(drawn.bed), method="eigh", check_valid="ignore")
+    return drawn.at(survey.distance[survey.grounded]).over(beds[:, survey.grounded])
+
+
+def _mean_state(state: State) -> State:
+    """One glacier amid the draws."""
+    glacier = state.glacier
+    means = {name: getattr(glacier, name).mean(axis=0, keepdims=True) for name in ("bed", "thickness", "stiffness")}
+    friction = np.exp(np.log(glacier.friction).mean(axis=0, keepdims=True))
+    return state._replace(
+        glacier=glacier.replace(**means, friction=friction), bed=state.bed.mean(axis=0, keepdims=True)
     )
-    bed, friction, *others = problem.bases
-    friction = replace(friction, mean=np.log(held.friction[0]))
-    friction_prior = GaussianPrior.smooth(friction, BALANCED_FRICTION_SPREAD, BALANCED_FRICTION_LENGTH * survey.scale)
-    priors = (problem.priors[0], friction_prior, *problem.priors[2:])
-    return problem.replace(glacier=glacier, bases=(bed, friction, *others), priors=priors)
+
+
+def _single(glacier: Glacier) -> Glacier:
+    """An ensemble of one, as a plain glacier."""
+    return glacier.replace(**{name: np.squeeze(values).astype(float) for name, values in glacier.arrays.items()})
 
 
 def flowline_problem(
@@ -83,7 +106,9 @@ def flowline_problem(
     firn: float | None = None,
     nodes: int = 200,
     functions: int | None = None,
-    stiffness: float = USUAL_STIFFNESS,
+    stiffness: float | None = None,
+    sliding: SlidingLaw | None = None,
+    parameters: Mapping[str, float] | None = None,
     traced_width: bool = True,
     flow_band: bool = True,
     force_balance: bool = True,
@@ -93,15 +118,19 @@ def flowline_problem(
     warm_up: int | None = None,
     screen: bool = True,
 ) -> tuple[Problem, xr.Dataset]:
-    """Pose a flowline's table as a problem, for `estimate`. One snapshot is enough.
+    """Pose a table's glacier as a problem, for `estimate`. One snapshot is enough.
 
-    The defaults suit a real glacier. The paper's own choices are ``stiffness=0.6, warm_up=5, discrepancy=True``, and
-    False for the five other switches.
+    By default it is the glacier of `infer`, with its shelf and its melt, and the bed's prior is `infer`'s answer. A
+    method then adds little to the bed. It fits the friction under your own law, and from several years it learns the
+    rate of thinning and any number of your own law or forcing.
+
+    With ``surface_relief=False`` the method must find the bed itself, as in the paper. The paper's other choices are
+    ``stiffness=0.6, warm_up=5, discrepancy=True``, and False for the four other switches.
 
     Parameters
     ----------
     flowline
-        From `read_flowline` or `build_flowline`, with at least two picks of the bed.
+        From `read_flowline` or `build_flowline`. A kriged prior needs at least two picks of the bed.
     holdout
         The first year to leave out.
     firn
@@ -111,16 +140,19 @@ def flowline_problem(
     functions
         In each field's basis. By default there is one for every three nodes, which is also the most.
     stiffness
-        B, MPa yr^(1/3).
+        B, MPa yr^(1/3). By default it is the mean of `infer`'s.
+    sliding, parameters
+        Your own law, and the numbers of that law or of a forcing, as for a `Glacier`. The friction is centred for it.
     traced_width
-        Conserve mass in a band of the table's `width`, if it has one, and not between parallel sides.
+        Use the table's `width`, if it has one.
     flow_band
-        Make that width an unknown too, whose broad shape carries the flux that the picks show.
+        Let the flow band's width differ between draws. With `infer`'s beds, which already hold what the flux says, each
+        gets the width at which it thins as observed. With kriged beds the width is an unknown.
     force_balance
         Centre the friction's prior on what holds the driving stress at the observed speed, with the shelf or the end
         of the line holding back what the stretching shows. Otherwise it is the paper's 0.02, and nothing holds back.
     surface_relief
-        Let the surface's relief and the flux shape the bed's prior between the picks. Otherwise they are kriged.
+        Take the bed's prior from `infer`, which reads the surface's relief and the flux. Otherwise krige the picks.
     model_error
         Add errors for what a flowline cannot see: 1.2 % of the thickness in the surface, and 10 m/yr and 5 % in the
         speed. Otherwise the data have only their own.
@@ -128,8 +160,8 @@ def flowline_problem(
         Subtract from the data a spline through their misfit to the prior's mean, as the paper does, and add errors
         for what that leaves.
     warm_up
-        Years that the glacier runs before the first observed one. They are what lets one snapshot tell of the flux.
-        By default the ice moves three thicknesses in them.
+        Years that the glacier runs before the first observed one. They are what lets one snapshot tell of the flux. By
+        default there are none, or with kriged beds or a fixed width as many as the ice takes to move three thicknesses.
     screen
         Set aside fill values and outliers, with a warning that says where.
 
@@ -144,44 +176,82 @@ def flowline_problem(
     --------
     >>> line = icelib.datasets.example_flowline().sel(year=[2015])  # synthetic
     >>> problem, observations = icelib.flowline_problem(line, nodes=60)
-    >>> icelib.estimate(problem, observations, "smoother", draws=50).bed.shape == (50, len(line.distance))
+    >>> icelib.estimate(problem, observations, "gauss_newton", draws=50).bed.shape == (50, len(line.distance))
     True
     """
     firn = firn_air(flowline, firn)
     line = training_data(flowline, holdout, firn, None, screen)
-    if (picks := line.bed.count().item()) < 2:
-        raise ValueError(f"The bed's prior needs at least 2 picks, and the table has {picks}; use infer.")
+    if not surface_relief and (picks := line.bed.count().item()) < 2:
+        raise ValueError(f"A kriged prior needs at least 2 picks, and the table has {picks}; use the default prior.")
+    if sliding is not None:
+        formula_of(sliding, parameters or {})  # refuses a law that cannot be compiled
     notes = announce(line, flowline)
     used = line if traced_width else line.drop_vars("width", errors="ignore")
     survey = Survey.for_network(used, whole_number("nodes", nodes, FEWEST_GROUNDED))
     checks = input_checks(survey)
     warn_of_failed(checks)
 
-    survey = _as_modelled(survey).with_inflow_nodes()
+    starts_at_rate = surface_relief and flow_band
+    if warm_up is None:
+        warm_up = 0 if starts_at_rate else _usual_warm_up(survey)
+    if whole_number("warm_up", warm_up, 0):
+        survey = survey.with_inflow_nodes()
     most = len(survey.distance) // NODES_PER_FUNCTION
     centres = most if functions is None else whole_number("functions", functions, 2)
     if centres > most:
         raise ValueError(f"These {len(survey.distance)} nodes can hold at most {most} functions; found {centres}.")
-    problem = survey_problem(survey, Approach(flow_band, force_balance, surface_relief), centres, stiffness=stiffness)
-    travel_time = WARM_UP_TRAVEL * survey.thickness / np.median(survey.speed[survey.grounded])
-    usual_warm_up = int(np.clip(round(travel_time), 1, LONGEST_WARM_UP))
-    problem = problem.replace(
-        glacier=problem.glacier if flow_band else problem.glacier.replace(width=filled(survey.column("width"), 1.0)),
-        warm_up=usual_warm_up if warm_up is None else whole_number("warm_up", warm_up, 0),
-        numerics=Numerics(),
+
+    # The glacier.
+    drawn = draw_grounded(Survey.for_network(used, MOST_STATE_NODES), shipped(), PRIOR_BEDS, 0, stiffness)
+    prior = whole_glacier(survey, drawn if surface_relief else _kriged(survey, drawn), seed=0)
+    centre = held_back(_mean_state(prior), survey) if force_balance else _mean_state(prior)
+    glacier = centre.glacier.replace(parameters=parameters or {})
+    if sliding is not None:
+        glacier = with_same_stress(glacier, sliding)
+        glacier = balanced(centre._replace(glacier=glacier), survey).glacier if force_balance else glacier
+    observed = _as_observed(survey)
+    dhdt = observed.surface_rate
+
+    # Its unknowns.
+    parts = [unknowns.bed(survey, prior.glacier.bed, centres)]
+    if force_balance:
+        parts.append(unknowns.friction(survey, glacier, centres, prior.glacier.friction if starts_at_rate else None))
+    else:
+        parts.append(papers_friction(survey, centres))
+    years_seen = observed.times_seen.max(axis=1)
+    has_own_forcing = set(glacier.parameters) - set(parameters_of(sliding, glacier.parameters) if sliding else ())
+    if starts_at_rate and years_seen[SURFACE] > 1:
+        parts.append(unknowns.dhdt(survey, centres))
+    if starts_at_rate and years_seen[SPEED] >= FEWEST_FOR_TREND and not has_own_forcing:
+        parts += unknowns.trends(observed, centres)
+    if flow_band and not surface_relief:
+        parts.append(unknowns.width(survey, glacier, centres))
+    bases, priors = zip(*parts, strict=True)
+
+    glacier = _single(glacier).replace(inflow_trend=dhdt[0], width=filled(survey.column("width"), 1.0))
+    surface = glacier.surface_of(glacier.thickness)
+    surface[survey.grounded] -= dhdt[survey.grounded] * (observed.epoch(SURFACE) + warm_up)
+    noises = [*papers_noises(observed)]
+    if model_error:
+        noises += _lasting_errors(observed, UNSEEN_BY_FRICTION if starts_at_rate else UNSEEN_SPEED)
+        noises += _yearly_errors(observed)
+    problem = Problem(
+        glacier,
+        observed.years,
+        bases,
+        priors,
+        Observer(survey.distance, np.isfinite(observed.observations), tuple(noises)),
+        surface=surface,
+        shelf=Shelf(survey.last_grounded, length=None),
+        warm_up=int(warm_up),
         picks=survey.picks,
         synthetic=bool(flowline.attrs.get("synthetic")),
+        table=Rows(observed, line, flowline, firn, checks, notes, prior.bed),
+        dhdt=dhdt if starts_at_rate else None,
     )
-    if flow_band and "width" in used:
-        problem = problem.replace(priors=(*problem.priors[:2], widths_about(problem.bases[2], survey, TRACED_SPREADS)))
-    if force_balance:
-        problem = _in_balance(problem, survey)
-    if model_error:
-        problem = _with_unseen(problem, survey)
-    observations = survey.dataset()
+    observations = observed.dataset()
     if discrepancy:
-        problem, offset = with_discrepancy(problem, survey, PRIOR_RUNS_FOR_DISCREPANCY, seed=0)
+        problem, offset = with_discrepancy(problem, observed, PRIOR_RUNS_FOR_DISCREPANCY, seed=0)
         observations = observations.assign(surface=observations.surface - offset[SURFACE])
         observations = observations.assign(speed=observations.speed - offset[SPEED])
-    table = Rows(survey, line, flowline, firn, checks, notes)
-    return problem.replace(table=table), labelled(observations).assign_attrs(source=name_of(flowline))
+    return problem, labelled(observations).assign_attrs(source=name_of(flowline))

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from icelib import scores
-from icelib.flowline.change.model import Ensemble
+from icelib.flowline.change.model import Ensemble, is_forced
 from icelib.flowline.change.sliding import above_flotation
 from icelib.flowline.future import Ocean, years_ahead
 from icelib.flowline.result import downhill
@@ -49,7 +49,7 @@ def _unconstrained(result: xr.Dataset, afloat: bool) -> str:
     """Why the grounding line's spread cannot be believed, if it cannot."""
     if not afloat:
         return "The line ends on grounded ice, and the model has no law for moving a front or a terminus."
-    if "model_bed" not in result:
+    if not is_forced(result):
         return "This calibration assumes its shelf, whose step holds the grounding line in place."
     return ""
 
@@ -211,7 +211,7 @@ def project(
     first = int(result.attrs["last_year"])
     coordinates: dict[str, Any] = {"year": first + np.arange(years + 1), "profile_year": first + kept_years}
     coordinates["distance"] = _as_given(start.distance, result)
-    if "model_bed" in result:
+    if is_forced(result):
         variables |= _by_trend(draws, years, ocean, seed, band, series)
         coordinates["trend"] = np.array(TRENDS_TOLD, object)
 

@@ -20,7 +20,7 @@ from icelib.scores import describe, readable
 from icelib.support.folder import write_failures, write_json, write_scores, write_table
 from icelib.support.storage import atomic, load_if_sound, write_bytes, write_text
 
-REPORTED_NUMBERS = ("unlikeness", "p_value", "misfit", "speed_misfit", "friction_gap", "friction_spread", "loss_share")
+REPORTED_NUMBERS = ("unlikeness", "p_value", "misfit", "speed_misfit", "loss_share")
 CAPTIONS = {  # in the report's order, which puts a calibration's own findings first
     "skill": "Every withheld year. A forecast is worth having where it is under both plain baselines.",
     "forecast": "The first withheld year. Where the lower bands hold zero, the forecast held the observation.",

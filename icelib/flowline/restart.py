@@ -5,16 +5,19 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from icelib.flowline.change.model import restored
-from icelib.flowline.change.sliding import inflow_speedup
+from icelib.flowline.change.model import is_forced, restored, under_trends
+from icelib.flowline.physics import stored_glacier
 from icelib.flowline.result import downhill, joined_channel
+from icelib.flowline.state import started
 from icelib.ssa import Glacier
+from icelib.ssa.glacier import TRENDS
 from icelib.support.constants import ICE_DENSITY, WATER_DENSITY
 from icelib.support.labels import require_rows
 from icelib.support.profiles import filled, joined
 
 
-def _from_rows(result: xr.Dataset) -> Glacier:
+def from_rows(result: xr.Dataset) -> Glacier:
+    """The glacier of a result that keeps none: of the paper's path, or of `infer` or `estimate` up to format 5."""
     result = downhill(result)
     result = result.isel(distance=result.has_ice.values) if "has_ice" in result else result
     rows = result.distance.values
@@ -34,14 +37,15 @@ def _from_rows(result: xr.Dataset) -> Glacier:
 
 
 def as_glacier(result: xr.Dataset) -> Glacier:
-    """The draws of `infer` or `calibrate` as an ensemble for `simulate`, on an even grid from inland to the front.
+    """A result's draws as an ensemble for `simulate`, on an even grid from inland to the front.
 
-    From the default `calibrate` it is the glacier that was calibrated, in its last observed year: with its sliding
-    law, its weakening, its cavity, its flow band, and its trends in friction, buttressing and inflow.
+    It is the glacier that made the result, in its last year: with its sliding law, its weakening, its densities and
+    each unknown. It flows at the observed speed, and starts to thin at the table's rate. With no rate it starts steady.
 
-    `simulate` holds those trends and the melt fixed. It cannot carry on what `project` adds: the trend in the supply,
-    the fading and the random steps of the other trends, and a melt that wanders and follows the shelf's thickness. So
-    the two agree for some years, and then part. `infer` fits no rate of thinning, so its glacier starts with a jolt.
+    From a `calibrate` of several years it also has the trends in friction, buttressing and inflow. `simulate` holds
+    those and the melt fixed. It cannot carry on what `project` adds: the trend in the supply, the fading and the random
+    steps of the other trends, and a melt that wanders and follows the shelf's thickness. So the two agree for some
+    years, and then part. A snapshot shows no trend, so its glacier has none.
 
     Parameters
     ----------
@@ -58,10 +62,12 @@ def as_glacier(result: xr.Dataset) -> Glacier:
     if own := result.attrs.get("own_physics"):
         warnings.warn(f"Draws hold no functions, so give this glacier's run your {own} again.", stacklevel=2)
     if "model_bed" not in result:
-        return _from_rows(result)
+        return from_rows(result)
+    if not result.attrs.get("has_rate", 1):
+        warnings.warn("The table has no dhdt and only one surface, so this glacier starts steady.", stacklevel=2)
+    if not is_forced(result):
+        return stored_glacier(result)
     ensemble, forcing, _ = restored(result)
-    return ensemble.glacier.replace(
-        friction_trend=forcing.friction_trend,
-        buttressing_trend=forcing.buttressing_trend,
-        inflow_speedup=inflow_speedup(ensemble.glacier, forcing.friction_trend),
-    )
+    if result.attrs.get("snapshot") and "model_dhdt" in result:
+        return started(ensemble.glacier.replace(**dict.fromkeys(TRENDS, 0.0)), result.model_dhdt.values)
+    return under_trends(ensemble.glacier, forcing)

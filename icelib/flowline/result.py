@@ -12,8 +12,10 @@ from icelib import scores
 from icelib.flowline.ends import deepest_bed
 from icelib.flowline.observations import Survey
 from icelib.flowline.state import State
+from icelib.pretrained.world import SPACING
 from icelib.problem.observations import QUANTITIES, SPEED, SURFACE
 from icelib.ssa import Glacier
+from icelib.ssa.kernel import HEIGHT_FLOOR
 from icelib.support.constants import DENSITY_RATIO
 from icelib.support.presets import Preset
 from icelib.support.profiles import filled, joined, mean_of_known
@@ -49,6 +51,7 @@ class Request:
     client: Any
     sliding: str = "weertman"
     weakening_height: float | None = None  # m, if the user fixed it
+    refine: int = 1  # times as many nodes as the network's grid has
 
     @property
     def leads(self) -> np.ndarray:
@@ -77,6 +80,7 @@ def outline(survey: Survey, glacier: Glacier, ice: int) -> xr.Dataset:
         model_nodes=int(np.sum(survey.distance >= survey.rows[0])),
         grounding_line=float(survey.rows[grounded][-1]),
         inflow_speed=float(np.mean(glacier.inflow_speed)),
+        has_rate=int(np.isfinite(survey.observed_rate[survey.grounded]).any()),
     )
 
 
@@ -91,6 +95,14 @@ def _bed_on_rows(survey: Survey, bed: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(ground), ground, result).astype(np.float32)
 
 
+def of_the_bed(friction: np.ndarray, survey: Survey) -> np.ndarray:
+    """The model's friction, without the hold on the last grounded node that stands for the shelf's buttressing."""
+    last = survey.last_grounded
+    if last == len(survey.distance) - 1:
+        return friction
+    return np.where(np.arange(friction.shape[-1]) < last, friction, friction[..., [last - 1]])
+
+
 def state_on_rows(survey: Survey, state: State, detail: np.ndarray, ice: int) -> xr.Dataset:
     """The draws by the table's rows, of which the first `ice` hold ice. `detail` (m) adds to their surface."""
 
@@ -99,17 +111,20 @@ def state_on_rows(survey: Survey, state: State, detail: np.ndarray, ice: int) ->
 
     glacier, grounded = state.glacier, survey.grounded_rows
     result, bed = outline(survey, glacier, ice), _bed_on_rows(survey, state.bed)
-    has_ice, friction = result.has_ice.values, at_rows(glacier.friction)
+    has_ice, friction = result.has_ice.values, at_rows(of_the_bed(glacier.friction, survey))
     surface, seaward = at_rows(glacier.surface_of(glacier.thickness)) + detail, at_rows(glacier.thickness)
     floats = ~at_rows(glacier.is_grounded(glacier.thickness)).astype(bool) & has_ice
-    bed = np.where(floats & ~grounded, np.minimum(bed, -DENSITY_RATIO * seaward - 1), bed)
+    bed = np.where(floats & ~grounded, np.minimum(bed, -glacier.density_ratio * seaward - 1), bed)
     thickness = np.where(grounded, np.minimum(surface - bed, np.where(floats, seaward, np.inf)).clip(1), seaward)
-    resting = (bed + DENSITY_RATIO * thickness > 0) & has_ice
+    height = scores.height_above_flotation(thickness, bed, glacier.density_ratio).clip(0) * has_ice
+    stress = glacier.sliding_stress(np.abs(at_rows(glacier.velocity)), friction, height)
+    halving_height = at_rows(glacier.weakening_height * np.ones(len(glacier.distance)))
+    weakening = height / np.maximum(height + halving_height, HEIGHT_FLOOR)
     fields = {
         "bed": bed,
         "friction": friction,
         "thickness": thickness * has_ice,
-        "basal_stress": friction * np.cbrt(np.abs(at_rows(glacier.velocity))) * resting,
+        "basal_stress": np.where(height > 0, stress * weakening, 0),
         "channel_width": joined_channel(
             np.broadcast_to(glacier.channel_width, glacier.thickness.shape), survey.distance, survey.rows
         ),
@@ -117,11 +132,8 @@ def state_on_rows(survey: Survey, state: State, detail: np.ndarray, ice: int) ->
     result = result.assign({name: (BY_DRAW, values.astype(np.float32)) for name, values in fields.items()})
     for name in ("stiffness", "buttressing"):
         result[name] = ("member", np.broadcast_to(getattr(glacier, name), (len(bed), 1))[:, 0])
-    nearest = np.round((survey.rows - survey.distance[0]) / survey.spacing)
-    result["suspect_bed"] = (
-        "distance",
-        np.where(np.isin(nearest, np.flatnonzero(state.suspect)), survey.line.bed, np.nan),
-    )
+    is_suspect = (np.abs(survey.rows[:, None] - state.suspect) <= SPACING * survey.scale / 2).any(axis=1)
+    result["suspect_bed"] = ("distance", np.where(is_suspect, survey.line.bed, np.nan))
     return result.assign_attrs(state.facts)
 
 
@@ -200,7 +212,7 @@ def as_given(result: xr.Dataset, line: xr.Dataset, flowline: xr.Dataset, firn: f
         bed_picks=("distance", line.get("table_bed", line.bed).values)
     )
     for name, column in {"observed_width": "width", "accumulation": "accumulation"}.items():
-        if column in line or column == "accumulation":
+        if name not in result and (column in line or column == "accumulation"):
             values = line[column].values if column in line else np.zeros(len(line.distance))
             result[name] = ("distance", filled(values) if column == "accumulation" else values)
     for name in map(str, result.data_vars):

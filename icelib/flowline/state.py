@@ -1,62 +1,29 @@
-"""The state of a flowline, as the shipped network infers it from the mean surface, the mean speed and the picks."""
+"""The one glacier of a table. Every route gets its shelf, its melt, its buttressing and its start here."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from icelib.flowline import balance, shelf
-from icelib.flowline.inputs import input_checks
+from icelib.flowline.grounded import THINNEST_DRAW_SHARE, Grounded
 from icelib.flowline.observations import Survey
-from icelib.flowline.picks import PickErrors, cross_validate, network_lines, without
-from icelib.pretrained.head import Posterior, draw_logarithms, margin
-from icelib.pretrained.inputs import encode, statistics
-from icelib.pretrained.network import Pretrained
-from icelib.pretrained.world import WORLD
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.ssa import Glacier
-from icelib.support.checks import as_json
+from icelib.ssa.history import continued
+from icelib.ssa.solver import Numerics, integrate
+from icelib.ssa.spinup import at_rate
 from icelib.support.constants import ICE_DENSITY, WATER_DENSITY
 from icelib.support.profiles import filled, mean_of_known
 from icelib.support.randomness import Stream, generator
 
-SUSPECT_KEPT_EVERY = 10  # one draw in so many still goes through a suspect pick
-THINNEST_DRAW_SHARE = 0.05  # share of the mean draw's thickness
-
 
 class State(NamedTuple):
-    """Draws at the survey's mean year. Members whose velocity could not be solved are left out."""
+    """Draws at the survey's mean year."""
 
-    glacier: Glacier  # with its velocity solved
+    glacier: Glacier
     bed: np.ndarray  # (member, node), to the end of the table
-    suspect: np.ndarray  # grounded nodes whose picks most draws ignore
+    suspect: np.ndarray  # places (m) of the picks that most draws ignore
     facts: dict[str, Any]  # what the checks need
-
-
-def _widened(posterior: Posterior, white: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """(field, member, node) thickness and friction. Each thickness lies `factors` times as far from the median."""
-    thickness, friction = np.exp(draw_logarithms(posterior, white.swapaxes(0, 1)))
-    median = np.exp(margin(posterior, 0)[:, 0])
-    wider = median + factors * (thickness - median)
-    return np.array(
-        [wider, friction * (wider / thickness).clip(THINNEST_DRAW_SHARE)]
-    )  # thicker ice has more weight to hold
-
-
-def _network_draws(
-    survey: Survey, network: Pretrained, misses: PickErrors, suspect: np.ndarray, draws: int, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(member, node) thickness and friction on grounded ice, and (member, 1) stiffness."""
-    lines = network_lines(survey)
-    posterior = network.posterior(encode(without(lines, suspect)))
-    white = generator(seed, Stream.POSTERIOR, 0).standard_normal((draws, 2, len(suspect)), np.float32)
-    factors = misses.widenings(draws, generator(seed, Stream.POSTERIOR, 3))
-    fields = _widened(posterior, white, factors)
-    if suspect.any():
-        keeping = slice(SUSPECT_KEPT_EVERY - 1, None, SUSPECT_KEPT_EVERY)
-        fields[:, keeping] = _widened(network.posterior(encode(lines)), white[keeping], factors[keeping])
-    mean, log_spread = posterior.stiffness
-    stiffness = np.exp(generator(seed, Stream.POSTERIOR, 1).normal(mean, np.exp(log_spread), (draws, 1)))
-    return fields[0], fields[1], stiffness.clip(*WORLD.stiffness)
 
 
 def _geometry(survey: Survey, bed: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -91,58 +58,32 @@ def _melt(survey: Survey, flux: np.ndarray, accumulation: np.ndarray) -> np.ndar
     return np.where(np.isfinite(melt), melt, np.nan_to_num(usual))
 
 
-def _outside(survey: Survey, network: Pretrained) -> str:
-    """Each quantity of which the network saw no such value."""
-    return "; ".join(
-        f"the {name} is {value:.3g}, outside the {low:.3g} to {high:.3g}"
-        for name, (value,) in statistics(network_lines(survey)).items()
-        for low, high in [network.ranges[name]]
-        if not low <= value <= high
-    )
-
-
-def draw_state(
-    survey: Survey,
-    network: Pretrained,
-    draws: int,
-    seed: int,
-    stiffness: float | None = None,
-    channel_width: float = np.inf,
-) -> State:
-    """Draws from the network's posterior, as wide as the picks demand, with any shelf, and in force balance."""
-    last, ice, (surface, speed) = survey.last_grounded, len(survey.distance), survey.means
-    misses, suspect = cross_validate(survey, network)
-    thickness, friction, drawn_stiffness = _network_draws(survey, network, misses, suspect, draws, seed)
-    bed = filled(surface[survey.grounded]) - thickness
-    if "mapped_bed" in survey.line:
-        mapped = np.array([survey.on_grid(draw)[survey.grounded] for draw in survey.line.mapped_bed.values])
-        deepening = np.nan_to_num(bed - mapped[np.arange(draws) % len(mapped)])
-        bed, friction = bed - deepening, friction * (1 + deepening / np.abs(thickness)).clip(THINNEST_DRAW_SHARE)
-    thickness, bed = _geometry(survey, bed, seed)
-    accumulation = filled(survey.column("accumulation"))
+def whole_glacier(survey: Survey, drawn: Grounded, seed: int, channel_width: float = np.inf) -> State:
+    """Draws of the grounded ice on the survey's grid, with any shelf and its melt. Nothing holds them back yet."""
+    drawn, speed = drawn.at(survey.distance[survey.grounded]), filled(survey.means[SPEED])
+    thickness, bed = _geometry(survey, drawn.bed, seed)
+    ice, accumulation = len(survey.distance), filled(survey.column("accumulation"))
     glacier = Glacier(
         distance=survey.distance,
         bed=bed[:, :ice].astype(np.float32),
         thickness=thickness.astype(np.float32),
-        friction=np.pad(friction, [(0, 0), (0, ice - last - 1)], mode="edge").astype(np.float32),
-        stiffness=drawn_stiffness if stiffness is None else np.full((draws, 1), stiffness),
+        friction=np.pad(drawn.friction, [(0, 0), (0, ice - len(drawn.distance))], mode="edge"),
+        stiffness=drawn.stiffness,
         accumulation=accumulation,
-        basal_melt=_melt(survey, filled(speed) * thickness.mean(axis=0), accumulation),
+        basal_melt=_melt(survey, speed * thickness.mean(axis=0), accumulation),
         channel_width=channel_width,
-        velocity=filled(speed),
-        inflow_speed=float(filled(speed)[0]),
+        velocity=speed,
+        inflow_speed=float(speed[0]),
         ice_density=ICE_DENSITY,
         water_density=WATER_DENSITY,
     )
-    facts = {"outside": _outside(survey, network), "failed_balance": 0, "widening": misses.widening}
-    facts["input_checks"] = as_json(input_checks(survey))
-    facts["grounded_picks"] = int(np.isfinite(network_lines(survey).picks).sum())
-    if "mapped_bed" in survey.line:
-        facts["bed_map"] = float(np.isfinite(mapped[0]).mean())  # the share of the grounded ice that it covers
-    if len(misses.nodes):
-        facts["picks_rmse"] = float(np.sqrt(np.mean(misses.network**2)))
-        facts["joined_rmse"] = float(np.sqrt(np.mean(misses.joined**2)))
-    return balanced(State(balance.buttressed(glacier, last, speed), bed, suspect, facts), survey)
+    return State(glacier, bed, drawn.suspect, drawn.facts | {"failed_balance": 0})
+
+
+def held_back(state: State, survey: Survey) -> State:
+    """The draws with the buttressing that the observed stretching shows, and `balanced`."""
+    glacier = balance.buttressed(state.glacier, survey.last_grounded, survey.means[SPEED])
+    return balanced(state._replace(glacier=glacier), survey)
 
 
 def balanced(state: State, survey: Survey) -> State:
@@ -159,3 +100,8 @@ def balanced(state: State, survey: Survey) -> State:
         "stiffness": float(np.median(glacier.stiffness)),
     }
     return State(glacier.subset(sound), state.bed[sound], state.suspect, state.facts | facts)
+
+
+def started(glacier: Glacier, dhdt: np.ndarray) -> Glacier:
+    """The draws with the flow band in which they start to change at this rate (m/yr), and with no shock."""
+    return at_rate(continued(glacier, integrate(glacier, 0, Numerics())), dhdt)

@@ -12,7 +12,7 @@ import numpy as np
 
 from icelib.filters import Tuning
 from icelib.problem import SURFACE, Problem
-from icelib.support.presets import PRESETS, Preset
+from icelib.support.presets import PRESETS
 
 PRECISE_SURFACE = 3.0  # m; between the two errors at which settings were chosen
 TUNED_LENGTH = 800e3  # m, of the glacier on which they were
@@ -48,11 +48,6 @@ def _scaled(tuning: Tuning, nodes: int, functions: int, length: float) -> Tuning
     paper = PRESETS["full"]
     half_width = tuning.half_width and tuning.half_width * paper.centres / functions * (length / TUNED_LENGTH)
     return replace(tuning, half_width=half_width, stride=max(1, tuning.stride * nodes // paper.nodes))
-
-
-def for_grid(tuning: Tuning, sizes: Preset) -> Tuning:
-    """Scale settings chosen on the paper's grid and basis to a coarser one."""
-    return _scaled(tuning, sizes.nodes, sizes.centres, TUNED_LENGTH)
 
 
 def likest_protocol(problem: Problem) -> str:

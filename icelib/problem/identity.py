@@ -41,7 +41,7 @@ def fingerprint_of(problem: "Problem") -> str:
     draws = problem.draw([np.random.default_rng(0)] * FINGERPRINT_DRAWS)
     numbers = digest(model, problem.bases, problem.priors, draws, problem.observer)
     law = repr(formula_of(sliding, problem.glacier.parameters)) if sliding else None
-    return f"{numbers}-{digest(_own_code(problem), law, stepping)}"
+    return f"{numbers}-{digest(_own_code(problem), law, stepping, problem.dhdt)}"
 
 
 def _own_code(problem: "Problem") -> Any:

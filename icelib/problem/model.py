@@ -21,6 +21,7 @@ from icelib.problem.validation import check_problem, checked_observations
 from icelib.ssa.glacier import AT_THE_ENDS, Glacier, is_impossible
 from icelib.ssa.history import History, ThicknessNoise, continued
 from icelib.ssa.solver import Numerics, integrate
+from icelib.ssa.spinup import at_rate
 from icelib.ssa.stepping import ForcingFunction, Simulator, forced, run_simulator, simulator_year, year_by_year
 from icelib.support.contents import contents, is_library
 from icelib.support.digest import digest
@@ -57,7 +58,7 @@ class Problem:
     surface
         The surface (m) from which all members start.
     shelf
-        An assumed shelf, where that surface has none.
+        What lies beyond the grounding line, where that surface does not say.
     warm_up
         Years run before the first modelled year.
     picks
@@ -72,6 +73,9 @@ class Problem:
         member that it leaves NaN has failed. Process noise, a forcing and the filters call it a year at a time.
     table
         The rows of a user's table, from `flowline_problem`. `estimate` returns its draws on them.
+    dhdt
+        The rate (m/yr) at which the thickness starts to change. Each member gets the width that gives it this rate, so
+        the flux says nothing of its bed. A basis named ``"dhdt"`` makes the rate an unknown, and takes its place.
     """
 
     glacier: Glacier
@@ -89,16 +93,16 @@ class Problem:
     forcing: ForcingFunction | None = None
     simulator: Simulator | None = None
     table: TableRows | None = None
+    dhdt: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "years", np.asarray(self.years))
         for name in ("bases", "priors"):
             parts = getattr(self, name)
             object.__setattr__(self, name, tuple(parts) if isinstance(parts, list | tuple) else (parts,))
-        if self.surface is not None:
-            object.__setattr__(
-                self, "surface", np.asarray(along_the_line(self.surface, self.glacier.distance, "surface"))
-            )
+        for name in ("surface", "dhdt"):
+            if (profile := getattr(self, name)) is not None:
+                object.__setattr__(self, name, np.asarray(along_the_line(profile, self.glacier.distance, name)))
         check_problem(self)
 
     def __repr__(self) -> str:
@@ -199,13 +203,24 @@ class Problem:
         fields, impossible = self.fields(coefficients), np.zeros(len(coefficients), bool)
         for name, values in fields.items():
             wrong = is_impossible(name, values)
-            values[wrong] = self.glacier.arrays[name]
+            values[wrong] = self.glacier.arrays.get(name, 0.0)
             impossible |= wrong
         return fields, impossible
 
     def _with_fields(self, fields: dict[str, np.ndarray]) -> Glacier:
+        dhdt = fields.pop("dhdt", self.dhdt)
         glacier = self.glacier.replace(**fields)
-        return glacier if self.surface is None else self.filled_to(glacier, self.surface)
+        if self.surface is not None:
+            glacier = self.filled_to(glacier, self.surface)
+        if dhdt is None:
+            return glacier
+        glacier = glacier.replace(thickness=glacier.thickness + 0 * np.atleast_2d(dhdt))  # a row for each rate
+        return at_rate(continued(glacier, self._unforced(glacier, 0)), dhdt)
+
+    def _unforced(self, glacier: Glacier, years: int, noise: ThicknessNoise | None = None) -> History:
+        if self.simulator is None:
+            return integrate(glacier, years, self.numerics, noise=noise)
+        return run_simulator(self.simulator, glacier, years)
 
     def realise(self, coefficients: np.ndarray) -> Glacier:
         """The ensemble that these coefficients describe, before any warm-up. An impossible member is refused."""
@@ -219,11 +234,15 @@ class Problem:
     def filled_to(self, glacier: Glacier, surface: np.ndarray) -> Glacier:
         """An ensemble with ice up to this surface (m), and the problem's shelf if it has one."""
         thickness = glacier.thickness_under(surface)
-        if self.shelf is not None:
-            node = self.shelf.node
-            beyond = glacier.distance[node + 1 :] - glacier.distance[node]
-            shelf = thickness[..., [node]] * np.exp(-beyond / self.shelf.length)
-            thickness[..., node + 1 :] = np.maximum(shelf, 1.0)
+        if self.shelf is None:
+            return glacier.replace(thickness=thickness)
+        node, length = self.shelf
+        afloat = np.arange(len(glacier.distance)) > node
+        if length is None:
+            bed = np.where(afloat, self.glacier.bed, glacier.bed)
+            return glacier.replace(bed=bed, thickness=np.where(afloat, self.glacier.thickness, thickness))
+        beyond = glacier.distance[afloat] - glacier.distance[node]
+        thickness[..., afloat] = np.maximum(thickness[..., [node]] * np.exp(-beyond / length), 1.0)
         return glacier.replace(thickness=thickness)
 
     def start(self, coefficients: np.ndarray) -> tuple[Glacier, np.ndarray]:
@@ -255,9 +274,7 @@ class Problem:
         if not years and self.forcing:  # the speed at the end of a year is that under the year's own forcing
             glacier = forced(self.forcing, max(year - 1, 0), glacier).replace(thickness=glacier.thickness)
         if not years or (self.forcing is None and (self.simulator is None or noise is None)):
-            if self.simulator is None:
-                return integrate(glacier, years, self.numerics, noise=noise)
-            return run_simulator(self.simulator, glacier, years)
+            return self._unforced(glacier, years, noise)
 
         def step(start: Glacier, elapsed: int) -> History:
             kick = noise.of_year(elapsed) if noise else None

@@ -28,10 +28,10 @@ class ProcessNoise(NamedTuple):
 
 
 class Shelf(NamedTuple):
-    """An unobserved shelf that thins exponentially from the grounding line's node."""
+    """The ice beyond the grounding line, which no unknown bed changes."""
 
-    node: int
-    length: float = 61.7e3
+    node: int  # the last grounded one
+    length: float | None = 61.7e3  # m over which it thins by a factor of e, as in the paper; None keeps the glacier's
 
 
 class TableRows(Protocol):

@@ -38,11 +38,17 @@ def revised(problem: "Problem", changes: dict[str, Any]) -> "Problem":
             "Give a new surface too, or surface=None.",
             stacklevel=3,
         )
+    if changed.dhdt is not None and not np.array_equal(changed.glacier.width, problem.glacier.width):
+        warnings.warn(
+            "The new glacier's width has no effect, since the problem's dhdt sets it. Give dhdt=None too.", stacklevel=3
+        )
     return changed
 
 
 def _following(basis: Basis, old: Glacier, new: Glacier, is_fixed: bool) -> Basis:
     """A basis whose mean was the old glacier's field, about the new one's."""
+    if basis.name == "dhdt":  # which is the problem's, and no field of a glacier
+        return basis
     check_field_name(basis.name, new)
     before, after = (np.squeeze(glacier.arrays[basis.name]) for glacier in (old, new))
     if np.array_equal(before, after) or len(new.distance) != len(basis.distance):

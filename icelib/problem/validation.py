@@ -46,12 +46,15 @@ def _check_bases(problem: "Problem") -> None:
     if not names:
         raise ValueError("A problem needs at least one unknown; give it a basis and a prior.")
     for basis in problem.bases:
-        check_field_name(basis.name, problem.glacier)
+        if basis.name != "dhdt":
+            check_field_name(basis.name, problem.glacier)
         _check_grid(problem, basis.distance, f"basis of the {basis.name}")
         if names.count(basis.name) > 1:
             raise ValueError(f"The {basis.name} has two bases; keep one.")
         if basis.name in (*AT_THE_ENDS, *problem.glacier.parameters) and basis.count > 1:
             raise ValueError(f"The {basis.name} is a single number, so its basis may have only one function.")
+    if "width" in names and (problem.dhdt is not None or "dhdt" in names):
+        raise ValueError("The width cannot be an unknown where the rate dhdt sets it; give the problem dhdt=None.")
     if "thickness" in names and problem.surface is not None:
         raise ValueError("The thickness cannot be an unknown where the surface sets it; give the problem surface=None.")
 
@@ -121,9 +124,9 @@ def check_problem(problem: "Problem") -> None:
         raise ValueError(f"The problem has {len(years)} years, but its observer's mask has {observer.mask.shape[1]}.")
     if not observer.mask.any():
         raise ValueError("Nothing is observed: the observer's mask is False everywhere.")
-    surface = problem.surface
-    if surface is not None and (np.shape(surface) != glacier.distance.shape or not np.isfinite(surface).all()):
-        raise ValueError(f"The surface must have a finite height at each of the {len(glacier.distance)} nodes.")
+    for name, values in {"surface": problem.surface, "dhdt": problem.dhdt}.items():
+        if values is not None and (np.shape(values) != glacier.distance.shape or not np.isfinite(values).all()):
+            raise ValueError(f"The {name} must have a finite value at each of the {len(glacier.distance)} nodes.")
     noise = problem.process_noise
     if noise is not None and not (hasattr(noise, "limit") and min(noise) >= 0):
         raise ValueError(f"process_noise must be None, or a ProcessNoise with no negative value; found {noise}.")

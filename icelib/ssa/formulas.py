@@ -5,7 +5,7 @@ names by their places in the list. So a term that is used twice is computed once
 """
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from numbers import Real
 from typing import Any
 
@@ -143,3 +143,25 @@ def formula_of(law: SlidingLaw, parameters: Collection[str] = ()) -> Formula:
             f"height) and any of the glacier's parameters, and return the basal stress, using only {ALLOWED}."
         ) from error
     return tuple(terms)[: result + 1]
+
+
+def law_of(formula: Formula, parameters: Sequence[str]) -> SlidingLaw:
+    """The inverse of `formula_of`. A result keeps its law as a formula, which is data and no code."""
+
+    def stored_law(speed: Any, friction: Any, height: Any, **named: Any) -> Any:
+        values: list[Any] = []
+        for operation, *operands in formula:
+            if operation == "argument":
+                values.append((speed, friction, height)[operands[0]])
+            elif operation == "parameter":
+                values.append(named[parameters[operands[0]]])
+            elif operation == "number":
+                values.append(float.fromhex(operands[0]))
+            elif operation in (*ARITHMETIC, *COMPARISONS, "power", "where"):
+                value = getattr(np, operation)(*(values[place] for place in operands))
+                values.append(1.0 * value if operation in COMPARISONS else value)
+            else:
+                raise ValueError(f"The stored sliding law has the unknown operation {operation!r}.")
+        return values[-1]
+
+    return stored_law

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icelib.ssa.formulas import SlidingLaw
+from icelib.ssa.formulas import SlidingLaw, parameters_of
 from icelib.support.labels import along_the_line
 
 MAXIMUM_NODES = 1_000_000
@@ -19,16 +19,8 @@ TRENDS = ("friction_trend", "buttressing_trend", "inflow_speedup")
 AT_THE_ENDS = ("inflow_speed", "inflow_trend", "inflow_speedup", "buttressing", "buttressing_trend")
 PROFILES = ("bed", "friction", "accumulation", "basal_melt", "velocity", "weakening_height", "friction_trend")
 FIELDS = (*PROFILES, *POSITIVE_FIELDS, *AT_THE_ENDS)
-TAKEN_NAMES = (
-    "speed",
-    "height",
-    "surface",
-    "year",
-    "member",
-    "coefficients",
-    "grounded",
-    "failed",
-)  # by laws or results
+# Laws, problems and results use these, so a parameter may not.
+TAKEN_NAMES = ("speed", "height", "surface", "dhdt", "year", "member", "coefficients", "grounded", "failed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,6 +215,14 @@ class Glacier:
         """Where ice of this thickness (m) rests on the bed."""
         thickness = np.asarray(thickness)
         return self._bed_like(thickness) + self.density_ratio * thickness > 0
+
+    def sliding_stress(self, speed: np.ndarray, friction: np.ndarray, height: np.ndarray) -> np.ndarray:
+        """What its law gives (MPa) at this speed (m/yr) and height above flotation (m), before any weakening."""
+        if self.sliding is None:
+            return friction * (speed / (1 + speed / self.coulomb_speed)) ** self.friction_exponent
+        named = {name: self.parameters[name].copy() for name in parameters_of(self.sliding, self.parameters)}
+        arguments = (np.array(values, float) for values in np.broadcast_arrays(speed, friction, height))
+        return self.sliding(*arguments, **named) + np.zeros(np.shape(speed))
 
     def melt_under(self, thickness: np.ndarray) -> np.ndarray:
         """The melt (m/yr) that acts on ice of this thickness."""

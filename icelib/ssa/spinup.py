@@ -1,4 +1,4 @@
-"""Steady states."""
+"""Start a glacier with no shock: run it to a steady state, or give it the width that suits its rate of change."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ INTERVAL = 50  # years over which the rate of change is averaged
 STEADY_SHARE = 0.02  # of the mean supply of ice; so the outflow is within this share of what the glacier is given
 LEAST_SUPPLY = 0.005  # m/yr, a quarter of the snow at Vostok; it gives a glacier with no snow something to reach
 DEEPEST_SUPPLY = 15_000.0  # m of ice; a glacier that has been given this much, and is not steady, will hardly settle
+SLOWEST_FLOW = 0.1  # m/yr; keeps the width finite where the ice stands still
 FEWEST_YEARS = 30_000  # before giving up, since a grounding line may drift slowly however much snow falls
 
 
@@ -21,6 +22,23 @@ def _mean_supply(glacier: Glacier) -> np.ndarray:
     snow = np.sum(np.abs(glacier.accumulation) * width, axis=1)
     inflow = (glacier.inflow_speed * glacier.thickness * width)[:, 0] / glacier.spacing
     return np.maximum((snow + inflow) / width.sum(axis=1), LEAST_SUPPLY)
+
+
+def at_rate(glacier: Glacier, rate: np.ndarray) -> Glacier:
+    """Give each member the width at which its thickness changes at `rate` (m/yr), so that it starts without a shock.
+
+    Its velocity must be solved already. Width does not enter the stress balance, so one pass down the line is exact.
+    """
+    flux = np.maximum(glacier.velocity, SLOWEST_FLOW).astype(float) * glacier.thickness
+    gain = (glacier.accumulation - glacier.melt_under(glacier.thickness) - rate) * glacier.spacing
+    # Where the ice is too slow to carry that gain away, the rest is taken off the accumulation.
+    carried = np.clip(gain, -0.5 * flux, 0.5 * flux)
+    logarithms = np.cumsum(np.log(flux[:, :-1] / (flux - carried)[:, 1:]), axis=1)
+    return glacier.replace(
+        width=np.exp(np.clip(np.pad(logarithms, [(0, 0), (1, 0)]), -30, 30)),
+        accumulation=glacier.accumulation + (carried - gain) / glacier.spacing,
+        inflow_trend=np.atleast_2d(rate)[:, :1],
+    )
 
 
 def spin_up(

@@ -71,10 +71,6 @@ def _check_settings(folder: Path, settings: dict[str, Any]) -> None:
     write_text(folder / "settings.json", _as_text({"format_version": FORMAT_VERSION, **settings}))
 
 
-def made_by_another_release(folder: Path, method: str) -> bool:
-    return (folder / "settings.json").is_file() and _stored_settings(folder).get("method") != method
-
-
 def check_writable(folder: Path) -> None:
     """Make the folder, or say why files cannot be written in it."""
     try:

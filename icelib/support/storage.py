@@ -22,7 +22,7 @@ import xarray as xr
 from icelib.support.cf import as_cf, from_cf
 from icelib.support.parallel import Item, run_tasks
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 Arrays = dict[str, np.ndarray]
 

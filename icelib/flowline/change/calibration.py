@@ -8,12 +8,12 @@ import xarray as xr
 from icelib.flowline.change.filtering import Track, filtered, hindcast, run_forecast
 from icelib.flowline.change.forcing import PRIOR, Unknowns
 from icelib.flowline.change.learning import learn
-from icelib.flowline.change.model import stored, weakened
-from icelib.flowline.change.sliding import effective_friction
+from icelib.flowline.change.model import weakened, with_ensemble
+from icelib.flowline.change.sliding import LAWS, effective_friction
+from icelib.flowline.grounded import draw_grounded
 from icelib.flowline.observations import Survey
-from icelib.flowline.result import Request, RowDetail, areas, on_rows, state_on_rows
-from icelib.flowline.smoothing import friction_gap, smoother_draws
-from icelib.flowline.state import State, draw_state
+from icelib.flowline.result import Request, RowDetail, areas, of_the_bed, on_rows, state_on_rows
+from icelib.flowline.state import State, held_back, whole_glacier
 from icelib.pretrained.network import shipped
 from icelib.problem.observations import SPEED, SURFACE
 from icelib.support.profiles import joined, mean_of_known
@@ -25,11 +25,13 @@ MOST_CHANGE_NODES = 500  # on grounded ice; a finer grid needs shorter steps too
 def prepare(request: Request) -> tuple[State, Unknowns]:
     """Draws of the mean state, and what remains to be learned from the change."""
     survey = Survey.for_network(request.line, MOST_CHANGE_NODES)
-    state = draw_state(survey, shipped(), request.draws, request.seed, request.stiffness, request.channel_width)
-    flux = np.median(state.glacier.thickness * state.glacier.velocity, axis=0).clip(0)
+    drawn = draw_grounded(survey, shipped(), request.draws, request.seed, request.stiffness)
     detail = min(2 * request.sizes.centres // 3, survey.last_grounded // 2)
+    survey = survey.refined(request.refine)
+    state = held_back(whole_glacier(survey, drawn, request.seed, request.channel_width), survey)
+    flux = np.median(state.glacier.thickness * state.glacier.velocity, axis=0).clip(0)
     height = PRIOR.weakening_height[0] if request.weakening_height is None else request.weakening_height
-    state = weakened(state, survey, height, request.sliding)
+    state = weakened(state, height, request.sliding)
     return state, Unknowns(survey, flux, detail, request.weakening_height, state.glacier.friction_exponent)
 
 
@@ -64,8 +66,6 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
         "prior_": prior_future.observed[:, :, -1:],
     }
     surfaces = np.concatenate([visible[:, SURFACE], free_future.modelled[:, SURFACE, :first]], axis=1)
-    second = smoother_draws(survey, mean.stiffness, request.channel_width, generator(seed, Stream.FILTER, 1))
-    gap, spread = friction_gap(effective_friction(mean)[:, survey.grounded], second.friction)
 
     detail = RowDetail(survey, np.array([errors.by_year for errors in unknowns.errors]))
     result = _last_year(state, unknowns, track, detail).assign(areas(survey, surfaces, state.bed))
@@ -73,17 +73,12 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
     unforced = prior.ensemble.glacier
     others = on_rows(
         survey,
-        prior_friction=effective_friction(unforced),
+        prior_friction=of_the_bed(effective_friction(unforced), survey),
         prior_thickness=np.where(prior.ensemble.failed[:, None], np.nan, unforced.thickness),
-        smoother_bed=second.bed,
-        smoother_friction=second.friction,
     )
     result = result.assign(others).assign(prior_bed=result.bed)  # the change says nothing of the bed
     return result.isel(member=~track.ensemble.failed).assign_attrs(
         facts,
-        friction_gap=gap,
-        friction_spread=spread,
-        failed_smoother=int(np.isnan(second.friction[:, 0]).sum()),
         failed_filter=int(track.ensemble.failed.sum()),
         failed_forecast=int(np.isnan(future.observed[:, 0, -1:, 0]).sum()),
         failed_prior=int(prior.ensemble.failed.sum()),
@@ -103,12 +98,13 @@ def _misfit(unknowns: Unknowns, modelled: np.ndarray) -> float:
 def _last_year(state: State, unknowns: Unknowns, track: Track, detail: RowDetail) -> xr.Dataset:
     survey, glacier, forcing = unknowns.survey, track.ensemble.glacier, track.scenario.forcings[-1]
     surface_detail = detail.lasting[SURFACE] + joined(track.offsets[:, SURFACE], survey.distance, survey.rows)
-    acting = state._replace(glacier=glacier.replace(friction=effective_friction(glacier)))
-    result = state_on_rows(survey, acting, surface_detail, int(survey.line.ice_rows[-1]))
+    acting = glacier.replace(friction=effective_friction(glacier), weakening_height=0.0, **LAWS["weertman"]._asdict())
+    result = state_on_rows(survey, state._replace(glacier=acting), surface_detail, int(survey.line.ice_rows[-1]))
     offsets = track.offsets[~track.ensemble.failed].mean(axis=0)
     result = result.assign(on_rows(survey, surface_discrepancy=offsets[SURFACE], speed_discrepancy=offsets[SPEED]))
     result = result.assign(on_rows(survey, width=glacier.width))
     result = result.assign(on_rows(survey, friction_trend=forcing.friction_trend, supply_trend=forcing.supply_trend))
-    result = result.assign(stored(track.ensemble, forcing, unknowns.trend_walk))
+    result = with_ensemble(result, track.ensemble, forcing, unknowns.trend_walk)
+    result["model_dhdt"] = ("node", survey.surface_rate[: track.ensemble.front])
     result["buttressing_trend"] = ("member", forcing.buttressing_trend[:, 0])
     return result.assign_attrs(inflow_trend=float(np.mean(glacier.inflow_trend)))

@@ -6,7 +6,12 @@ import numpy as np
 
 from icelib import scores
 from icelib.ssa import Glacier
+from icelib.ssa.formulas import SlidingLaw
 from icelib.ssa.kernel import SPEED_FLOOR
+from icelib.support.profiles import filled
+
+FRICTION_RANGE, FRICTIONS_TRIED = 1e10, 5001  # a law's own friction is sought this far from Weertman's, in steps of 1 %
+NEARLY_ALL = 0.95  # of the most stress that a law can give
 
 
 class Law(NamedTuple):
@@ -37,6 +42,21 @@ def under_law(glacier: Glacier, sliding: str) -> Glacier:
     """A glacier that was fitted under Weertman's law, with the friction that gives the same stress under another."""
     changed = glacier.replace(**LAWS[sliding]._asdict())
     return changed.replace(friction=(glacier.friction / _over_weertman(changed)).astype(np.float32))
+
+
+def with_same_stress(glacier: Glacier, law: SlidingLaw) -> Glacier:
+    """A glacier that was fitted under Weertman's law, with the least friction that gives that stress under the user's.
+
+    Where that law cannot hold so much, as near flotation, it gets nearly the most that it can.
+    """
+    changed = glacier.replace(sliding=law)
+    speed, height = np.abs(glacier.velocity) + SPEED_FLOOR, above_flotation(glacier)
+    factors = np.geomspace(1 / FRICTION_RANGE, FRICTION_RANGE, FRICTIONS_TRIED)[:, None]
+    with np.errstate(all="ignore"):
+        stresses = np.nan_to_num(changed.sliding_stress(speed, factors * glacier.friction, height))
+    wanted = np.minimum(glacier.sliding_stress(speed, glacier.friction, height), NEARLY_ALL * stresses.max(axis=0))
+    factor = np.where(wanted > 0, factors[np.argmax(stresses >= wanted, axis=0), 0], np.nan)
+    return changed.replace(friction=glacier.friction * filled(factor[0], 1.0))
 
 
 def effective_friction(glacier: Glacier) -> np.ndarray:

@@ -11,14 +11,7 @@ import xarray as xr
 from icelib.filters import Tuning
 from icelib.flowline.inputs import input_checks
 from icelib.flowline.observations import Survey
-from icelib.flowline.paper.priors import roughened
-from icelib.flowline.paper.problem import (
-    ERROR_LENGTH,
-    PAPER_STIFFNESS,
-    Approach,
-    survey_problem,
-    with_discrepancy,
-)
+from icelib.flowline.paper.problem import ERROR_LENGTH, PAPER_STIFFNESS, survey_problem, with_discrepancy
 from icelib.flowline.result import Request, RowDetail, areas, on_rows, outline
 from icelib.methods.stage_two import filter_draw, filtered_members, pool_filters
 from icelib.problem import Problem, build_bank
@@ -77,14 +70,14 @@ def _filter_draw(
     return filter_draw(problem, observations, draws[index], members, tuning, generator(seed, Stream.FILTER, index))
 
 
-def calibrate_as_published(request: Request, approach: Approach, folder: Path) -> xr.Dataset:
+def calibrate_as_published(request: Request, folder: Path) -> xr.Dataset:
     """Draws and forecasts on the rows of `request.line`."""
     from icelib.neural.resuming import stage_one  # loads Keras
 
     sizes, seed, leads = request.sizes, request.seed, request.leads
     survey = Survey.of(request.line, sizes.nodes).with_inflow_nodes()
     stiffness = request.stiffness or PAPER_STIFFNESS
-    problem = survey_problem(survey, approach, sizes.centres, stiffness=stiffness, channel_width=request.channel_width)
+    problem = survey_problem(survey, sizes.centres, stiffness=stiffness, channel_width=request.channel_width)
 
     training, offset = with_discrepancy(problem, survey, sizes.draws, seed)
     adjusted = survey.observations - offset[:, None]
@@ -102,10 +95,7 @@ def calibrate_as_published(request: Request, approach: Approach, folder: Path) -
     filters = [load_arrays(path)[0] for path in paths.values()]
     pooled = pool_filters(problem, filters, draws)
     glacier = problem.realise_possible(draws)[0].replace(thickness=pooled["thickness"])
-    bed = glacier.bed
-    if approach.surface_relief:
-        bed = roughened(survey, problem.bases[0], bed, generator(seed, Stream.FORECAST, 0))
-    glacier = problem.filled_to(glacier.replace(bed=bed), glacier.surface_of(glacier.thickness))
+    glacier = problem.filled_to(glacier, glacier.surface_of(glacier.thickness))
 
     # The paper's forecast is a free run from the first year. One from the filter's own members is scored beside it.
     free = free_run(problem, draws, offset, leads, generator(seed, Stream.FORECAST, 1))

@@ -1,27 +1,22 @@
 """A flowline's survey as the paper poses it, and the discrepancy between its model and the observations."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 from scipy.interpolate import make_lsq_spline
 
-from icelib.flowline.observations import Survey, training_data
-from icelib.flowline.paper import priors
+from icelib.flowline.cleaning import training_data
+from icelib.flowline.observations import Survey
+from icelib.problem.basis import Basis
 from icelib.problem.model import Problem
-from icelib.problem.observations import QUANTITIES, SPEED, SURFACE, Noise, Observer
+from icelib.problem.observations import SPEED, SURFACE, Noise, Observer
 from icelib.problem.parts import Shelf
-from icelib.problem.priors import FrictionPrior, GaussianPrior
+from icelib.problem.priors import PAPERS_FRICTION, FrictionPrior, GaussianPrior, condition_bed, fit_covariance
 from icelib.ssa import Glacier
 from icelib.ssa.solver import Numerics
-from icelib.support import places
 from icelib.support.constants import ICE_DENSITY, WATER_DENSITY
-from icelib.support.lazy import lazy_attributes
 from icelib.support.presets import Preset
 from icelib.support.profiles import filled, linear_trend, mean_of_known
 from icelib.support.randomness import Stream, generator
-
-__getattr__ = lazy_attributes("icelib.flowline.paper", {"flowline_problem": "problem:survey_problem"})  # as released
 
 ERROR_LENGTH = 5e3  # m; the paper's correlation length of observation errors
 SURFACE_ERROR = 0.5  # m; the paper's
@@ -30,32 +25,30 @@ GUESSED_SPEED_ERROR = (5.0, 0.02)  # m/yr, plus this share of the speed: typical
 LEAST_SURFACE_ERROR, LEAST_SPEED_ERROR = 0.02, 0.1  # m and m/yr; they keep the filter's matrices regular
 WARM_UP = 5  # years; the paper's
 PAPER_STIFFNESS = 0.6  # MPa yr^(1/3), for cold ice
+THINNEST_KRIGED = 10.0  # m of ice over the mean bed
 SPLINE_INTERVALS = 16
+REGIONAL = 12.0  # ice thicknesses over which the size of what the spline leaves is averaged
 # The errors that stand for what the spline leaves, as (correlation length in ice thicknesses, share of its spread).
 # Both were chosen by forecasting 2019 on the ITS_LIVE line.
 LASTING_ERRORS = {SURFACE: ((0.5, 0.78),), SPEED: ((1.0, 0.55), (12.0, 0.55))}
 TREND_ERRORS = ((1.0, 0.22), (12.0, 0.22))  # at its full size the network would ignore the trend, and not mend it
 
 
-@dataclass(frozen=True)
-class Approach:
-    """Three switches of `icelib.flowline_problem`. Each further path of `calibrate` turns one more on."""
-
-    flow_band: bool = False  # infer the width in mass continuity
-    force_balance: bool = False  # centre the friction prior on the driving stress
-    surface_relief: bool = False  # let the surface's relief inform the bed prior
-
-
-PATHS = {
-    "paper": Approach(),
-    "flow_band": Approach(flow_band=True),
-    "force_balance": Approach(flow_band=True, force_balance=True),
-    "surface_relief": Approach(flow_band=True, force_balance=True, surface_relief=True),
-    "balanced": Approach(flow_band=True, force_balance=True),  # the first release's default
-}
+def kriged_bed(survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """The bed's mean (m) and covariance at the nodes, from kriging the picks with the likeliest covariance."""
+    mean, covariance = condition_bed(
+        survey.distance, survey.picks, fit_covariance(survey.picks, np.ptp(survey.distance))
+    )
+    mean[survey.grounded] = np.minimum(mean, survey.surface - THINNEST_KRIGED)[survey.grounded]
+    return mean, covariance
 
 
-def _noises(survey: Survey) -> tuple[Noise, ...]:
+def papers_friction(survey: Survey, centres: int) -> tuple[Basis, FrictionPrior]:
+    basis = Basis("friction", survey.distance, np.log(PAPERS_FRICTION), centres, logarithmic=True)
+    return basis, FrictionPrior(basis)
+
+
+def papers_noises(survey: Survey) -> tuple[Noise, ...]:
     """The paper's errors: the stated ones, or else its own for the surface and the scatter of the speed."""
     surface, speed = filled(survey.column("surface_error"), SURFACE_ERROR), survey.column("speed_error")
     if np.isfinite(speed).any():
@@ -91,34 +84,20 @@ def _glacier(survey: Survey, bed: np.ndarray, stiffness: float, channel_width: f
 
 
 def survey_problem(
-    survey: Survey,
-    approach: Approach,
-    centres: int,
-    *,
-    stiffness: float = PAPER_STIFFNESS,
-    channel_width: float = np.inf,
+    survey: Survey, centres: int, *, stiffness: float = PAPER_STIFFNESS, channel_width: float = np.inf
 ) -> Problem:
     """The prior, simulator and observation model for a survey. Lengths are in m, stiffness in MPa yr^(1/3)."""
     centres = min(centres, len(survey.distance) // 3)
-    bed, kriged = priors.bed_prior(survey, centres, approach.surface_relief)
-    glacier = _glacier(survey, bed.mean, stiffness, channel_width)
-    friction_prior: GaussianPrior | FrictionPrior
-    if approach.force_balance:
-        friction, friction_prior = priors.balanced_friction_prior(survey, bed)
-    else:
-        friction = priors.friction_basis(survey, centres)
-        friction_prior = FrictionPrior(friction)
-    bases, parts = [bed, friction], [kriged, friction_prior]
-    if approach.flow_band:
-        width, width_prior = priors.width_prior(survey, bed, glacier.accumulation)
-        bases, parts = [*bases, width], [*parts, width_prior]
+    mean, covariance = kriged_bed(survey)
+    bed = Basis("bed", survey.distance, mean, centres)
+    friction, friction_prior = papers_friction(survey, centres)
     mask = np.isfinite(survey.observations)
     return Problem(
-        glacier=glacier,
+        glacier=_glacier(survey, mean, stiffness, channel_width),
         years=survey.years,
-        bases=tuple(bases),
-        priors=tuple(parts),
-        observer=Observer(survey.distance, mask, _noises(survey)),
+        bases=(bed, friction),
+        priors=(GaussianPrior.on_basis(bed, covariance), friction_prior),
+        observer=Observer(survey.distance, mask, papers_noises(survey)),
         surface=filled(survey.observations[SURFACE, np.argmax(mask[SURFACE].any(axis=1))]),
         numerics=Numerics(adaptive=False),  # the paper's weekly steps
         shelf=Shelf(survey.last_grounded),
@@ -171,7 +150,7 @@ def with_leftover(observer: Observer, survey: Survey, leftover: np.ndarray) -> O
         slope = linear_trend(misfit, survey.years).slope
         lasting = (mean_of_known(misfit), np.ones_like(elapsed), LASTING_ERRORS[quantity])
         for values, profile, errors in (lasting, (slope, elapsed, TREND_ERRORS)):
-            spread = np.sqrt(survey.smooth(values**2, priors.REGIONAL, sloping=False))
+            spread = np.sqrt(survey.smooth(values**2, REGIONAL, sloping=False))
             noises += [Noise(quantity, share * spread, length * survey.scale, profile) for length, share in errors]
     return Observer(observer.distance, observer.mask, tuple(noises))
 
@@ -201,21 +180,4 @@ def papers_problem(flowline: xr.Dataset, holdout: int, sizes: Preset) -> tuple[S
     """
     line = training_data(flowline, holdout, flowline.attrs.get("firn_air", 0.0), None)
     survey = Survey.of(line, sizes.nodes).with_inflow_nodes()
-    return survey, survey_problem(survey, PATHS["paper"], sizes.centres)
-
-
-def papers_misfit(line: xr.Dataset, holdout: int) -> tuple[xr.Dataset, xr.Dataset]:
-    """A flowline's observations less three of the paper's prior simulations, and the paper's discrepancy.
-
-    Parameters
-    ----------
-    line
-        From `read_flowline`.
-    holdout
-        The first year to withhold.
-    """
-    survey, problem = papers_problem(line, holdout, places.preset())
-    offset = spline_discrepancy(survey, prior_mean(problem, 256, seed=0))
-    splines = {name: ("distance", row) for name, row in zip(QUANTITIES, offset, strict=True)}
-    simulated = problem.dataset(problem.simulate(0, Stream.BANK, range(3)))
-    return survey.dataset() - simulated, xr.Dataset(splines, {"distance": survey.distance})
+    return survey, survey_problem(survey, sizes.centres)
