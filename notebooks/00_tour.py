@@ -99,8 +99,7 @@ figure
 # bed and so can say nothing of it.
 #
 # The bottom panel is the *basal stress*, the force on each square metre with which the bed holds the ice back. For
-# scale, 100 kPa is about the pressure of the atmosphere. The spike at the grounding line is the model's own: its last
-# grounded node holds back the ice that is about to float.
+# scale, 100 kPa is about the pressure of the atmosphere.
 #
 # ## What a posterior is
 #

@@ -272,8 +272,7 @@ plots.section(icelib.infer(line, bed_map=result), line)
 
 # %% [markdown]
 # The table's own picks are drawn, but on the map they were not used. On Thwaites the black line is BedMachine, which
-# was made from far more radar than these crossings. The red crosses mark where speeds were screened out. The spike in
-# the stress at the grounding line is the model's, which has to hold up a shelf that it cannot see.
+# was made from far more radar than these crossings. The red crosses mark where speeds were screened out.
 #
 # ## A valley glacier
 #

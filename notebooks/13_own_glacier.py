@@ -185,10 +185,10 @@ course.check(balancing_friction, 0.005, within=0.0001, mistakes=hints)
 # %% [markdown]
 # ## The network finds the bed
 #
-# Those changes are all defaults of `flowline_problem`. We keep the paper's kriged prior of the bed, which knows only the
-# picks. What comes back is an ordinary problem, which `replace` and `with_unknown` can change further, and which any
-# method can take. Now we use the paper's: simulate some thousands of such glaciers, train a network on them, show it the
-# data, and fit each draw's friction and width to its bed.
+# Those changes are all defaults of `flowline_problem`. We keep the paper's kriged prior of the bed, which knows only
+# the picks. What comes back is an ordinary problem, which `replace` and `with_unknown` can change further, and which
+# any method can take. Now we use the paper's: simulate some thousands of such glaciers, train a network on them, show
+# it the data, and fit each draw's friction and width to its bed.
 
 # %%
 problem, observations = icelib.flowline_problem(line, surface_relief=False)
@@ -203,8 +203,8 @@ course.checks(draws)
 
 # %% [markdown]
 # The draws are on the table's own rows, so they are scored and drawn just as those of `infer` are. We set them beside
-# the prior alone, beside `infer`, and beside the plain guesses. We add the default problem too, whose prior of the bed is
-# `infer`'s answer.
+# the prior alone, beside `infer`, and beside the plain guesses. We add the default problem too, whose prior of the bed
+# is `infer`'s answer.
 
 # %% tags=["warns"]
 results = {
@@ -223,9 +223,9 @@ pd.DataFrame(summary, ["Bed's error (m)", "Its coverage", "Speed missed by (%)"]
 
 # %% [markdown]
 # One line with a handful of hidden picks cannot rank these; [seven lines of dense
-# radar](../docs/results.md#does-it-find-real-beds-along-a-line) can do better. The prior's glaciers miss the speed widely, and
-# the fitted draws all follow it. The default problem's bed is nearly `infer`'s, as it should be: its prior has used the
-# flux already.
+# radar](../docs/results.md#does-it-find-real-beds-along-a-line) can do better. The prior's glaciers miss the speed
+# widely, and the fitted draws all follow it. The default problem's bed is nearly `infer`'s, as it should be: its prior
+# has used the flux already.
 
 # %% [markdown]
 # ### Exercise 13.2 (write)
@@ -269,8 +269,9 @@ course.check(share_of_the_prior, kept, within=0.01, mistakes=hints)
 # itself on the picks that you have, and its draws flow at the observed speed.
 #
 # Use `flowline_problem` and `estimate` when the assumptions are what you study: your own prior, sliding law, forcing,
-# model or method. Keep the default prior of the bed, unless the paper's way to it is your subject. Everything is open and can be changed, and the checks say when a change no longer fits the
-# data. Passing them shows only that the model *could* be right.
+# model or method. Keep the default prior of the bed, unless the paper's way to it is your subject. Everything is open
+# and can be changed, and the checks say when a change no longer fits the data. Passing them shows only that the model
+# *could* be right.
 
 # %% [markdown]
 # ## Further reading

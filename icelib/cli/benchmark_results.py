@@ -116,8 +116,8 @@ def own_glacier(runs: Sequence[Run]) -> Parts:
         table = run.notes["own_glacier"].fillna({"warns": ""})
         lines = table.groupby("line").mean(numeric_only=True)
         yield (
-            "`benchmarks/own_glacier.py` runs the paper's method, with icelib's network, on the radar tables. Its prior "
-            "is kriged, by `flowline_problem(surface_relief=False)`. Each figure is a mean over "
+            "`benchmarks/own_glacier.py` runs the paper's method, with icelib's network, on the radar tables. Its "
+            "prior is kriged, by `flowline_problem(surface_relief=False)`. Each figure is a mean over "
             f"{counted(table.seed.nunique(), 'seed')}. The first six columns are the bed's error in m. The last row "
             "gives each as a share of the error of the picks interpolated, in a geometric mean. *Default problem* is "
             "Gauss-Newton on the prior from `infer`, with its coverage in brackets. *Kriged prior* is the network's. "

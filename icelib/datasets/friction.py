@@ -52,7 +52,7 @@ def stress_comparison(result: xr.Dataset, flowline: xr.Dataset, smoothing: float
     driving = -ICE_WEIGHT * result.thickness.mean("member") * np.gradient(surface, distance)
     stresses = xr.Dataset({"ours": result.basal_stress, "driving": driving})
     stresses["streamice"] = ("distance", streamice_stress(flowline).values)
-    # The last stretch is left out: it is short, and holds our model's spike at the grounding line.
+    # The last stretch is left out: it is short, and the two models need not have the same grounding line.
     stretch = (distance - distance[0]) // STRETCH
     kept = (
         result.grounded.values & (stretch < stretch[result.grounded.values].max()) & stresses.streamice.notnull().values

@@ -101,7 +101,7 @@ def _descend(
     slopes: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(member, unknown) values after damped Gauss-Newton steps on the (unknown, observation) slopes; and their costs."""
+    """(member, unknown) values after damped Gauss-Newton steps on the (unknown, datum) slopes; and their costs."""
     covariance = np.linalg.inv(np.eye(len(slopes)) + slopes @ slopes.T)
     anchors = rng.standard_normal(unknowns.shape)
     errors = rng.standard_normal((len(unknowns), slopes.shape[1]), np.float32)

@@ -148,6 +148,7 @@ def infer(
         detail = survey.row_means[SURFACE] - joined(survey.surface, survey.distance, survey.rows)
         result = state_on_rows(survey, state, np.nan_to_num(detail), int(line.ice_rows.max()))
         result = with_glacier(result, started(state.glacier, survey.surface_rate))
+        result.attrs["starts_steady"] = int(survey.lacks_rate)
         result = _described(
             result, line, flowline, **choices, screen=int(screen), notes=notes, weights=_digest(weights), **record
         )

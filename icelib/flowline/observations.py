@@ -154,6 +154,10 @@ class Survey:
         slope = self.on_grid(linear_trend(self.line.surface.values, self.line.year.values).slope)
         return slope if np.isfinite(slope[self.grounded]).any() else self.column("dhdt")
 
+    @property
+    def lacks_rate(self) -> bool:
+        return not np.isfinite(self.observed_rate[self.grounded]).any()
+
     @cached_property
     def surface_rate(self) -> np.ndarray:
         """That rate, smoothed; zero if it is unknown."""

@@ -63,7 +63,7 @@ def as_glacier(result: xr.Dataset) -> Glacier:
         warnings.warn(f"Draws hold no functions, so give this glacier's run your {own} again.", stacklevel=2)
     if "model_bed" not in result:
         return from_rows(result)
-    if not result.attrs.get("has_rate", 1):
+    if result.attrs.get("starts_steady"):
         warnings.warn("The table has no dhdt and only one surface, so this glacier starts steady.", stacklevel=2)
     if not is_forced(result):
         return stored_glacier(result)

@@ -80,7 +80,6 @@ def outline(survey: Survey, glacier: Glacier, ice: int) -> xr.Dataset:
         model_nodes=int(np.sum(survey.distance >= survey.rows[0])),
         grounding_line=float(survey.rows[grounded][-1]),
         inflow_speed=float(np.mean(glacier.inflow_speed)),
-        has_rate=int(np.isfinite(survey.observed_rate[survey.grounded]).any()),
     )
 
 

@@ -77,6 +77,7 @@ class Rows:
             "checks": as_json(checks),
             "notes": "\n".join(self.notes),
             "firn": self.firn,
+            "starts_steady": int(problem.dhdt is not None and self.survey.lacks_rate),
             "inflow_trend": float(np.mean(glacier.inflow_trend)),
             "speed_misfit": float(np.nanmedian(misses)),
             "own_physics": ", ".join(f"{part} {name_of_function(each)}" for part, each in own.items() if each),

@@ -4,7 +4,7 @@ import numpy as np
 
 from icelib.flowline.observations import FASTEST_SPEED_UP, Survey
 from icelib.problem import SPEED, Basis, GaussianPrior
-from icelib.problem.priors import matern
+from icelib.problem.priors import Prior, matern
 from icelib.ssa import Glacier
 from icelib.ssa.spinup import at_rate
 from icelib.support.profiles import filled, linear_trend, mean_of_known
@@ -18,7 +18,7 @@ BROAD = 6.0  # ice thicknesses over which the width's centre is made to conserve
 DHDT_SPREAD = (0.5, 6.0)  # m/yr, to which the observed rate's own size is added, since a forcing may explain it
 SPEED_TREND_SPREAD = (0.005, 12.0)  # 1/yr, to which the observed trend's size is added
 
-Unknown = tuple[Basis, GaussianPrior]
+Unknown = tuple[Basis, Prior]
 
 
 def bed(survey: Survey, beds: np.ndarray, centres: int) -> Unknown:

@@ -62,8 +62,12 @@ def _check_misses(observed: np.ndarray, predicted: np.ndarray, again: np.ndarray
         first = predicted[:, index][:, known]
         by_chance = (again[:, index][:, known] - first) ** 2
         scale = by_chance.mean(axis=0) + LEAST_VARIANCE
-        typical = np.median(np.mean((observed[index][known] - first) ** 2 / scale, axis=1))
-        passed &= typical <= max(MOST_MISS, np.mean(by_chance / scale, axis=1).max())
+        # Medians over the data, since a few places at the grounding line would rule a mean.
+        own_misses = np.median(by_chance / scale, axis=1)
+        misses = np.median((observed[index][known] - first) ** 2 / scale, axis=1)
+        usual = max(np.median(own_misses), LEAST_VARIANCE)
+        typical = np.median(misses) / usual
+        passed &= typical <= max(MOST_MISS, own_misses.max() / usual)
         # A prediction has errors of its own, which are half of what two sets of data differ by.
         times = np.sqrt(max(2 * typical - 1, 0))
         findings.append(f"the {name} by {times:.1f}")

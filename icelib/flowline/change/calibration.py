@@ -44,7 +44,7 @@ def calibrate_change(request: Request, folder: Path) -> xr.Dataset:
     weights = generator(seed, Stream.PRIOR, 2).standard_normal((count, sum(unknowns.sizes)))
     visible, prior = hindcast(mean, unknowns, weights)
     free = track = prior
-    facts: dict[str, float] = {"snapshot": 1, "failed_bank": 0}
+    facts: dict[str, float] = {"snapshot": 1, "failed_bank": 0, "starts_steady": int(survey.lacks_rate)}
 
     if (survey.times_seen > 1).sum(axis=1).max() >= 3:
         # Stage one: each draw gets a forcing under which it changes as the glacier did.
