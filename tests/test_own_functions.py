@@ -240,10 +240,12 @@ def test_joint_draws_tilt_as_the_exact_posterior_does_and_are_saved(tmp_path):
     train(build_bank(problem, 3000, tmp_path), 5, architecture="compact", joint=True).save(tmp_path / "joint.npz")
     joint = Network.load(tmp_path / "joint.npz")
 
-    def tilt(**options):
-        draws = icelib.estimate(problem, seen, draws=1000, checks=False, **options)
-        return xr.corr(draws.bed, draws.friction, "member")[5:-5].mean().item()
+    def tilt(coefficients):
+        fields = xr.Dataset({name: (("member", "node"), each) for name, each in problem.fields(coefficients).items()})
+        return xr.corr(fields.bed, fields.friction, "member")[5:-5].mean().item()
 
-    exact, found = tilt(method="gauss_newton"), tilt(network=joint)
+    rng = np.random.default_rng(0)
+    exact = tilt(icelib.estimate(problem, seen, "gauss_newton", draws=1000, checks=False).coefficients.values)
+    found = tilt(joint.sample(seen, 1000, rng))
     joint.coupling = None
-    assert abs(tilt(network=joint)) < 0.1 and exact < -0.5 and found < exact / 2
+    assert abs(tilt(joint.sample(seen, 1000, rng))) < 0.1 and exact < -0.5 and found < exact / 2

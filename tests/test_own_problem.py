@@ -212,6 +212,7 @@ def test_every_method_runs_on_a_random_problem_or_says_why_not(seed):
             continue
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
+            warnings.filterwarnings("ignore", "The forcing .* has no effect")  # true of a problem with one year
             draws = icelib.estimate(problem, case.observations[0], method, draws=40, preset=QUICK, checks=False)
         prior = draws if method == "prior" else prior
         assert set(draws) == {"thickness", "coefficients", *(basis.label for basis in problem.bases)}, method

@@ -145,7 +145,7 @@ def test_the_recipes_do_what_they_say(tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", text(ROOT / "docs" / "recipes.md"), re.DOTALL):
         exec(block, names)
     made = SimpleNamespace(**names)
-    assert (tmp_path / "my_run" / "report.html").exists() and made.smoothed.attrs["passed_prior"]
+    assert (tmp_path / "my_run" / "report.html").exists() and made.fitted.attrs["passed_prior"]
     errors = made.contest.query("quantity == 'friction' and region == 'grounded' and metric == 'rmse' and cases == 1")
     errors = errors.set_index("method").value
     assert errors["gauss_newton"] < errors["best_fits"]

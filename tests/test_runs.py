@@ -139,7 +139,8 @@ def test_a_damaged_chunk_is_named_and_made_again(problem, finished, tmp_path):
 
 
 def test_files_from_a_newer_format_are_refused_and_left_alone(problem, finished, tmp_path, capsys):
-    chunk = tmp_path / "bank" / "0000000-0000010.npz"
+    build_bank(problem, 10, tmp_path / "bank", seed=0)
+    (chunk,) = (tmp_path / "bank").rglob("*0000010.npz")
     save_arrays(chunk, {}, format_version=99)
     with pytest.raises(ValueError, match=r"format 99.*upgrade icelib"):
         build_bank(problem, 10, tmp_path / "bank", seed=0)
@@ -168,6 +169,7 @@ def test_a_full_disk_spoils_nothing(tmp_path, monkeypatch):
 
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with run_folder(tmp_path, {}):
+        (tmp_path / "settings.json").unlink()  # so that only the lock can refuse
         second = subprocess.run([sys.executable, "-m", "icelib", *COMMAND, tmp_path], capture_output=True, text=True)
     assert second.returncode == 1
     assert second.stderr.startswith("icelib: Another run is using")
