@@ -140,7 +140,7 @@ def test_a_damaged_chunk_is_named_and_made_again(problem, finished, tmp_path):
 
 def test_files_from_a_newer_format_are_refused_and_left_alone(problem, finished, tmp_path, capsys):
     build_bank(problem, 10, tmp_path / "bank", seed=0)
-    (chunk,) = (tmp_path / "bank").rglob("*0000010.npz")
+    (chunk,) = (tmp_path / "bank").rglob("*.npz")
     save_arrays(chunk, {}, format_version=99)
     with pytest.raises(ValueError, match=r"format 99.*upgrade icelib"):
         build_bank(problem, 10, tmp_path / "bank", seed=0)
