@@ -71,6 +71,10 @@ def test_on_real_tables_too(name):
         assert miss < 0.06 and afloat < 0.02 and shock < 1, route
 
 
+def test_a_tongue_of_a_few_nodes_gets_a_melt_that_an_ocean_could_give():
+    assert icelib.infer(table("rink"), draws=8).basal_melt.max() <= 200
+
+
 def test_with_no_rate_a_glacier_starts_steady_and_says_so(snapshot):
     draws = icelib.infer(snapshot.drop_vars("dhdt"), draws=8)
     with pytest.warns(UserWarning, match="starts steady"):

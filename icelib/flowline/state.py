@@ -16,6 +16,8 @@ from icelib.support.constants import ICE_DENSITY, WATER_DENSITY
 from icelib.support.profiles import filled, mean_of_known
 from icelib.support.randomness import Stream, generator
 
+MOST_MELT = 200.0  # m/yr, about the most seen under Pine Island; a tongue of a few nodes would ask for far more
+
 
 class State(NamedTuple):
     """Draws at the survey's mean year."""
@@ -54,7 +56,7 @@ def _melt(survey: Survey, flux: np.ndarray, accumulation: np.ndarray) -> np.ndar
     if np.isnan(usual) and len(flux[afloat]) > 1:
         width = filled(survey.column("width"), 1.0)
         spreading = np.gradient((width * flux)[afloat], survey.spacing) / width[afloat]
-        usual = np.maximum(np.mean(accumulation[afloat] - spreading), 0.0)
+        usual = np.clip(np.mean(accumulation[afloat] - spreading), 0.0, MOST_MELT)
     return np.where(np.isfinite(melt), melt, np.nan_to_num(usual))
 
 
