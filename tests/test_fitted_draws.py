@@ -125,3 +125,26 @@ def test_a_methods_spread_is_within_a_fifth_of_mcmcs(make_problem, method):
         found, exact = problem.fields(draws)[name][:, grounded], exact[:, grounded]
         assert rms(found.std(axis=0)) == pytest.approx(rms(exact.std(axis=0)), rel=0.2), name
         assert rms(found.mean(axis=0) - exact.mean(axis=0)) < rms(exact.std(axis=0))
+
+
+def test_data_that_no_draw_can_fit_are_not_blamed_on_the_friction(monkeypatch):
+    problem = icelib.osse_problem("altimetry", "smoke", years=3)
+    case = problem.simulate(0, icelib.problem.Stream.TEST, [0])
+    spoilt = case.observations[0].copy()
+    spoilt[0, -1, 60:63] += 100  # m of surface, in one year alone
+
+    def error():
+        draws = fit_each_draw(problem, spoilt, case.coefficients.repeat(16, 0), np.random.default_rng(0), ["bed"])
+        found, truth = (problem.fields(each)["friction"].mean(axis=0) for each in (draws, case.coefficients))
+        return rms((found - truth)[:90])  # on grounded ice
+
+    refitted = error()
+    monkeypatch.setattr("icelib.filters.randomised.POOR_MISFIT", np.inf)
+    assert refitted < error() / 2
+
+
+def test_a_name_to_keep_that_is_no_unknown_is_refused():
+    problem = icelib.osse_problem("altimetry", "smoke", years=2)
+    case = problem.simulate(0, icelib.problem.Stream.TEST, [0])
+    with pytest.raises(ValueError, match="bed, friction"):
+        fit_each_draw(problem, case.observations[0], case.coefficients, np.random.default_rng(0), ["Bed"])

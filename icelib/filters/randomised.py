@@ -48,6 +48,9 @@ def fit_each_draw(
     """
     if problem.process_noise is not None:
         raise ValueError("Draws cannot be fitted through process noise; give the problem process_noise=None.")
+    names = [basis.name for basis in problem.bases]
+    if not set(keep) <= set(names):
+        raise ValueError(f"keep is {keep!r}; give a list of this problem's unknowns, from {', '.join(names)}.")
     prior, rows = problem.gaussian_prior, problem.as_rows(coefficients).astype(float)
     is_kept = np.concatenate([[basis.name in keep] * basis.count for basis in problem.bases])
     if is_kept.all():

@@ -99,6 +99,17 @@ def _single(glacier: Glacier) -> Glacier:
     return glacier.replace(**{name: np.squeeze(values).astype(float) for name, values in glacier.arrays.items()})
 
 
+def _unknowns_of_change(survey: Survey, glacier: Glacier, centres: int) -> list[unknowns.Unknown]:
+    """What several years can tell. A parameter that no law takes is a forcing's, which then explains the change."""
+    years_seen = survey.times_seen.max(axis=1)
+    of_the_law = parameters_of(glacier.sliding, glacier.parameters) if glacier.sliding else []
+    has_own_forcing = len(glacier.parameters) > len(of_the_law)
+    parts = [unknowns.dhdt(survey, centres)] if years_seen[SURFACE] > 1 else []
+    if years_seen[SPEED] >= FEWEST_FOR_TREND and not has_own_forcing:
+        parts += unknowns.trends(survey, centres)
+    return parts
+
+
 def flowline_problem(
     flowline: xr.Dataset,
     *,
@@ -218,12 +229,8 @@ def flowline_problem(
         parts.append(unknowns.friction(survey, glacier, centres, prior.glacier.friction if starts_at_rate else None))
     else:
         parts.append(papers_friction(survey, centres))
-    years_seen = observed.times_seen.max(axis=1)
-    has_own_forcing = set(glacier.parameters) - set(parameters_of(sliding, glacier.parameters) if sliding else ())
-    if starts_at_rate and years_seen[SURFACE] > 1:
-        parts.append(unknowns.dhdt(survey, centres))
-    if starts_at_rate and years_seen[SPEED] >= FEWEST_FOR_TREND and not has_own_forcing:
-        parts += unknowns.trends(observed, centres)
+    if starts_at_rate:
+        parts += _unknowns_of_change(observed, glacier, centres)
     if flow_band and not surface_relief:
         parts.append(unknowns.width(survey, glacier, centres))
     bases, priors = zip(*parts, strict=True)

@@ -25,7 +25,8 @@ def stage_two(
 ) -> Arrays:
     """The network's draws completed: their coefficients, their last thickness, and the count of failed runs."""
     if problem.process_noise is None:
-        coefficients = fit_each_draw(problem, observations, coefficients, rng, keep=["bed"])
+        keep = ["bed"] if problem.basis_of("bed") else []
+        coefficients = fit_each_draw(problem, observations, coefficients, rng, keep)
     return with_thickness(problem, observations, coefficients, sizes, rng)
 
 
