@@ -1,11 +1,12 @@
 """The paper's own network with its own settings, beside icelib's, on the paper's 50,000 runs of 2001 nodes.
 
-    KERAS_BACKEND=jax python benchmarks/gpu.py --out runs/gpu
-    python benchmarks/gpu.py --nodes 401 --centres 60 --runs 4096 --members 100 --out runs/paper-settings
+    KERAS_BACKEND=jax python benchmarks/gpu.py
+    python benchmarks/gpu.py --nodes 101 --centres 25 --out runs/paper-cnn
 
-The first is for a GPU, and needs 12 GB of disk and 14 of memory. It needs no TensorFlow, NetCDF or maps. Run it again
-to resume after the last epoch. Most of its time goes on the filters of stage two, which use no GPU. `--brief` omits
-those, icelib's network and the checkpoints. The folder's CSV and JSON files are all that data/results keeps.
+The first is for a GPU, and needs 12 GB of disk and 14 of memory. It needs no TensorFlow, NetCDF or maps. Most of its
+time goes on the filters of stage two, which use no GPU. `--brief` omits those, icelib's network and the checkpoints.
+The second takes the same training steps on a coarse grid, in a little over an hour of one core. Run either again to
+resume after the last epoch. The folder's CSV and JSON files are all that data/results keeps.
 """
 
 import argparse
@@ -76,7 +77,7 @@ def main() -> None:
     for name, default in (defaults | {"members": full.state_members, "epochs": PAPERS_EPOCHS}).items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--brief", action="store_true", help="only the paper's stage one, which cannot be resumed")
-    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--out", type=Path, default=Path("runs/gpu"))
     options = parser.parse_args()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("icelib").setLevel(logging.INFO)

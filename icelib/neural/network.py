@@ -88,7 +88,10 @@ class Network:
 
     def arrange(self, inputs: np.ndarray) -> np.ndarray:
         """Standardised features in the model's shape."""
-        return np.take(inputs, self.layout, axis=1)
+        arranged = np.take(inputs, self.layout, axis=1)
+        if self.scalers.gap.any():  # the paper's network, whose last axis is the quantity
+            arranged = np.where(self.layout < 0, self.scalers.gap.astype(arranged.dtype), arranged)
+        return arranged
 
     def predict(self, observations: np.ndarray) -> np.ndarray:
         """The Gaussian head's output for (case, quantity, year, node) observations."""
@@ -168,6 +171,7 @@ class Network:
         if is_custom and architecture is None:
             raise ValueError(f"{path} holds a network of your own; give the function that builds it as architecture=.")
         try:
+            arrays = {"gap": np.zeros(len(arrays["mask"]))} | arrays  # before format 6, every gap was zero
             floors = arrays.get("floors", np.full(len(arrays["means"]), -np.inf))
             parts = zip(description["bases"], arrays["means"], floors, strict=True)
             network = cls(

@@ -19,6 +19,14 @@ def _correlation_root(rows: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
 
 
+def _moments_with_zeros(values: np.ndarray, size: int) -> tuple[float, float]:
+    """The mean and the standard deviation of rows that are each padded with zeros to this size."""
+    count = len(values) * size
+    mean = values.sum(dtype=float) / count
+    mean_square = np.square(values).sum(dtype=float) / count
+    return mean, max(np.sqrt(mean_square - mean**2), LEAST_SPREAD)
+
+
 class Scalers(NamedTuple):
     """Means and spreads of the pooled observations and the coefficients."""
 
@@ -28,10 +36,14 @@ class Scalers(NamedTuple):
     target_mean: np.ndarray
     target_spread: np.ndarray
     mixing: np.ndarray  # symmetric root of the coefficients' correlation, or empty
+    gap: np.ndarray  # for each quantity, the input that stands for a missing value
 
     @classmethod
     def fit(cls, bank: Bank, as_published: bool, decorrelate: bool) -> "Scalers":
-        """Scale each value apart or, for the paper's network, each quantity as a whole."""
+        """Scale each value apart, so that a gap reads as its mean.
+
+        The paper instead sets the gaps to zero, and then scales each quantity as a whole, zeros and all.
+        """
         speeds = bank.pooling.index[0] == SPEED
         compressed = speeds & (not as_published)
         features = np.concatenate([features for _, features in islice(bank.chunks(), 8)])
@@ -39,16 +51,19 @@ class Scalers(NamedTuple):
         mean, spread = features.mean(axis=0, dtype=float), np.maximum(features.std(axis=0), LEAST_SPREAD)
         spread[np.ptp(features, axis=0) == 0] = LEAST_SPREAD  # rounding may give even a constant some spread
         targets = bank.coefficients().astype(float)
-        axes: tuple[int, ...] = (0,)
+        gap = np.zeros(len(bank.pooling.mask))
         if as_published:
-            axes = (0, 2)
-            for columns in filter(np.any, (speeds, ~speeds)):
-                spread[columns] = np.sqrt(np.mean(spread[columns] ** 2) + mean[columns].var())
-                mean[columns] = mean[columns].mean()
+            for quantity, mask in enumerate(bank.pooling.mask):
+                columns = bank.pooling.index[0] == quantity
+                overall_mean, overall_spread = _moments_with_zeros(features[:, columns], mask.size)
+                mean[columns] = overall_mean
+                spread[columns] = overall_spread
+                gap[quantity] = -overall_mean / overall_spread
+        axes = (0, 2) if as_published else (0,)
         target_mean, target_spread = targets.mean(axes, keepdims=True), targets.std(axes, keepdims=True)
         target_spread[target_spread == 0] = LEAST_SPREAD  # of padding, or of what the prior fixes
         mixing = _correlation_root(targets.reshape(len(targets), -1)) if decorrelate else np.empty((0, 0))
-        return cls(compressed, mean.astype(np.float32), spread, target_mean, target_spread, mixing)
+        return cls(compressed, mean.astype(np.float32), spread, target_mean, target_spread, mixing, gap)
 
     @property
     def is_constant(self) -> np.ndarray:
