@@ -10,7 +10,6 @@ from icelib.support.storage import save_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-# The tables of haynes and jakobshavn_sparse have several years, whose last need not be like their mean.
 IN_GREENLAND = ["79north", "helheim", "helheim_south_branch", "inngia", "kangerlussuup", "petermann", "rink"]
 PINE_ISLAND = [f"pine_island_{line}" for line in ("central", "flank", "long_modelled_speed", "tributary")]
 SNAPSHOTS = [*IN_GREENLAND, *PINE_ISLAND, "pope", "smith"]
@@ -29,6 +28,9 @@ def drawn(line, route):
         return icelib.infer(line, draws=32)
     if route == "calibrate":
         return icelib.calibrate(line, preset=TINY)
+    if route == "kriged":
+        posed = icelib.flowline_problem(line, surface_relief=False)
+        return icelib.estimate(*posed, "gauss_newton", draws=32, checks=False)
     return icelib.estimate(*icelib.flowline_problem(line), route, draws=32, checks=False)
 
 
@@ -56,7 +58,7 @@ def posed(snapshot):
     return icelib.flowline_problem(snapshot, nodes=60)
 
 
-@pytest.mark.parametrize("route", ["infer", "calibrate", "gauss_newton", "smoother"])
+@pytest.mark.parametrize("route", ["infer", "calibrate", "gauss_newton", "smoother", "kriged"])
 def test_draws_start_at_the_observed_speed_and_thinning(snapshot, route):
     miss, afloat, shock = start_of(snapshot, drawn(snapshot, route))
     assert miss < 0.06 and afloat < 0.02 and shock < 0.5
@@ -69,6 +71,33 @@ def test_on_real_tables_too(name):
     for route in ["infer", "gauss_newton"] + ["calibrate"] * (line.sizes["year"] == 1):
         miss, afloat, shock = start_of(line, drawn(line, route))
         assert miss < 0.06 and afloat < 0.02 and shock < 1, route
+
+
+@pytest.mark.slow
+def test_kriged_draws_leave_an_ice_plain_grounded():
+    line = table("pine_island_central")
+    miss, afloat, shock = start_of(line, drawn(line, "kriged"))
+    assert miss < 0.06 and afloat < 0.02 and shock < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["infer", "gauss_newton", "calibrate"])
+def test_with_several_years_they_start_at_the_surfaces_own_rate(route):
+    line = table("haynes")
+    line["dhdt"] = line.surface.polyfit("year", 1).polyfit_coefficients.sel(degree=1, drop=True)
+    miss, afloat, shock = start_of(line, drawn(line.drop_vars("dhdt"), route))
+    assert miss < 0.06 and afloat < 0.02 and shock < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["infer", "gauss_newton", "calibrate"])
+def test_a_glacier_that_speeds_up_starts_at_the_speed_of_its_own_date(route):
+    line = table("jakobshavn_sparse")  # whose speed is known at two rows, and grows by half
+    velocity = icelib.simulate(icelib.as_glacier(drawn(line, route)), 0).velocity.isel(year=0)
+    # `infer` describes the mean of the years, and the others the last.
+    speed = line.speed.mean("year") if route == "infer" else line.speed.dropna("year", how="all").isel(year=-1)
+    speed = speed.dropna("distance")
+    assert abs(velocity.interp(distance=speed.distance) / speed - 1).median() < 0.1
 
 
 def test_a_tongue_of_a_few_nodes_gets_a_melt_that_an_ocean_could_give():

@@ -253,7 +253,7 @@ def flowline_problem(
         warm_up=int(warm_up),
         picks=survey.picks,
         synthetic=bool(flowline.attrs.get("synthetic")),
-        table=Rows(observed, line, flowline, firn, checks, notes, prior.bed),
+        table=Rows(observed, line, flowline, firn, checks, notes, prior.bed, flow_band and force_balance and warm_up > 0),
         dhdt=dhdt if starts_at_rate else None,
     )
     observations = observed.dataset()

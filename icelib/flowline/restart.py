@@ -41,6 +41,7 @@ def as_glacier(result: xr.Dataset) -> Glacier:
 
     It is the glacier that made the result, in its last year: with its sliding law, its weakening, its densities and
     each unknown. It flows at the observed speed, and starts to thin at the table's rate. With no rate it starts steady.
+    After a warm-up, as with kriged beds, that takes a small change to each draw's surface, friction and width.
     It comes from the variables `model_*`, so to try another bed or friction, `replace` those of the glacier.
 
     From a `calibrate` of several years it also has the trends in friction, buttressing and inflow. `simulate` holds

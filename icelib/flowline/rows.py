@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from icelib.flowline.balance import at_speed
 from icelib.flowline.observations import Survey
 from icelib.flowline.physics import with_glacier
 from icelib.flowline.result import BY_DRAW, as_given, state_on_rows
-from icelib.flowline.state import State
+from icelib.flowline.state import State, started
 from icelib.plots.display import shown
 from icelib.problem import SPEED, SURFACE, Problem
 from icelib.ssa import Glacier
@@ -34,6 +35,7 @@ class Rows:
     checks: list[Check]  # of its columns
     notes: list[str]  # of what was done to it
     prior_beds: np.ndarray  # (member, node) to the end of the table, with all their detail
+    needs_start: bool  # whether the draws meet the observed surface, speed and thinning only within their errors
 
     def as_given(self, distance: np.ndarray) -> np.ndarray:
         return np.interp(distance, self.line.distance.values, self.flowline.distance.values[self.line.row.values])
@@ -65,6 +67,14 @@ class Rows:
         speed = np.where(result.has_ice, self._at_rows(glacier.velocity), np.nan)
         return result.assign(width=(BY_DRAW, self._at_rows(glacier.width)), modelled_speed=(BY_DRAW, speed))
 
+    def _started(self, problem: Problem, glacier: Glacier) -> Glacier:
+        """Kriged draws under the observed surface, started as `infer` starts its own. An ice plain might else float."""
+        survey = self.survey
+        years_on = len(survey.years) - 1 - survey.epoch(SURFACE)
+        glacier = problem.filled_to(glacier, survey.surface + years_on * survey.surface_rate)
+        glacier, _ = at_speed(glacier, survey.last_grounded, survey.means[SPEED])
+        return started(glacier, survey.surface_rate)
+
     def _attributes(self, problem: Problem, glacier: Glacier, draws: xr.Dataset) -> dict[str, Any]:
         checks = self.checks + from_json(draws.attrs["checks"])
         latest = self.survey.observations[SPEED, -1]
@@ -77,7 +87,7 @@ class Rows:
             "checks": as_json(checks),
             "notes": "\n".join(self.notes),
             "firn": self.firn,
-            "starts_steady": int(problem.dhdt is not None and self.survey.lacks_rate),
+            "starts_steady": int((problem.dhdt is not None or self.needs_start) and self.survey.lacks_rate),
             "inflow_trend": float(np.mean(glacier.inflow_trend)),
             "speed_misfit": float(np.nanmedian(misses)),
             "own_physics": ", ".join(f"{part} {name_of_function(each)}" for part, each in own.items() if each),
@@ -92,7 +102,9 @@ class Rows:
         glacier = glacier.after(problem.warm_up + last_year)
         glacier = continued(glacier, problem.advance(glacier, 0, year=last_year))
 
-        result = with_glacier(self._state(problem, glacier), glacier)
+        has_own_physics = problem.forcing or problem.simulator
+        start = self._started(problem, glacier) if self.needs_start and not has_own_physics else glacier
+        result = with_glacier(self._state(problem, glacier), start)
         result["coefficients"] = draws.coefficients.reset_coords(drop=True)
         for basis in problem.bases:  # any other unknown
             if basis.label in glacier.parameters:
