@@ -53,11 +53,11 @@ book: $(INSTALLED)  ## the notebooks and the manual as a site; a broken link fai
 # The runs behind docs/results.md. Those of TABLED need tables that cannot be downloaded, and are skipped without them.
 TABLES := $(wildcard $(ICELIB_DATA)/glaciers/tables)
 TABLED := real-beds own-glacier haynes
-BENCHMARKS := bed-maps unseen twins ablation paper-cnn limit friction
+BENCHMARKS := bed-maps unseen twins ablation limit friction
 EXPERIMENTS := osse-published-full osse-published-quick osse-blind-quick osse-altimetry-quick
 HINDCASTS := $(foreach year,2020 2016,$(foreach seed,0 1 2,itslive-$(year)-seed$(seed)))
 THWAITES := thwaites-itslive-paper-quick $(HINDCASTS) itslive-2010-from-2000 thwaites-sample-quick
-RESULTS := $(BENCHMARKS) paper-settings aletsch-lines $(THWAITES) $(EXPERIMENTS)
+RESULTS := $(BENCHMARKS) paper-cnn aletsch-lines $(THWAITES) $(EXPERIMENTS)
 RUNS := $(RESULTS) $(if $(TABLES),$(TABLED))
 
 NO_OBSERVATIONS := grep -v -e flowline.csv -e summary.csv
@@ -67,15 +67,13 @@ results: $(RUNS:%=runs/%/.done)
 	for run in $(RUNS); do mkdir -p data/results/$$run && cp $$(ls runs/$$run/*.json runs/$$run/*.csv | $(NO_OBSERVATIONS)) data/results/$$run || exit; done
 	cp runs/osse-published-full/network.npz data/published_network.npz
 	cp runs/thwaites-itslive-paper-quick/figures/forecast.png docs/figure_14.png
-	rm -f docs/results.md  # git has the earlier page
-	$(BIN)/icelib results $(addprefix data/results/,$(RESULTS) $(TABLED)) --out docs/results.md
-	$(BIN)/python benchmarks/headlines.py
+	$(BIN)/python benchmarks/results.py
 
 $(BENCHMARKS:%=runs/%/.done) runs/real-beds/.done runs/own-glacier/.done: runs/%/.done: | $(INSTALLED)
 	$(BIN)/python benchmarks/$(subst -,_,$*).py --out $(@D) && touch $@
 
-runs/paper-settings/.done: | $(INSTALLED)
-	$(BIN)/python benchmarks/gpu.py --nodes 401 --centres 60 --runs 4096 --members 100 --out $(@D) && touch $@
+runs/paper-cnn/.done: | $(INSTALLED)
+	$(BIN)/python benchmarks/gpu.py --nodes 101 --centres 25 --out $(@D) && touch $@
 
 runs/aletsch-lines/.done: | $(INSTALLED)
 	$(BIN)/python benchmarks/real_beds.py --aletsch --out $(@D) && touch $@

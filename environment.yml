@@ -20,6 +20,7 @@ dependencies:
   - jupyterlab>=4
   - jupytext
   - keras>=3.13
+  - lazy-loader>=0.4
   - llvmlite>=0.44
   - matplotlib>=3.9
   - mypy

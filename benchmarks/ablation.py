@@ -15,14 +15,14 @@ from twins import SIZES
 
 from icelib import scores
 from icelib.datasets.twins import changing_truth, observed_table
-from icelib.flowline.change import filtering
-from icelib.flowline.change.calibration import prepare
-from icelib.flowline.change.learning import learn
-from icelib.flowline.cleaning import training_data
-from icelib.flowline.result import Request, RowDetail
 from icelib.problem.observations import QUANTITIES
 from icelib.support.folder import run_folder, write_table
 from icelib.support.parallel import keep_freed_memory
+from icelib.tools.flowline.change.calibration import filter_thickness, hindcast, prepare, run_forecast
+from icelib.tools.flowline.change.learning import learn
+from icelib.tools.flowline.cleaning import training_data
+from icelib.tools.flowline.result import RowDetail
+from icelib.tools.flowline.settings import CalibrationSettings
 
 HOLDOUT = 2016
 
@@ -34,22 +34,22 @@ def stages(seed: int) -> Iterator[dict[str, object]]:
         np.random.default_rng(0),
     )
     withheld = line.year.values[line.year >= HOLDOUT]
-    request = Request(training_data(line, HOLDOUT, 0.0, None), withheld, SIZES, seed, None, np.inf, None)
+    settings = CalibrationSettings("balanced", 0.0, seed, None, None, SIZES, HOLDOUT, tuple(withheld))
     clock = [time.perf_counter()]
-    state, unknowns = prepare(request)
+    state, unknowns = prepare(training_data(line, HOLDOUT, 0.0, None), settings)
     clock.append(time.perf_counter())
     mean, runs = state.glacier, max(SIZES.runs // 8, 6 * sum(unknowns.sizes))
     with tempfile.TemporaryDirectory() as folder:
         weights = learn(mean, unknowns, runs, seed, Path(folder)).weights
-    tracks = [filtering.hindcast(mean, unknowns, values)[1] for values in (rng.standard_normal(weights.shape), weights)]
+    tracks = [hindcast(mean, unknowns, values)[1] for values in (rng.standard_normal(weights.shape), weights)]
     clock.append(time.perf_counter())
-    tracks.append(filtering.filtered(mean, unknowns, weights, tracks[-1].offsets, len(weights) // 2, rng))
+    tracks.append(filter_thickness(mean, unknowns, weights, tracks[-1].offsets, len(weights) // 2, rng))
     clock.append(time.perf_counter())
 
     detail = RowDetail(unknowns.survey, np.array([errors.by_year for errors in unknowns.errors]))
     grounded = line.basal_stress_reference.notnull().values
     for stage, track, cost in zip(("state", "rounds", "filter"), tracks, np.diff(clock), strict=True):
-        forecast = filtering.run_forecast(track, unknowns, len(withheld), rng).observed
+        forecast = run_forecast(track, unknowns, len(withheld), rng).observed
         by_row = detail.forecasts({"": forecast[~np.isnan(forecast[:, 0, -1, 0])]}, withheld, rng)
         for name in QUANTITIES:
             for lead, truth in enumerate(line[name].sel(year=withheld).values):

@@ -21,7 +21,7 @@ import xarray as xr
 import icelib
 from icelib import course
 from icelib.io import catalogue
-from icelib.io.downloads import data_folder
+from icelib.io.catalogue import data_folder
 from icelib.scores import interval
 from icelib.support.folder import run_folder, write_table
 

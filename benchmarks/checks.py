@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 
 import icelib
-from icelib.methods.prior_check import PriorRuns, check_prior
+from icelib.methods.checks import PriorRuns, check_prior
 from icelib.problem import Stream
 
 CASES = 40

@@ -28,10 +28,9 @@ import icelib
 from icelib import scores
 from icelib.neural import Network, train
 from icelib.neural.backend import backend_name, device_name
-from icelib.neural.resuming import stage_one
-from icelib.osse.comparison import Comparison
+from icelib.neural.training import stage_one
+from icelib.osse.comparison import Comparison, Tally
 from icelib.osse.run import score_networks
-from icelib.osse.tally import Tally
 from icelib.problem import Problem, Stream, build_bank, generator
 from icelib.support.folder import run_folder, write_failures, write_json, write_scores, write_table
 from icelib.support.parallel import keep_freed_memory

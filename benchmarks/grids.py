@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 import icelib
-from icelib.io.downloads import data_folder
+from icelib.io.catalogue import data_folder
 from icelib.support.presets import PRESETS
 
 SIZES = replace(PRESETS["quick"], runs=1600, draws=128)  # as for the variants of notebook 9

@@ -20,7 +20,7 @@ from real_beds import tables
 from traced_lines import development_lines
 
 import icelib
-from icelib.io.downloads import data_folder
+from icelib.io.catalogue import data_folder
 from icelib.support.folder import run_folder, write_table
 
 DEVELOPMENT_LINES = 6  # from each region, evenly spread

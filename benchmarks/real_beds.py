@@ -18,7 +18,7 @@ from tuned_flux import flux_errors, with_best_flux
 
 import icelib
 from icelib.io import catalogue
-from icelib.io.downloads import data_folder
+from icelib.io.catalogue import data_folder
 from icelib.support.folder import run_folder, write_table
 
 RADAR = ("79north", "helheim", "pine_island")  # the starts of the tables' names; the others hold BedMachine

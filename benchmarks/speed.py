@@ -19,7 +19,7 @@ from scipy.linalg.lapack import dgtsv
 
 import icelib
 from icelib.filters import Tuning
-from icelib.methods.named import run_method
+from icelib.methods.estimation import run_method
 from icelib.osse.problem import steady_glacier
 from icelib.support.randomness import Stream
 

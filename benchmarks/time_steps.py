@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import icelib
-from icelib.ssa.history import History
 from icelib.ssa.solver import Numerics, integrate
+from icelib.ssa.stepping import History
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from test_solver_settings import random_glacier

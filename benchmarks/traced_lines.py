@@ -12,7 +12,7 @@ import icelib
 from icelib.datasets import thwaites_lines as thwaites
 from icelib.io.sampling import place_picks
 from icelib.io.tracing import flow_band_width
-from icelib.support.constants import DENSITY_RATIO
+from icelib.support.units import DENSITY_RATIO
 
 SPACING, PICK_SPACING = 500.0, 10e3  # m
 FROM_SET_ASIDE, FROM_EACH_OTHER = 10e3, 3e3  # m

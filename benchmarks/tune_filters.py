@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from icelib.filters import Tuning
-from icelib.methods.named import run_method
+from icelib.methods.estimation import run_method
 from icelib.osse.problem import PROTOCOLS, osse_problem
 from icelib.problem.basis import expand_all
 from icelib.scores import crps

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
-from icelib.support.profiles import filled, mean_of_known
+from icelib.support.profiles import fill_gaps, mean_of_known
 
 
 class Setting(NamedTuple):
@@ -23,14 +23,14 @@ SETTINGS = [Setting(*values) for values in product((0, 0.5, 1, 2, 4), (0, 0.5, 1
 def flux_bed(result: xr.Dataset, setting: Setting) -> np.ndarray:
     """The bed (m) that keeps thickness times (width times speed) to a power smooth between the grounded picks."""
     distance, picks = result.distance.values, result.bed_picks.values
-    surface = filled(mean_of_known(result.observed_surface.values)) - result.attrs["firn"]
+    surface = fill_gaps(mean_of_known(result.observed_surface.values)) - result.attrs["firn"]
     picked = result.grounded.values & (surface > picks)
     if not picked.any():
         return np.full(len(distance), np.nan)
     thickness = (surface - picks)[picked]
-    speed = filled(mean_of_known(result.observed_speed.values))
+    speed = fill_gaps(mean_of_known(result.observed_speed.values))
     speed = np.maximum(speed, max(setting.floor * np.median(speed[result.grounded.values]), 1.0))
-    section = np.log(speed * (filled(result.observed_width.values) if "observed_width" in result else 1))
+    section = np.log(speed * (fill_gaps(result.observed_width.values) if "observed_width" in result else 1))
     if setting.smoothing:
         rows = setting.smoothing * thickness.mean() / np.median(np.diff(distance))
         section = gaussian_filter1d(section, rows, mode="nearest")

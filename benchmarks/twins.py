@@ -18,11 +18,11 @@ import xarray as xr
 import icelib
 from icelib import scores
 from icelib.datasets.twins import changing_truth, observed_table
-from icelib.flowline.scoring import scores_by_lead
-from icelib.support.constants import DENSITY_RATIO
 from icelib.support.folder import run_folder, write_failures, write_scores, write_table
 from icelib.support.parallel import keep_freed_memory
 from icelib.support.presets import PRESETS
+from icelib.support.units import DENSITY_RATIO
+from icelib.tools.flowline.scoring import scores_by_lead
 
 SIZES = replace(PRESETS["quick"], name="reduced", nodes=401, centres=90, runs=4096, epochs=3, draws=256)
 HORIZON, HOLDOUT, MORE_MELT = 30, 2020, 20.0  # years; a year; m/yr

@@ -13,7 +13,7 @@ import xarray as xr
 
 import icelib
 from icelib import scores
-from icelib.datasets.world import world_flowlines
+from icelib.datasets.twins import world_flowlines
 from icelib.support.folder import run_folder, write_failures, write_table
 
 QUANTITIES = ("bed", "friction", "basal_stress")

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import icelib
 from icelib.datasets.thwaites import load_site
-from icelib.io.downloads import data_folder
+from icelib.io.catalogue import data_folder
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 TURNS = {"infer": 4, "map": 4, "osse": 2}

@@ -6,24 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from icelib.osse.problem import PROTOCOLS, fields, synthetic_glacier, test_cases
+from icelib.osse.run import assess
+from icelib.ssa.exact import van_der_veen_shelf
 from icelib.support import parallel
-from icelib.support.lazy import lazy_attributes
-from icelib.support.places import folder, preset
+from icelib.support.presets import folder, preset
+from icelib.tools.flowline.checks import check_table as checks
+from icelib.tools.flowline.paper import papers_problem, with_leftover
+from icelib.tools.flowline.scoring import scores_by_lead
 
-_HOMES = {
-    "PROTOCOLS": "osse.problem",
-    "assess": "osse.shortcuts",
-    "checks": "flowline.checks:check_table",
-    "fields": "osse.shortcuts",
-    "papers_problem": "flowline.paper.problem",
-    "scores_by_lead": "flowline.scoring",
-    "synthetic_glacier": "osse.problem",
-    "test_cases": "osse.shortcuts",
-    "van_der_veen_shelf": "ssa.exact",
-    "with_leftover": "flowline.paper.problem",
-}
-__all__ = ["check", "folder", "preset", "with_bar", *_HOMES]
-__getattr__ = lazy_attributes("icelib", _HOMES)
+__all__ = [
+    "PROTOCOLS",
+    "assess",
+    "check",
+    "checks",
+    "fields",
+    "folder",
+    "papers_problem",
+    "preset",
+    "scores_by_lead",
+    "synthetic_glacier",
+    "test_cases",
+    "van_der_veen_shelf",
+    "with_bar",
+    "with_leftover",
+]
 
 SAME_FACTOR = 0.1  # share by which an answer's ratios to the right values may differ, and still be called one factor
 
@@ -79,7 +86,8 @@ def _fault(answer: Any, expected: Any, within: float, subject: str = "the answer
     if not has_shape and (expected.ndim or not given.size):
         return wrong_shape
     given, expected = np.broadcast_arrays(given.squeeze(), expected.squeeze())
-    given, expected = given[np.isfinite(expected)], expected[np.isfinite(expected)]
+    given = given[np.isfinite(expected)]
+    expected = expected[np.isfinite(expected)]
     if np.all(np.abs(given - expected) <= within) and given.size:
         return None
     if not has_shape:

@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.support.checks import few_failed, warn_of_failed
-from icelib.support.labels import nan_where_masked
-from icelib.support.variables import SCORE_COLUMNS, axis_label
-from icelib.support.words import counted
+from icelib.support.checks import counted, few_failed, warn_of_failed
+from icelib.support.variables import SCORE_COLUMNS, axis_label, nan_where_masked
 
 METHOD_NAMES = {
     "npi": "Neural posterior",
@@ -178,9 +176,12 @@ def score_draws(draws: np.ndarray, truth: np.ndarray, grounded: np.ndarray, **la
     if not known.any():
         return []
     if not known.all():
-        draws, truth, grounded = draws[:, known], truth[known], grounded[known]
+        draws = draws[:, known]
+        truth = truth[known]
+        grounded = grounded[known]
     draws, truth = draws.astype(float, copy=False), truth.astype(float)
-    by_node, errors = _by_node(draws, truth), draws - truth
+    by_node = _by_node(draws, truth)
+    errors = draws - truth
     inland, afloat = errors.compress(grounded, axis=1), errors.compress(~grounded, axis=1)
     grams = {"grounded": inland @ inland.T, "floating": afloat @ afloat.T}
     grams["all"] = grams["grounded"] + grams["floating"]

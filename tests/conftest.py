@@ -12,13 +12,13 @@ import pytest
 import xarray as xr
 
 import icelib
-from icelib.cli.entry import COLLECTION_THRESHOLD
+from icelib.cli import COLLECTION_THRESHOLD
 from icelib.datasets.synthetic_products import write_products
 from icelib.datasets.twins import twin_flowline
-from icelib.flowline.cleaning import training_data
-from icelib.flowline.observations import Survey
 from icelib.support.parallel import keep_freed_memory
 from icelib.support.presets import PRESETS
+from icelib.tools.flowline.cleaning import training_data
+from icelib.tools.flowline.observations import Survey
 
 os.environ["ICELIB_QUIET"] = "1"
 os.environ["ICELIB_THREADS"] = "1"  # the workers already fill the cores; see on_two_threads

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
+from results import write_results
 
-from icelib.cli.results import write_results
 from icelib.problem import Stream
 
 pytestmark = pytest.mark.slow

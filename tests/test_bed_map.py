@@ -16,14 +16,13 @@ from conftest import TINY, rms
 from scipy import sparse, stats
 
 import icelib
-from icelib.bedmap.extent import read_terrain
-from icelib.bedmap.field import PRIOR_MEDIANS, Field
-from icelib.bedmap.gaussian import Constraints, Gaussian, nested_dissection
-from icelib.bedmap.kriging import ordinary_kriging
-from icelib.bedmap.validation import _scatter
 from icelib.cli import main
 from icelib.io.layers.collection import LayerSet
 from icelib.io.layers.layer import Overrides
+from icelib.tools.bedmap.checks import _scatter, ordinary_kriging
+from icelib.tools.bedmap.field import PRIOR_MEDIANS, Field
+from icelib.tools.bedmap.gaussian import Constraints, Gaussian, nested_dissection
+from icelib.tools.bedmap.terrain import read_terrain
 
 pytestmark = pytest.mark.slow
 

@@ -14,8 +14,7 @@ from stream import FEW, case_of, perceptron, stream_problem
 
 import icelib
 from icelib.problem import Problem, build_bank, model
-from icelib.support.contents import contents
-from icelib.support.digest import digest
+from icelib.support.fingerprints import contents, digest
 
 DEPTH = 50.0
 
@@ -135,7 +134,7 @@ def test_another_processors_rounding_keeps_a_bank(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_stored_network_still_suits_its_problem_and_no_other_and_is_never_trained_over(tmp_path):
     from icelib.neural import Network
-    from icelib.neural.resuming import stage_one
+    from icelib.neural.training import stage_one
 
     path, problem = Path(shutil.copy(ROOT / "tests/format_4/stream_run/network.npz", tmp_path)), stream_problem()
     Network.load(path).check_suits(problem)

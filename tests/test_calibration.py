@@ -9,9 +9,9 @@ from conftest import TINY, grounded_scores, on_two_threads, real_file, rms
 
 import icelib
 from icelib.cli import main
-from icelib.flowline.cleaning import training_data
-from icelib.flowline.observations import Survey
-from icelib.flowline.scoring import baselines, scores_by_lead, withheld_data
+from icelib.tools.flowline.cleaning import training_data
+from icelib.tools.flowline.observations import Survey
+from icelib.tools.flowline.scoring import baselines, scores_by_lead, withheld_data
 
 pytestmark = pytest.mark.slow
 
@@ -149,7 +149,7 @@ def test_sea_level_needs_an_absolute_width(run, twin):
 
 
 def test_the_report_stands_alone_and_keeps_text_as_text(run, twin, tmp_path):
-    from icelib.flowline.report import write_run
+    from icelib.tools.flowline.report import write_run
 
     write_run(tmp_path, run[0].assign_attrs(title="<script>$x{$</script>"), twin, withheld_data(run[0], twin))
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

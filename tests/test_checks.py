@@ -10,13 +10,13 @@ from conftest import ROOT, field_table, real_file, rms
 
 import icelib
 from icelib import course
-from icelib.flowline import balance
-from icelib.flowline.change.sliding import above_flotation, effective_friction
-from icelib.flowline.cleaning import training_data
-from icelib.flowline.observations import Survey
-from icelib.osse.tally import Tally, diagnostics
+from icelib.osse.comparison import Tally, diagnostics
 from icelib.problem.observations import SPEED
 from icelib.ssa import kernel
+from icelib.tools.flowline import state as flowline_state
+from icelib.tools.flowline.change.model import above_flotation, effective_friction
+from icelib.tools.flowline.cleaning import training_data
+from icelib.tools.flowline.observations import Survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -123,14 +123,14 @@ def test_other_weights_are_recorded_and_do_not_write_over_a_run(line, tmp_path):
 
 @pytest.fixture
 def third_member_fails(monkeypatch):
-    solve = balance.integrate
+    solve = flowline_state.integrate
 
     def failing(glacier, *arguments):
         history = solve(glacier, *arguments)
         history.report[2, kernel.STATUS], history.velocity[2] = 1, np.nan
         return history
 
-    monkeypatch.setattr(balance, "integrate", failing)
+    monkeypatch.setattr(flowline_state, "integrate", failing)
 
 
 @pytest.mark.slow

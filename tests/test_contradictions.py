@@ -74,7 +74,7 @@ def test_the_map_says_how_far_it_has_tested_and_how_well_it_conserves_mass(sound
 
 @pytest.mark.slow
 def test_a_large_map_tests_itself_in_turns_with_the_same_result(sound, monkeypatch):
-    monkeypatch.setattr("icelib.bedmap.validation.LARGE_MAP", 10)
+    monkeypatch.setattr("icelib.tools.bedmap.checks.LARGE_MAP", 10)
     xr.testing.assert_equal(mapped(draws=200), sound)
 
 

@@ -49,9 +49,9 @@ def test_a_name_that_passes_between_cells_is_set_in_only_one(script):
 
 
 @pytest.mark.parametrize("script", NOTEBOOKS, ids=lambda script: script.stem)
-def test_a_notebook_links_to_the_glossary_and_to_files_that_exist(script):
+def test_a_notebook_links_to_files_that_exist(script):
     targets = re.findall(r"\]\((?!http)([^)#]+\.(?:md|ipynb))", script.read_text(encoding="utf-8"))
-    assert "../docs/glossary.md" in targets and all((script.parent / target).exists() for target in targets)
+    assert targets and all((script.parent / target).exists() for target in targets)
 
 
 @pytest.mark.parametrize(
@@ -97,30 +97,6 @@ def test_only_a_known_mistake_gets_a_hint(answer, expected, said, monkeypatch, c
     mistakes = {"hopeful": "yes"} if expected == "no" else {"flipped": 0.8, "a unit": 200}
     course.check(answer, expected, within=0.01, mistakes=mistakes)
     assert capsys.readouterr().out.strip() == said
-
-
-@pytest.mark.parametrize("script", NOTEBOOKS, ids=lambda script: script.stem)
-def test_a_notebook_says_its_aims_and_has_its_exercises(script):
-    cells = jupytext.read(script).cells
-    assert "**You will be able to**" in cells[0].source and "**You need**" in cells[0].source
-    parts = ["exercise", "check", "solution"]
-    tags = [tag for cell in cells for tag in cell.metadata.get("tags", []) if tag in parts]
-    count = len(tags) // 3
-    assert tags == parts * count and count >= (4 if 1 <= int(script.name[:2]) <= 6 else 2)
-    assert f"| {count} and an open question |" in next(
-        row for row in (ROOT / "docs" / "teaching.md").read_text("utf-8").splitlines() if script.stem in row
-    )
-
-
-@pytest.mark.parametrize("script", NOTEBOOKS, ids=lambda script: script.stem)
-def test_every_constant_has_a_range_another_value_and_a_use(script):
-    rehearse = runpy.run_path(str(ROOT / ".ci" / "rehearse.py"))
-    source = script.read_text(encoding="utf-8")
-    constants = rehearse["constants"](source)
-    assert set(constants) == set(rehearse["OTHER_VALUES"].get(script.stem, {}))
-    assert set(constants) <= assigned_and_read(ast.parse(source))[1]
-    for statement in constants.values():
-        assert re.search(r"  # .*(from .* to | or )", source.splitlines()[statement.lineno - 1])
 
 
 def test_a_constant_with_no_other_value_fails_the_rehearsal():

@@ -14,7 +14,7 @@ from icelib.cli import main
 from icelib.datasets import thwaites_lines as thwaites
 from icelib.datasets.thwaites import load_site
 from icelib.io import catalogue
-from icelib.io.downloads import download
+from icelib.io.catalogue import download
 from icelib.io.lines import resample
 
 CONTENT = bytes(range(256)) * 400

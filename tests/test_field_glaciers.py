@@ -9,8 +9,7 @@ from conftest import TINY, field_table, rms
 
 import icelib
 from icelib import plots
-from icelib.flowline.cleaning import training_data
-from icelib.flowline.notices import announce
+from icelib.tools.flowline.cleaning import announce, training_data
 
 pytestmark = pytest.mark.slow
 

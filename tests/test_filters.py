@@ -9,8 +9,8 @@ from conftest import rms
 from icelib.filters import Localisation, Tuning, analyse, run_filter, run_smoother
 from icelib.filters.analysis import gaspari_cohn
 from icelib.filters.enkf import survivors
+from icelib.problem.forward import Cases
 from icelib.problem.observations import Noise, Observer
-from icelib.problem.parts import Cases
 from icelib.support.randomness import Stream
 
 

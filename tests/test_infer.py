@@ -12,16 +12,15 @@ from conftest import ROOT, field_table, real_file, rms
 import icelib
 from icelib import course
 from icelib.cli import main
-from icelib.datasets.twins import changing_truth, observed_table
-from icelib.datasets.world import world_flowlines
-from icelib.flowline.scoring import bed_baselines
-from icelib.pretrained import head
-from icelib.pretrained.training import pretrain
-from icelib.pretrained.world import simulate_glaciers
+from icelib.datasets.twins import changing_truth, observed_table, world_flowlines
 from icelib.ssa.solver import Numerics, integrate
 from icelib.ssa.spinup import at_rate
-from icelib.support.constants import DENSITY_RATIO
-from icelib.support.interpolation import Interpolator
+from icelib.support.profiles import Interpolator
+from icelib.support.units import DENSITY_RATIO
+from icelib.tools.flowline.scoring import bed_baselines
+from icelib.tools.pretrained.network import Posterior, draw_logarithms
+from icelib.tools.pretrained.training import pretrain
+from icelib.tools.pretrained.world import simulate_glaciers
 
 
 @pytest.fixture(scope="module")
@@ -131,14 +130,14 @@ def test_joining_is_numpys_interpolation():
 
 @pytest.mark.slow
 def test_the_chain_draws_what_the_loss_rewards(monkeypatch):
-    from icelib.pretrained.head import OUTPUTS, posterior_of
-    from icelib.pretrained.keras_model import LOSS_WEIGHTS, loss
+    from icelib.tools.pretrained.network import OUTPUTS, posterior_of
+    from icelib.tools.pretrained.training import LOSS_WEIGHTS, loss
 
     rng = np.random.default_rng(0)
     output = np.tile(0.1 * rng.normal(size=OUTPUTS + 1), (1, 80, 1)).astype("f4")
     output[..., 9:11] = 0.45  # the surprise that leaves the scores with about unit variance
-    posterior = head.Posterior(*(np.asarray(part)[0] for part in posterior_of(output)))
-    drawn = head.draw_logarithms(posterior, rng.normal(size=(2, 400, 80)))
+    posterior = Posterior(*(np.asarray(part)[0] for part in posterior_of(output)))
+    drawn = draw_logarithms(posterior, rng.normal(size=(2, 400, 80)))
     targets = np.concatenate([drawn.transpose(1, 2, 0), np.full((400, 80, 1), -1.0)], axis=-1).astype("f4")
 
     def cost(index, step):

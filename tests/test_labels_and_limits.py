@@ -172,7 +172,7 @@ def test_a_draw_whose_filter_diverges_is_counted_and_spares_the_experiment(probl
 def test_a_containers_limit_on_memory_is_seen(tmp_path, monkeypatch):
     """The container is a mock."""
     (tmp_path / "memory.max").write_text("1000000\n")
-    monkeypatch.setattr("icelib.support.limits.CONTAINER_LIMITS", [tmp_path / "memory.max"])
+    monkeypatch.setattr("icelib.support.parallel.CONTAINER_LIMITS", [tmp_path / "memory.max"])
     glacier = icelib.Glacier(np.linspace(0, 100e3, 101), bed=0.0, thickness=500.0)
     with pytest.raises(ValueError, match="memory"):
         icelib.simulate(glacier, 1000)

@@ -15,9 +15,8 @@ from stream import FEW, NODES, case_of, stream_glacier, stream_problem, weertman
 import icelib
 from icelib.osse.problem import steady_glacier
 from icelib.problem import Noise
-from icelib.ssa.formulas import formula_of
 from icelib.ssa.lanes import load, store
-from icelib.ssa.laws import compiled_stress, kernel_with
+from icelib.ssa.laws import compiled_stress, formula_of, kernel_with
 
 
 def in_place(speed, friction, height):

@@ -1,10 +1,7 @@
 """Each of a user's layers comes out with its true value, in whatever form it went in. All are synthetic."""
 
-import ctypes
-import platform
 import tracemalloc
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -39,10 +36,9 @@ from outlet import (
 import icelib
 from icelib.cli import main
 from icelib.io.layers.collection import layer_table
-from icelib.io.layers.guesses import UNDATED, year_in
+from icelib.io.layers.layer import UNDATED, year_in
 from icelib.io.lines import resample, transform
 from icelib.io.points import from_frame
-from icelib.support.parallel import keep_freed_memory
 
 SURFACE, FOOT = true("surface", ALONG), 0.3048
 
@@ -334,19 +330,6 @@ def test_a_workbook_that_misstates_its_extent(tmp_path):
     book.save("line.xlsx")
     assert openpyxl.load_workbook("line.xlsx", read_only=True).active.max_row == 20
     assert icelib.read_flowline("line.xlsx").bed.count() == 60
-
-
-@pytest.mark.parametrize(("limit", "settings"), [(0, set()), (1 << 25, {-1, -3, -8})])
-def test_the_allocator_is_tuned_only_if_it_takes_a_mapping_threshold(monkeypatch, limit, settings):
-    taken = set()
-
-    def mallopt(setting, value):
-        return (setting != -3 or value <= limit) and not taken.add(setting)
-
-    monkeypatch.setattr(platform, "libc_ver", lambda: ("glibc", "2.31"))
-    monkeypatch.setattr(ctypes, "CDLL", lambda _: SimpleNamespace(mallopt=mallopt))
-    keep_freed_memory()
-    assert taken == settings
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

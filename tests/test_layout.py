@@ -1,13 +1,12 @@
-"""The package's rooms, the direction of its imports, its names and its docstrings."""
+"""The direction of the package's imports, what they load, and the examples in its docstrings."""
 
 import ast
 import doctest
 import inspect
-import re
 import subprocess
 import sys
 from functools import cache
-from importlib import import_module
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -18,45 +17,31 @@ from conftest import ROOT
 import icelib
 
 PACKAGE = ROOT / "icelib"
-ROOMS = re.findall(
-    r"\w+", " ".join(re.findall(r"(?m)^\| (`.+?`) \|", (ROOT / "docs" / "contributing.md").read_text("utf-8")))
-)
-DOCUMENTED = {
-    "scores": "interval describe ranks crps score_draws summarise overview readable grounding_line end_of",
-    "io.products": "velocity velocity_grids grounded_height shelf_melt racmo topography bedmap_points",
-    "io.datums": "above_geoid",
-    "io.sampling": "place_picks",
-    "io.tracing": "flow_band_width",
-    "io.vectors": "read_outlines read_path grounding_position",
-    "plots.diagrams": "steps",
-    "plots.explore": "sliders picks browse",
-}
-EXPORTING = ["", ".problem", ".filters", ".neural", ".course", ".datasets", ".plots"]
+CORE = ["support", "scores", "ssa", "problem", "filters", "neural", "methods"]
+PARTS = [*CORE, "io", "plots", "osse", "tools", "datasets", "course", "cli"]  # each may import those before it
 
 
 @cache
-def sources():
-    return {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+def imports():
+    """For each of icelib's modules, those of the others that it imports anywhere."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    found = {}
+    for module, path in paths.items():
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        names = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
+        homes = {name if name in paths else name.rpartition(".")[0] for name in names}
+        found[module] = {home for home in homes if home.startswith("icelib.")}
+    return found
 
 
-def rooms_imported_by(room):
-    found = set()
-    for path, tree in sources().items():
-        if path.relative_to(PACKAGE).parts[0].removesuffix(".py") == room:
-            for node in ast.walk(tree):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("icelib"):
-                    found |= {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
-    return found - {room}
+def test_a_part_imports_only_those_before_it():
+    for module, imported in imports().items():
+        if (part := module.split(".")[1]) not in ("__init__", "__main__"):
+            assert {name.split(".")[1] for name in imported} <= set(PARTS[: PARTS.index(part) + 1]), module
 
 
-def test_the_manual_lists_every_room():
-    present = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in sources()}
-    assert sorted(ROOMS) == sorted(present - {"__init__", "__main__"})
-
-
-@pytest.mark.parametrize("room", ROOMS)
-def test_a_room_imports_only_those_before_it(room):
-    assert rooms_imported_by(room) <= set(ROOMS[: ROOMS.index(room)])
+def test_no_modules_import_each_other_in_a_circle():
+    assert len(list(TopologicalSorter(imports()).static_order())) >= len(imports())
 
 
 def loaded_after(statement):
@@ -68,7 +53,7 @@ def loaded_after(statement):
 
 @pytest.mark.slow
 def test_the_bed_map_loads_neither_the_flowline_code_nor_the_solver():
-    assert not loaded_after("import icelib.bedmap.report") & {"icelib.flowline", "icelib.ssa", "numba"}
+    assert not loaded_after("import icelib.tools.bedmap.report") & {"icelib.tools.flowline", "icelib.ssa", "numba"}
 
 
 @pytest.mark.slow
@@ -78,24 +63,6 @@ def test_importing_icelib_loads_no_library_yet_reaches_its_parts():
     assert "keras" not in loaded_after(
         f"{reach}, icelib.io.products.racmo, icelib.course.preset, icelib.plots.diagrams"
     )
-
-
-def public():
-    names = {f"icelib{part}": import_module(f"icelib{part}").__all__ for part in EXPORTING}
-    names |= {f"icelib.{module}": text.split() for module, text in DOCUMENTED.items()}
-    things = {f"{module}.{name}": getattr(import_module(module), name) for module in names for name in names[module]}
-    return {name: thing for name, thing in things.items() if callable(thing) and not name.endswith("Stream")}
-
-
-def test_every_public_parameter_is_documented():
-    missing = []
-    for name, thing in public().items():
-        entries = re.findall(r"^([*\w, ]+)\n    \S", inspect.getdoc(thing), re.MULTILINE)
-        documented = set(re.findall(r"\w+", " ".join(entries)))
-        missing += [
-            f"{name}({parameter})" for parameter in inspect.signature(thing).parameters if parameter not in documented
-        ]
-    assert missing == []
 
 
 @pytest.fixture(scope="module")

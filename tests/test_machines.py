@@ -28,7 +28,7 @@ def python(script, **environment):
 def test_infer_needs_no_tensorflow():
     script = "import icelib, sys; icelib.infer(icelib.read_flowline(sys.argv[0]), draws=20); print(*sys.modules)"
     loaded = python(script.replace("sys.argv[0]", repr(str(ROOT / "tests" / "format_3" / "flowline.csv"))))
-    assert "icelib.pretrained.network" in loaded and not {"keras", "tensorflow"} & set(loaded)
+    assert "icelib.tools.pretrained.network" in loaded and not {"keras", "tensorflow"} & set(loaded)
 
 
 @pytest.mark.slow
@@ -38,7 +38,8 @@ def test_an_install_that_cannot_cache_still_imports_its_compiled_code(tmp_path):
         marker.with_name("__pycache__").touch()  # a file in the folder's place stops any user
     (tmp_path / "home").touch()
     blocked = {name: str(tmp_path / "home") for name in ("HOME", "XDG_CACHE_HOME")}
-    script = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import icelib.bedmap.gaussian, icelib.ssa.kernel as k"
+    script = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); "
+    script += "import icelib.tools.bedmap.gaussian, icelib.ssa.kernel as k"
     assert python(script + "; print(k.__file__)", **blocked)[0].startswith(str(tmp_path))
 
 

@@ -16,10 +16,10 @@ import icelib
 from icelib.neural import Network, train
 from icelib.neural.architectures import Shape, build_model
 from icelib.neural.fitting import Fit, keras
-from icelib.neural.head import gaussian_draws, gaussian_loss
+from icelib.neural.head import gaussian_loss, unwhitened
 from icelib.problem import Bank, Noise, build_bank
 from icelib.problem.basis import Basis, expand_all
-from icelib.problem.pooling import Pooling
+from icelib.problem.observations import Pooling
 from icelib.support.randomness import Stream
 from icelib.support.storage import DamagedFileError, load_arrays, save_arrays
 
@@ -60,7 +60,7 @@ def test_loss_is_a_dense_normal_log_density():
 def test_draws_have_the_heads_mean_and_covariance():
     rng = np.random.default_rng(0)
     output = rng.normal(0, 0.4, (1, 5, 3))
-    draws = gaussian_draws(output, 200_000, rng)[:, 0]
+    draws = unwhitened(output, rng.standard_normal((200_000, *output.shape[:2])))[:, 0]
     assert draws.mean(axis=0) == pytest.approx(output[0, :, 0], abs=0.02)
     assert np.cov(draws.T) == pytest.approx(dense_covariance(output[0]), abs=0.03)
 

@@ -10,7 +10,7 @@ from scipy import stats
 from stream import numpy_model, weertman
 
 import icelib
-from icelib.methods.named import METHODS, why_not
+from icelib.methods.estimation import METHODS, why_not
 from icelib.problem import Basis, GaussianPrior, Noise, Observer, Problem, ProcessNoise, Stream, build_bank
 
 DISTANCE = np.linspace(0, 60e3, 41)

@@ -7,10 +7,7 @@ import pytest
 from conftest import TINY, grounded_scores, rms
 
 import icelib
-from icelib.flowline.paper.problem import spline_discrepancy
-from icelib.problem import build_bank
-from icelib.problem.resemblance import resemblance
-from icelib.support.randomness import Stream
+from icelib.tools.flowline.paper import spline_discrepancy
 
 
 @pytest.mark.slow
@@ -34,15 +31,7 @@ def test_with_two_surfaces_it_warns_and_no_filter_diverges(twin):
     sparse = twin.assign(surface=twin.surface.where(twin.year.isin([2010, 2015, 2020])))
     with pytest.warns(UserWarning, match="2 surfaces.*too few surfaces for the paper's method"):
         result = icelib.calibrate(sparse, holdout=2020, preset=replace(TINY, epochs=1), path="paper")
-    assert result.attrs["failed_filter"] == 0
-
-
-@pytest.mark.slow
-def test_check_passes_simulations_and_catches_a_shifted_datum(problem, tmp_path):
-    bank = build_bank(problem, 1024, tmp_path, seed=0)
-    cases = problem.simulate(0, Stream.TEST, range(20)).observations
-    assert sum(resemblance(bank, case).alike for case in cases) >= 18
-    assert not resemblance(bank, cases[0] + np.array([600, 0])[:, None, None]).alike
+    assert result.attrs["failed_filter"] == 0 and "passed_prior" in result.attrs
 
 
 def test_spline_discrepancy_keeps_the_broad_misfit_and_drops_the_fine(survey):

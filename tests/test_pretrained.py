@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from icelib.pretrained.inputs import encode
-from icelib.pretrained.network import NAMES_BY_POSITION, Pretrained, shipped
-from icelib.pretrained.sensing import observe
-from icelib.pretrained.world import glacier_nodes, simulate_glaciers
 from icelib.support.storage import save_arrays
+from icelib.tools.pretrained.inputs import encode
+from icelib.tools.pretrained.network import NAMES_BY_POSITION, Pretrained, shipped
+from icelib.tools.pretrained.sensing import observe
+from icelib.tools.pretrained.world import glacier_nodes, simulate_glaciers
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +32,8 @@ def test_a_training_grid_is_spaced_by_its_picks_and_not_by_the_truth(examples):
 
 @pytest.mark.slow
 def test_numpy_gives_what_keras_trained(examples):
-    from icelib.neural.weights import restore_weights
-    from icelib.pretrained.keras_model import build_shipped_model
+    from icelib.neural.network import restore_weights
+    from icelib.tools.pretrained.training import build_shipped_model
 
     inputs = encode(examples.lines)
     features, joining = inputs.features[:2], inputs.joining[:2]

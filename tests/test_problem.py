@@ -6,8 +6,7 @@ import pytest
 import icelib
 from icelib.problem import build_bank
 from icelib.problem.basis import Basis
-from icelib.problem.observations import SPEED, SURFACE, Noise, Observer
-from icelib.problem.pooling import Pooling
+from icelib.problem.observations import SPEED, SURFACE, Noise, Observer, Pooling
 from icelib.problem.priors import (
     Exponential,
     FrictionPrior,

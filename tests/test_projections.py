@@ -8,7 +8,7 @@ from conftest import TINY
 
 import icelib
 from icelib import scores
-from icelib.support.constants import DENSITY_RATIO
+from icelib.support.units import DENSITY_RATIO
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 

@@ -10,7 +10,7 @@ from conftest import ROOT
 from stream import stream_problem
 
 import icelib
-from icelib import cli, course
+from icelib import course
 from icelib.support.presets import Preset
 from icelib.support.storage import FORMAT_VERSION, load_arrays
 
@@ -44,7 +44,6 @@ def test_a_run_of_the_first_release_opens_and_projects_and_its_folder_is_left_as
     result, then = icelib.read_posterior(folder), xr.load_dataset(folder / "projection_5yr.nc")
     np.testing.assert_allclose(icelib.project(result, 5).area_above_flotation, then.area_above_flotation, rtol=1e-5)
     assert "kriging" in set(icelib.score(result, line).method)
-    assert cli.main(["results", str(folder), "--out", str(tmp_path / "results.md")]) == 0
 
 
 @pytest.mark.slow
@@ -64,7 +63,7 @@ def test_files_of_format_2_open():
 
 
 def test_a_projection_from_format_2_keeps_the_drag_that_it_fitted():
-    from icelib.flowline.change.model import restored
+    from icelib.tools.flowline.change.model import restored
 
     result = icelib.read_posterior(ROOT / "tests" / "format_2")
     lifted = result.assign(model_bed=result.model_bed + 3000)  # above the sea, where format 2 counted it as ice

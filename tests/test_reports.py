@@ -11,7 +11,7 @@ import xarray as xr
 
 import icelib
 from icelib import plots, scores
-from icelib.flowline.opening import drivers, forecast_verdicts
+from icelib.tools.flowline.report import drivers, forecast_verdicts
 
 
 def paragraphs(folder):

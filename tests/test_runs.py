@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import on_two_threads
+from results import write_results
 
 import icelib
 from icelib.cli import main
@@ -59,7 +60,7 @@ def test_osse_scores_every_method_and_the_network_learns(finished):
 
 
 def test_results_page_is_written_from_the_scores(finished, tmp_path):
-    assert main(["results", str(finished), "--out", str(tmp_path / "results.md")]) == 0
+    write_results([finished], tmp_path / "results.md")
     table = pd.read_csv(finished / "scores.csv")
     value = table.query(
         "method == 'npi' and quantity == 'bed' and region == 'grounded' and metric == 'rmse'"

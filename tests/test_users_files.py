@@ -15,7 +15,9 @@ from test_tables import read
 
 import icelib
 from icelib.cli import main, notebooks
-from icelib.io import catalogue, downloads, opening
+from icelib.io import catalogue
+from icelib.io.catalogue import download, open_remote
+from icelib.io.grids import open_groups
 from icelib.io.layers import finding
 from icelib.support.storage import keeping_earlier
 
@@ -52,7 +54,7 @@ def balance(days, values, unit="mm w.e. per day"):
 
 def test_a_file_is_opened_once_for_all_its_layers(flow, monkeypatch):
     opened = []
-    monkeypatch.setattr(finding, "open_groups", lambda path: opened.append(path) or opening.open_groups(path))
+    monkeypatch.setattr(finding, "open_groups", lambda path: opened.append(path) or open_groups(path))
     assert line_of(flow).speed.values == pytest.approx(500) and opened == [flow]
 
 
@@ -177,13 +179,13 @@ def test_a_download_follows_the_umask_and_a_login_is_named(server, tmp_path):
     server.put({"radar.csv": b"x,y,bed\n"})
     usual = os.umask(0o027)
     try:
-        assert downloads.download(f"{server.url}/radar.csv", tmp_path / "radar.csv").stat().st_mode & 0o777 == 0o640
+        assert download(f"{server.url}/radar.csv", tmp_path / "radar.csv").stat().st_mode & 0o777 == 0o640
     finally:
         os.umask(usual)
     with pytest.raises(OSError, match="needs a login"):
-        downloads.open_remote(f"{server.url}/private/grid.nc")
+        open_remote(f"{server.url}/private/grid.nc")
     with pytest.raises(OSError, match="needs a login"):
-        downloads.download(f"{server.url}/private/grid.nc", tmp_path / "grid.nc")
+        download(f"{server.url}/private/grid.nc", tmp_path / "grid.nc")
 
 
 def test_the_earlier_file_is_safe_before_the_new_one_is_written(tmp_path):

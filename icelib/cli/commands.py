@@ -34,7 +34,7 @@ def _client(address: str | None) -> Iterator[Any]:
 def _study(options: argparse.Namespace, client: Any) -> None:
     shared = {"preset": options.preset, "seed": options.seed, "out": options.out, "client": client}
     if options.command == "pretrain":
-        from icelib.pretrained.training import pretrain
+        from icelib.tools.pretrained.training import pretrain
 
         print(f"The weights are in {pretrain(**shared)}")
     elif options.command == "osse":
@@ -79,8 +79,8 @@ def _conclude(table: Any, synthetic: bool, folder: Path) -> None:
 
 
 def _conclude_flowline(result: Any, folder: Path) -> None:
-    from icelib.flowline.checks import headline
     from icelib.support.folder import read_scores
+    from icelib.tools.flowline.checks import headline
 
     print(*headline(result), sep="\n")
     _conclude(read_scores(folder), bool(result.attrs["synthetic"]), folder)
@@ -121,15 +121,16 @@ def _flowline(options: argparse.Namespace) -> None:
     with keeping_earlier(options.out.expanduser()):
         line = icelib.build_flowline(**_layer_options(options))
     _print_layers(line)
-    length, picks = line.distance[-1].item() / 1e3, line.bed.count().item()
+    length = line.distance[-1].item() / 1e3
+    picks = line.bed.count().item()
     print(f"{options.out} has {len(line.distance)} rows over {length:.1f} km, and {picks} picks.")
     if "surface" not in line:
         print("It needs a surface before infer or calibrate can read it; give --surface.")
 
 
 def _map(options: argparse.Namespace) -> None:
-    from icelib.bedmap.checks import verdict
-    from icelib.bedmap.report import answer, band_table
+    from icelib.tools.bedmap.checks import verdict
+    from icelib.tools.bedmap.report import answer, band_table
 
     result = icelib.map_bed(**_layer_options(options))
     _print_layers(result)
@@ -138,13 +139,14 @@ def _map(options: argparse.Namespace) -> None:
 
 
 def _project(options: argparse.Namespace) -> None:
-    from icelib.flowline.answer import projection_in_words
     from icelib.plots import projections, save
     from icelib.support.storage import keeping_earlier, save_dataset
+    from icelib.tools.flowline.projection import projection_in_words
 
     settings = {name: getattr(options, name) for name in ("melt_factor", "melt", "members", "band_width", "seed")}
     projection = icelib.project(icelib.read_posterior(options.run), options.years, **settings)
-    name, label = f"projection_{options.years}yr", "melt as calibrated"
+    name = f"projection_{options.years}yr"
+    label = "melt as calibrated"
     if options.melt is not None:
         name, label = f"{name}_melt{options.melt:g}", f"melt {options.melt:g} m/yr"
     if options.melt_factor != 1:
@@ -161,16 +163,11 @@ def _project(options: argparse.Namespace) -> None:
 
 
 def _keep_inputs(options: argparse.Namespace) -> None:
-    """Refuse to write over a table, or over a run's own files. The commands that read layers see to theirs."""
+    """Refuse to write over a table. The commands that read layers see to theirs."""
     from icelib.support.storage import refuse_overwriting
 
     if options.command in ("infer", "calibrate"):
         refuse_overwriting([options.out / name for name in RUN_FILES], [options.table])
-    elif options.command == "results":
-        stored = [
-            path for run in options.runs for path in run.glob("*") if path.suffix in (".csv", ".json", ".nc", ".npz")
-        ]
-        refuse_overwriting([options.out], stored)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -190,12 +187,6 @@ def run(options: argparse.Namespace) -> None:
             for folder in catalogue.PUBLIC_FOLDERS:
                 catalogue.fetch_public(folder)
         print(catalogue.inventory())
-    elif options.command == "results":
-        from icelib.cli.results import write_results
-        from icelib.support.storage import keeping_earlier
-
-        with keeping_earlier(options.out):
-            write_results(options.runs, options.out)
     elif options.command == "figures":
         from icelib.cli.gallery import draw_gallery
 

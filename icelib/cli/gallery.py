@@ -9,22 +9,21 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from icelib import plots
-from icelib.datasets.stored import Run, table_one
+from icelib import __version__, plots
+from icelib.datasets.stored import table_one
 from icelib.datasets.thwaites import HOLDOUTS, Site, load_site
-from icelib.flowline.inference import calibrate
-from icelib.flowline.paper.problem import papers_problem
 from icelib.osse.problem import osse_problem
 from icelib.osse.run import run_osse
 from icelib.problem.observations import QUANTITIES
 from icelib.scores import METHOD_NAMES
 from icelib.ssa import simulate
-from icelib.support.constants import RELEASE
-from icelib.support.folder import check_writable
+from icelib.support.folder import check_writable, read_scores
 from icelib.support.parallel import progress
 from icelib.support.presets import get_preset
 from icelib.support.randomness import Stream
 from icelib.support.storage import keeping_earlier, load_dataset, write_text
+from icelib.tools.flowline.inference import calibrate
+from icelib.tools.flowline.paper import papers_problem
 
 Figures = Iterator[tuple[str, Figure]]
 COUNT = 20
@@ -41,19 +40,21 @@ def _diagrams() -> Figures:
 def _experiment(runs: Path, preset: str) -> Figures:
     folder = runs / f"osse-published-{preset}"
     run_osse(preset=preset, out=folder)
-    problem, comparison = osse_problem("published", preset), load_dataset(folder / "comparison.nc")
-    glacier, cases = problem.glacier, problem.dataset(problem.simulate(0, Stream.BANK, range(2)))
+    problem = osse_problem("published", preset)
+    comparison = load_dataset(folder / "comparison.nc")
+    glacier = problem.glacier
+    cases = problem.dataset(problem.simulate(0, Stream.BANK, range(2)))
     yield "figure_04", plots.evolution(simulate(glacier, 20, grounding_line="node"), window=(350e3, 480e3))
     yield "figure_05", plots.examples(cases)
     yield "figure_06", plots.missing(cases.isel(member=0).assign_attrs(synthetic=1))
     yield "figure_08", plots.estimates(comparison, "bed", PAPERS_METHODS)
     yield "figure_09", plots.estimates(comparison, "friction", PAPERS_METHODS)
     yield "figure_10", plots.thickness(comparison, PAPERS_METHODS)
-    run = Run.read(folder)
-    table = table_one(run).replace({"Method": METHOD_NAMES}).rename(columns=lambda name: name.replace(": ", "\n"))
+    scores = read_scores(folder)
+    table = table_one(scores).replace({"Method": METHOD_NAMES}).rename(columns=lambda name: name.replace(": ", "\n"))
     yield (
         "table_1",
-        plots.table(table, f"The paper's scores on 10 cases, and ours on {run.scores.cases.min()} (synthetic)"),
+        plots.table(table, f"The paper's scores on 10 cases, and ours on {scores.cases.min()} (synthetic)"),
     )
     constants = [
         ("Stiffness before and after spin-up", f"0.4, {glacier.stiffness}", "MPa yr^(1/3)"),
@@ -70,7 +71,9 @@ def _experiment(runs: Path, preset: str) -> Figures:
 
 
 def _thwaites(site: Site, runs: Path, preset: str, source: str) -> Figures:
-    line, holdout, sizes = site.flowline, HOLDOUTS[source], get_preset(preset)
+    line = site.flowline
+    holdout = HOLDOUTS[source]
+    sizes = get_preset(preset)
     result = calibrate(
         line, holdout=holdout, preset=preset, path="paper", out=runs / f"thwaites-{source}-paper-{preset}"
     )
@@ -98,7 +101,8 @@ def draw_gallery(out: Path, runs: Path, preset: str, source: str) -> None:
     """Write each figure to `out` as PNG and PDF, running in `runs` whatever has not been run there."""
     check_writable(out)
     site = load_site(source)
-    record, settings = out / "figures.json", json.dumps({"preset": preset, "source": source, "release": RELEASE})
+    record = out / "figures.json"
+    settings = json.dumps({"preset": preset, "source": source, "release": __version__})
     has_same_settings = record.is_file() and record.read_text(encoding="utf-8") == settings
     guard = nullcontext if has_same_settings else keeping_earlier
     record.unlink(missing_ok=True)  # until all the figures are of these settings

@@ -5,11 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from icelib.support.constants import RELEASE
+from icelib import __version__
+from icelib.support.checks import counted
 from icelib.support.folder import check_writable
-from icelib.support.places import SHIPPED
+from icelib.support.presets import SHIPPED
 from icelib.support.storage import write_bytes
-from icelib.support.words import counted
 
 PAIRING = "jupytext.toml"  # pairs icelib's notebooks by their names, so that a copy under another name is not paired
 
@@ -71,8 +71,8 @@ def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[int, int]:
     if others:
         kinds = "" if solutions else ", or with their solutions"
         print(
-            f"Not those of icelib {RELEASE}, but older or edited{kinds}: {', '.join(others)}. They are left as they "
-            "are. For fresh copies, run this again with another folder."
+            f"Not those of icelib {__version__}, but older or edited{kinds}: {', '.join(others)}. They are left as "
+            "they are. For fresh copies, run this again with another folder."
         )
     return copied, len(notebooks) - copied
 

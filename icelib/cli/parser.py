@@ -211,10 +211,6 @@ def build_parser() -> argparse.ArgumentParser:
     data = commands.add_parser("data", help="list the data products and which are present")
     data.add_argument("--download", action="store_true", help="fetch every public set")
 
-    results = commands.add_parser("results", help="write a results page from run folders")
-    results.add_argument("runs", type=Path, nargs="+", metavar="DIR")
-    results.add_argument("--out", type=Path, required=True, metavar="FILE")
-
     figures = commands.add_parser("figures", help="redraw the paper's figures and tables")
     figures.add_argument("--preset", choices=("smoke", "quick", "full"), default="quick")
     figures.add_argument("--source", choices=SOURCES, default="itslive")

@@ -1,27 +1,5 @@
 """What one can load: Thwaites, Aletsch, synthetic glaciers and products, and stored scores and networks."""
 
-from icelib.support.lazy import lazy_attributes
+import lazy_loader
 
-_HOMES = {
-    "MAPS": "samples",
-    "START": "thwaites_lines",
-    "downloaded": "samples",
-    "example_files": "samples",
-    "example_flowline": "samples",
-    "map_layers": "samples",
-    "product_files": "samples",
-    "stored_network": "stored",
-    "stored_scores": "stored",
-    "stored_table_one": "stored",
-    "streamice_stress": "friction",
-    "stress_comparison": "friction",
-    "thwaites_site": "samples",
-    "world_flowlines": "world",
-}
-
-__all__ = list(_HOMES)
-__getattr__ = lazy_attributes(__name__, _HOMES)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)  # __init__.pyi has the names

@@ -11,8 +11,8 @@ from icelib.datasets.thwaites import HOLDOUTS, Site, available_source, load_site
 from icelib.datasets.thwaites_lines import thwaites_layers
 from icelib.datasets.twins import changing_truth, observed_table
 from icelib.io import catalogue
-from icelib.io.downloads import data_folder
-from icelib.support.places import folder
+from icelib.io.catalogue import data_folder
+from icelib.support.presets import folder
 
 MAPS = {"thwaites": ("thwaites-grids", "thwaites-radar"), "aletsch": ("aletsch",)}  # the public sets that each needs
 PRODUCTS = ("velocity", "height", "bedmachine", "accumulation", "picks")

@@ -1,16 +1,15 @@
 """What a finished run or benchmark left in its folder, and the paper's Table 1 beside it."""
 
-import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
-from icelib.plots.display import shown
+from icelib.plots.html import with_figure_in_jupyter
 from icelib.scores import METHOD_NAMES, rounded
 from icelib.support.folder import load_posterior, read_scores
-from icelib.support.places import SHIPPED
+from icelib.support.presets import SHIPPED
 from icelib.support.variables import SCORE_COLUMNS
 
 if TYPE_CHECKING:
@@ -26,63 +25,29 @@ PAPER: dict[tuple[str, str], dict[str, tuple[float, float, float]]] = {
     ("thickness", "all"): {"aug_enkf_paper_start": (40.9, 1762, 0.434), "npi": (11.2, 680, 0.990)},
 }
 
-UNREAD = ("scores", "standard_errors", "summary", "flowline", "synthetic_glacier")  # apart, or not scores
+
+def score_text(scores: pd.DataFrame, method: str, quantity: str, region: str, metric: str, cases: int) -> str:
+    """One score with any standard error, or nothing if the table lacks it."""
+    rows = scores[(scores[[*SCORE_COLUMNS[:4], "cases"]] == [method, quantity, region, metric, cases]).all(axis=1)]
+    if rows.empty:
+        return ""
+    value, error = rows[["value", "standard_error"]].iloc[0]
+    if metric == "coverage95":
+        return f"{value:.2f}"
+    return rounded(value) if pd.isna(error) else f"{rounded(value)} ± {rounded(error, 2)}"
 
 
-class Run(NamedTuple):
-    name: str
-    settings: dict[str, Any]
-    scores: pd.DataFrame
-    notes: dict[str, Any]  # failures.json and checks.json, and its other tables
-
-    @classmethod
-    def read(cls, folder: Path) -> "Run":
-        notes = {path.stem: pd.read_csv(path) for path in folder.glob("[!.]*.csv") if path.stem not in UNREAD}
-        scores = (
-            pd.DataFrame(columns=SCORE_COLUMNS)
-            if notes and not (folder / "scores.csv").exists()
-            else read_scores(folder)
-        )
-        notes |= {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in folder.glob("[!.]*.json")}
-        name = "".join(letter if letter.isalnum() or letter in "-_." else " " for letter in folder.resolve().name)
-        return cls(name, notes.pop("settings"), scores, notes)
-
-    def cell(self, method: str, quantity: str, region: str, metric: str, cases: int) -> str:
-        rows = self.scores[
-            (self.scores[[*SCORE_COLUMNS[:4], "cases"]] == [method, quantity, region, metric, cases]).all(axis=1)
-        ]
-        if rows.empty:
-            return ""
-        value, error = rows.value.iloc[0], rows.standard_error.iloc[0]
-        if metric == "coverage95":
-            return f"{value:.2f}"
-        return rounded(value) if pd.isna(error) else f"{rounded(value)} ± {rounded(error, 2)}"
-
-    def score(self, method: str, quantity: str, cases: int | None = None) -> str:
-        """The RMSE on grounded ice, with the coverage in brackets; by default over the most cases."""
-        cases = cases or self.scores.cases.max()
-        rmse, coverage = (self.cell(method, quantity, "grounded", name, cases) for name in ("rmse", "coverage95"))
-        return f"{rmse} ({coverage})" if coverage else rmse
-
-    @property
-    def label(self) -> str:
-        return f"{self.name} (synthetic)" if self.settings.get("synthetic") else self.name
-
-    @property
-    def failed(self) -> int:
-        return sum(self.notes.get("failures", {}).values())
-
-
-def table_one(run: Run) -> pd.DataFrame:
+def table_one(scores: pd.DataFrame) -> pd.DataFrame:
     """The paper's Table 1 beside the same scores from a run of the synthetic experiment."""
-    cases, rows = run.scores.cases.min(), []
+    cases = scores.cases.min()
+    rows = []
     for (quantity, region), methods in PAPER.items():
         for method, published in methods.items():
             row = {"Quantity": quantity, "Nodes": region, "Method": method}
             for metric, value in zip(("rmse", "energy", "coverage95"), published, strict=True):
                 row |= {
                     f"{METRICS[metric]}: paper": f"{value:g}",
-                    f"{METRICS[metric]}: ours": run.cell(method, quantity, region, metric, cases),
+                    f"{METRICS[metric]}: ours": score_text(scores, method, quantity, region, metric, cases),
                 }
             rows.append(row)
     return pd.DataFrame(rows)
@@ -101,7 +66,7 @@ def stored_scores(name: str) -> pd.DataFrame:
 
 def stored_table_one() -> pd.DataFrame:
     """The paper's Table 1 beside the stored scores of the full experiment."""
-    table = table_one(Run.read(STORED / "results" / "osse-published-full"))
+    table = table_one(stored_scores("osse-published-full"))
     return table.assign(Method=table.Method.map(METHOD_NAMES)).set_index(["Quantity", "Nodes", "Method"])
 
 
@@ -127,4 +92,4 @@ def read_posterior(path: str | Path) -> xr.Dataset:
     >>> icelib.read_posterior("bed").sizes["member"]
     50
     """
-    return shown(load_posterior(path))
+    return with_figure_in_jupyter(load_posterior(path))

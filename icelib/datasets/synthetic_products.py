@@ -12,7 +12,7 @@ import xarray as xr
 from icelib.datasets.thwaites_lines import START
 from icelib.datasets.twins import TWIN_LENGTH, observation_errors, twin_truth
 from icelib.io.lines import ANTARCTIC, transform
-from icelib.support.constants import ICE_DENSITY
+from icelib.support.units import ICE_DENSITY
 
 GEOID, FIRN = -29.0, 18.0  # m
 POLAR = {
@@ -66,7 +66,8 @@ def _velocities(folder: Path, truth: xr.Dataset, errors: xr.DataArray) -> None:
         speed = (truth.velocity + errors).sel(year=year, drop=True)
         speeds[year] = speed.where((year >= 2013) | (abs(speed.distance - 130e3) < 5e3))
     for year, profile in speeds.items():
-        speed, floats = _spread(profile, 500.0), {"dtype": "float32", "_FillValue": -32767.0}
+        speed = _spread(profile, 500.0)
+        floats = {"dtype": "float32", "_FillValue": -32767.0}
         variables = {"vx": -speed, "vy": (speed * turn).transpose("y", "x"), "v": speed}
         written = {name: (grid, "meter/year", floats) for name, grid in variables.items()}
         written["v_error"] = (
@@ -99,10 +100,8 @@ def _heights(folder: Path, truth: xr.Dataset, errors: xr.DataArray, grounded: xr
 def _racmo(folder: Path, truth: xr.Dataset) -> None:
     axes = {"rlat": np.arange(-8, 0, 0.25), "rlon": np.arange(-18, -9, 0.25)}
     rlon, rlat = np.radians(np.meshgrid(axes["rlon"], axes["rlat"]))
-    lat, lon = (
-        -np.degrees(np.arcsin(np.cos(rlon) * np.cos(rlat))),
-        10 + np.degrees(np.arctan2(np.cos(rlat) * np.sin(rlon), np.sin(rlat))),
-    )
+    lat = -np.degrees(np.arcsin(np.cos(rlon) * np.cos(rlat)))
+    lon = 10 + np.degrees(np.arctan2(np.cos(rlat) * np.sin(rlon), np.sin(rlat)))
     x, _ = transform(lon, lat, "EPSG:4326", ANTARCTIC)
     balance = xr.DataArray(
         ICE_DENSITY * np.interp(START[0] - x, truth.distance, truth.accumulation), axes, ("rlat", "rlon")

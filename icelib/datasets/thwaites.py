@@ -1,25 +1,34 @@
-"""Thwaites Glacier: a source of data and a withheld year, handed to the ordinary calibration."""
+"""Thwaites Glacier: its sources of data, its calibration, and another model's basal stress to compare with ours."""
 
 import tempfile
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 import shapely
 import xarray as xr
+from scipy.ndimage import gaussian_filter1d
 
 from icelib.datasets import thwaites_lines as thwaites
 from icelib.datasets.synthetic_products import write_products
-from icelib.flowline.inference import calibrate
+from icelib.datasets.thwaites_lines import sample_grid, sample_velocity
 from icelib.io import catalogue, products
-from icelib.io.downloads import data_folder
+from icelib.io.catalogue import data_folder
 from icelib.io.flowline import write_flowline
-from icelib.io.sampling import surroundings
+from icelib.io.sampling import regrid, surroundings
 from icelib.io.vectors import read_outlines
 from icelib.support.folder import check_writable
+from icelib.support.profiles import fill_gaps, mean_of_known
+from icelib.support.units import ICE_WEIGHT
+from icelib.support.variables import labelled
+from icelib.tools.flowline.inference import calibrate
 
 HOLDOUTS = {"sample": 2017, "official": 2020, "synthetic": 2020, "itslive": 2020}
 FOLDERS = {"sample": ("thwaites-grids",), "itslive": ("thwaites-series", "thwaites-grids")}  # of public files
+
+STRETCH = 10e3  # m over which stresses are averaged; finer ones depend on each model's grid and regularisation
 
 
 class Site(NamedTuple):
@@ -98,3 +107,57 @@ def run_thwaites(
     write_flowline(site.flowline, out / "flowline.csv")
     save(flowline_map(*site), out / "figures" / "map.png")
     return site.flowline, result
+
+
+def streamice_stress(flowline: xr.Dataset) -> xr.DataArray:
+    """The basal stress (MPa) of the two-dimensional model STREAMICE along a line on Thwaites; downloaded if need be.
+
+    It is no truth, and guided no setting.
+
+    Parameters
+    ----------
+    flowline
+        With `x` and `y` (m).
+    """
+    grids = catalogue.fetch_public("thwaites-grids")
+    beta = sample_grid(catalogue.fetch_public("thwaites-friction"), "BetaWeert", "1")
+    vx, vy = sample_velocity(grids)
+    pascals = beta**2 * np.cbrt(np.hypot(vx, vy))  # with the speed in m/yr
+    stress = (1e-6 * pascals.where(sample_grid(grids, "hmask_bm", "1") == 1)).assign_attrs(
+        units="1", source="STREAMICE"
+    )
+    return labelled(xr.Dataset({"basal_stress": regrid(stress, flowline, screen=False)})).basal_stress
+
+
+def stress_comparison(result: xr.Dataset, flowline: xr.Dataset, smoothing: float = 0.0) -> pd.DataFrame:
+    """Means (kPa) over each 10 km of grounded ice: of our basal stress, of STREAMICE's, and of the driving stress.
+
+    The driving stress is the baseline, since it needs no inversion. Ours has the ends of its 95 % interval too.
+
+    Parameters
+    ----------
+    result
+        What `infer` or `calibrate` returned, for a line on Thwaites that runs downstream.
+    flowline
+        That line.
+    smoothing
+        The standard deviation (m) of a Gaussian that smooths our means and the driving stress's alike.
+    """
+    distance = result.distance.values
+    surface = fill_gaps(mean_of_known(result.observed_surface.values))
+    driving = -ICE_WEIGHT * result.thickness.mean("member") * np.gradient(surface, distance)
+    stresses = xr.Dataset({"ours": result.basal_stress, "driving": driving})
+    stresses["streamice"] = ("distance", streamice_stress(flowline).values)
+    # The last stretch is left out: it is short, and the two models need not have the same grounding line.
+    stretch = (distance - distance[0]) // STRETCH
+    kept = (
+        result.grounded.values & (stretch < stretch[result.grounded.values].max()) & stresses.streamice.notnull().values
+    )
+    centres = xr.DataArray(distance[0] + (stretch[kept] + 0.5) * STRETCH, dims="distance", name="centre")
+    means = 1e3 * stresses.isel(distance=kept).groupby(centres).mean()
+    for name in ("ours", "driving") if smoothing else ():
+        along = means[name].get_axis_num("centre")
+        means[name].values = gaussian_filter1d(means[name].values, smoothing / STRETCH, along, mode="nearest")
+    low, high = means.ours.quantile([0.025, 0.975], "member").values
+    table = means.assign(ours=means.ours.mean("member")).to_dataframe().assign(low=low, high=high)
+    return table.rename_axis("distance")[["ours", "low", "high", "streamice", "driving"]]

@@ -1,27 +1,32 @@
 """The Thwaites flowline, from the authors' series, from the sample grids, or from the paper's own products."""
 
+import gzip
+import struct
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numcodecs
 import numpy as np
 import pandas as pd
 import pyproj
 import xarray as xr
 
 from icelib.io import catalogue, products
-from icelib.io.conventions import RACMO_UNIT
 from icelib.io.datums import above_geoid, warn_of_unknown_datum
-from icelib.io.layers.along import sample_layers
 from icelib.io.layers.collection import LayerSet
-from icelib.io.layers.layer import Overrides
-from icelib.io.lines import ANTARCTIC, transform
+from icelib.io.layers.layer import RACMO_UNIT, Overrides
+from icelib.io.lines import ANTARCTIC, along, transform
 from icelib.io.sampling import regrid
-from icelib.io.series import SERIES_YEARS, read_series
 from icelib.io.tracing import trace
 from icelib.io.vectors import grounding_position, read_outlines
-from icelib.support.constants import DENSITY_RATIO
+from icelib.support.units import DENSITY_RATIO
 from icelib.support.variables import labelled
+from icelib.tools.flowline.building import sample_layers
+
+NODES = 2001
+SERIES_YEARS = np.arange(2000, 2021)
+POSITIONS = {"x": 39, "y": 16055}  # the byte at which each starts, in the unzipped .rds file
 
 START = (-1380734.0, -409698.0)  # the paper's, in EPSG:3031
 SAMPLE_PICKS = 30
@@ -34,6 +39,49 @@ SERIES_FIRN = 20.0  # m; the median height of that line's surface over BedMachin
 STAND_IN = "BedMachine samples, a stand-in for radar"
 PAPER_PICK_RADIUS = 200.0  # m
 PAPER_MELT = 33.0  # m/yr; the sample grids have no melt
+
+
+def read_qs(path: Path, header: int, count: int) -> np.ndarray:
+    """So many doubles from a file of R's qs package, in which they follow `header` bytes."""
+    content = path.read_bytes()
+    blocks = []
+    start = 20
+    for _ in range(struct.unpack_from("<Q", content, 12)[0]):
+        (size,) = struct.unpack_from("<I", content, start)
+        blocks.append(numcodecs.Zstd().decode(content[start + 4 : start + 4 + size]))
+        start += 4 + size
+    # The first bytes of all the numbers come first, then all the second bytes, and so on.
+    shuffled = np.frombuffer(b"".join(blocks), np.uint8, 8 * count, header)
+    values = shuffled.reshape(8, count).T.copy().view("<f8").ravel()
+    return np.where(np.isnan(values), np.nan, values)  # R's NA is a NaN that makes arithmetic warn
+
+
+def read_series(folder: Path) -> xr.Dataset:
+    """`surface` and `speed` by (year, distance) from 2000 to 2020, and the mean `accumulation` and `basal_melt`.
+
+    They are the R files of Vu et al., which are pinned by checksum, so only their own layouts need reading.
+    """
+    line = gzip.decompress((folder / "flowline_regrid.rds").read_bytes())
+    x, y = (np.frombuffer(line, ">f8", NODES, start).astype(float) for start in POSITIONS.values())
+    distance = along(x, y)
+
+    def by_year(name: str) -> xr.DataArray:
+        values = read_qs(folder / name, 4, len(SERIES_YEARS) * NODES)
+        return xr.DataArray(values.reshape(-1, NODES), dims=("year", "distance"))
+
+    def mean(name: str, header: int, years: int) -> xr.DataArray:
+        values = read_qs(folder / name, header, years * NODES)
+        return xr.DataArray(values.reshape(NODES, -1), dims=("distance", "year")).mean("year")
+
+    variables = {
+        "surface": by_year("surface_elev/surf_elev_mat.qs"),
+        "speed": by_year("velocity/all_velocity_arr.qs"),
+        "accumulation": mean("SMB/flowline_landice_smb.qs", 6, 38),
+        "basal_melt": -mean("SMB/flowline_shelf_melt.qs", 4, 26),  # the file's is negative for melting
+    }
+    return xr.Dataset(
+        variables, {"year": SERIES_YEARS, "distance": distance, "x": ("distance", x), "y": ("distance", y)}
+    )
 
 
 def sample_grid(folder: Path, name: str, units: str) -> xr.DataArray:
@@ -85,7 +133,7 @@ def from_sample(folder: Path, nodes: int = 2001) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*no data along")  # as in several early years
         warnings.filterwarnings("ignore", "Spikes .*err.bin")  # the stated errors are patchy, which is no fault
-        table = sample_layers(LayerSet(sources, Overrides(), surface_datum="geoid"), line, (vx, vy))
+        table = sample_layers(LayerSet(sources, Overrides(surface_datum="geoid")), line, (vx, vy))
         error = xr.concat([regrid(grid, line) for grid in errors.values()], pd.Index(list(errors), name="year"))
 
     bed, thickness = (regrid(sample_grid(folder, name, "m"), line) for name in ("topog", "BedMachineThickRema"))
@@ -144,7 +192,7 @@ def from_products(
         "geoid": bedmachine,
         "firn": bedmachine,
     }
-    inputs = LayerSet(layers, Overrides(units={"accumulation": RACMO_UNIT}), surface_datum or "geoid")
+    inputs = LayerSet(layers, Overrides(units={"accumulation": RACMO_UNIT}, surface_datum=surface_datum or "geoid"))
     table = sample_layers(inputs, line, (vx, vy), PAPER_PICK_RADIUS).reindex(year=years)
 
     speeds = xr.concat([products.velocity(found[f"velocity_{year}"][-1], line) for year in years], years)

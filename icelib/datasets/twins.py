@@ -1,4 +1,4 @@
-"""Synthetic glaciers with physics that the calibrated model lacks, for testing the whole procedure."""
+"""Synthetic glaciers with their truth: twins with physics that the model lacks, and those of the network's world."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,12 +9,17 @@ from scipy import ndimage
 
 from icelib.problem.priors import correlated_noise
 from icelib.ssa import Glacier, simulate, spin_up
-from icelib.support.constants import ICE_DENSITY, WATER_DENSITY
+from icelib.support.randomness import Stream, generator
+from icelib.support.units import ICE_DENSITY, WATER_DENSITY
 from icelib.support.variables import labelled
+from icelib.tools.pretrained.sensing import observe
+from icelib.tools.pretrained.world import Glaciers, glacier_nodes, simulate_glaciers
 
 TWIN_LENGTH = 200e3
 TWIN_YEARS = np.arange(2010, 2021)
 RUN_IN = 20  # years of forcing before the first observation
+
+GLACIERS_TRIED = 4  # glaciers tried of each size, of which the first that settles is kept
 
 
 def _random_field(rng: np.random.Generator, distance: np.ndarray, length: float, smoothing: float) -> np.ndarray:
@@ -84,14 +89,16 @@ def changing_truth(seed: int, nodes: int = 401, last_year: int = 2050) -> xr.Dat
     """
     rng = np.random.default_rng([seed, 17])
     glacier = _outlet(rng, nodes)
-    distance, melt = glacier.distance, rng.uniform(4, 14)
+    distance = glacier.distance
+    melt = rng.uniform(4, 14)
     sill = rng.uniform(0, 150) * np.exp(-(((distance - 141e3) / 6e3) ** 2))
     trough = rng.uniform(0, 150) * np.exp(-(((distance - 122e3) / 12e3) ** 2))
     walls = np.interp(distance, [100e3, 145e3], [120e3, rng.uniform(35e3, 80e3)])
     glacier = spin_up(
         glacier.replace(bed=glacier.bed + sill - trough, channel_width=walls, basal_melt=melt), tolerance=0.05
     )
-    warming, reach = rng.uniform(0, 0.03), np.exp(-np.maximum(145e3 - distance, 0) / rng.uniform(20e3, 100e3))
+    warming = rng.uniform(0, 0.03)
+    reach = np.exp(-np.maximum(145e3 - distance, 0) / rng.uniform(20e3, 100e3))
     changes = np.sort(rng.uniform(2005, 2045, 2))
     slipping, softening = rng.uniform(-0.002, 0.008, 3), rng.uniform(0, 0.004, 3)  # 1/yr, before and after each change
 
@@ -108,7 +115,8 @@ def changing_truth(seed: int, nodes: int = 401, last_year: int = 2050) -> xr.Dat
 
 def observation_errors(truth: xr.Dataset, seed: int) -> tuple[xr.DataArray, xr.DataArray]:
     """Errors of the surface (m) and the speed (m/yr), like those of altimetry and feature tracking."""
-    rng, spacing = np.random.default_rng([seed, 8]), float(truth.distance[1])
+    rng = np.random.default_rng([seed, 8])
+    spacing = float(truth.distance[1])
 
     def noise(*lengths: float) -> np.ndarray:
         return sum(correlated_noise(rng, truth.surface.shape, spacing, length) for length in lengths) / np.sqrt(
@@ -144,3 +152,38 @@ def observed_table(truth: xr.Dataset, seed: int, *, shelf: bool = False) -> xr.D
 def twin_flowline(seed: int = 0, nodes: int = 401) -> xr.Dataset:
     """A synthetic flowline table of `twin_truth`."""
     return observed_table(twin_truth(seed, nodes), seed)
+
+
+def world_flowlines(count: int, *, nodes: int = 128, seed: int = 0) -> list[xr.Dataset]:
+    """Synthetic flowlines that the network never saw, each with references for bed, friction and basal stress.
+
+    Parameters
+    ----------
+    count
+        How many.
+    nodes
+        Rows in each.
+    seed
+        Sets all the random numbers.
+    """
+    lines = list[xr.Dataset]()
+    attempt = 0
+    while len(lines) < count:
+        rng = generator(seed, Stream.TEST, attempt)
+        attempt = attempt + 1
+        glaciers = simulate_glaciers(rng, glacier_nodes(nodes), GLACIERS_TRIED)
+        if not len(glaciers.surface):
+            continue
+        seen = observe(Glaciers(*(values[:1] for values in glaciers)), nodes, rng)
+        if not len(seen.bed):
+            continue
+        given = seen.lines
+        columns = {"surface": given.surface, "speed": given.speed, "width": given.width, "dhdt": given.rate}
+        columns |= {"accumulation": given.accumulation, "bed_error": given.pick_error, "grounded": 1 + 0 * seen.bed}
+        columns = {name: values for name, values in columns.items() if np.isfinite(values).any()}
+        columns |= {"bed": given.picks, "bed_reference": seen.bed, "friction_reference": seen.friction}
+        columns["basal_stress_reference"] = seen.friction * np.cbrt(seen.speed)
+        variables = {name: ("distance", values[0].astype(float)) for name, values in columns.items()}
+        attributes = {"synthetic": 1, "title": f"Simulated glacier {len(lines)}", "bed_picks": "synthetic"}
+        lines.append(labelled(xr.Dataset(variables, {"distance": given.spacing.item() * np.arange(nodes)}, attributes)))
+    return lines

@@ -1,10 +1,9 @@
 """Methods that need no network: ensemble Kalman filters, a smoother, and Gauss-Newton."""
 
 from icelib.filters.analysis import Localisation, analyse, gaspari_cohn
-from icelib.filters.enkf import Tuning, run_filter
+from icelib.filters.enkf import Tuning, run_filter, run_smoother
 from icelib.filters.gauss_newton import run_gauss_newton
 from icelib.filters.randomised import fit_each_draw
-from icelib.filters.smoother import run_smoother
 
 __all__ = [
     "Localisation",

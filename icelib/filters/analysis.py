@@ -1,8 +1,8 @@
 """The ensemble Kalman analysis: plain array code that knows nothing of ice."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -59,52 +59,6 @@ class Localisation(NamedTuple):
                 yield states, near[start:stop], weights[start:stop]
 
 
-def _stochastic(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:
-    """Kalman increments, solved in ensemble space or in observation space, whichever is smaller."""
-    members, count = responses.shape
-    if members <= count:
-        system = responses @ responses.T + (members - 1) * np.eye(members)
-        if anomalies.shape[1] < members:
-            return innovations @ (responses.T @ np.linalg.solve(system, anomalies))
-        return np.linalg.solve(system, responses @ innovations.T).T @ anomalies
-    system = responses.T @ responses + (members - 1) * np.eye(count)
-    if anomalies.shape[1] > members:  # as in a smoother, whose states hold every year's noise
-        return (responses @ np.linalg.solve(system, innovations.T)).T @ anomalies
-    return innovations @ np.linalg.solve(system, responses.T @ anomalies)
-
-
-def _global(anomalies: np.ndarray, responses: np.ndarray, miss: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """`_stochastic` for more observations than members, given the `miss` of the mean prediction.
-
-    Only the perturbations' products with the responses matter. Their covariance is the responses' Gram matrix, so
-    they are drawn from its root, and no large array is made or multiplied twice.
-    """
-    # NumPy's routines alone: SciPy has a second pool of threads, and the two slow each other.
-    members = len(responses)
-    gram, diagonal = responses @ responses.T, np.diag_indices(members)
-    system = gram.copy()
-    system[diagonal] += 1e-12 * np.trace(gram) + 1e-30  # the anomalies sum to zero, so the Gram matrix is singular
-    root = np.linalg.cholesky(system).astype(anomalies.dtype)
-    white = rng.standard_normal((members, members), dtype=np.float32)
-    perturbed = root @ (white - white.mean(axis=0)).T
-    system[diagonal] = gram[diagonal] + members - 1
-    weights = np.linalg.solve(system, (responses @ miss)[:, None] - gram + perturbed)
-    return weights.astype(anomalies.dtype).T @ anomalies
-
-
-def _square_root(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:
-    """Increments of the symmetric ensemble transform, which draws no random numbers."""
-    scale = np.sqrt(len(anomalies) - 1)
-    left, values, right = np.linalg.svd(responses / scale, full_matrices=False)
-    projected = left.T @ anomalies
-    shift = (right @ innovations.mean(axis=0) * values / (1 + values**2) / scale) @ projected
-    return shift + (left * (1 / np.sqrt(1 + values**2) - 1)) @ projected
-
-
-def _inflated(states: np.ndarray, inflation: float) -> np.ndarray:
-    return states if inflation == 1 else inflation * states - (inflation - 1) * states.mean(axis=0)
-
-
 def analyse(
     states: np.ndarray,
     predicted: np.ndarray,
@@ -138,45 +92,120 @@ def analyse(
     """
     present = np.isfinite(observed)
     predicted = (predicted if present.all() else predicted[:, present]).astype(float, copy=False)
-    if not (sound := np.isfinite(predicted).all(axis=1) & np.isfinite(states).all(axis=1)).all():
-        if sound.sum() < 2 or pairs is not None:
-            raise ValueError(f"{np.sum(~sound)} of {len(sound)} members have missing values; replace them first.")
-        warnings.warn("Members with a missing state or prediction are left as they were.", stacklevel=2)
-        seen = localisation and localisation._replace(observations=localisation.observations[present])
-        options: dict[str, Any] = {"localisation": seen, "inflation": inflation, "square_root": square_root}
-        updated = states.astype(float)
-        updated[sound] = analyse(states[sound], predicted[sound], observed[present], rng, **options)
-        return updated
-    if localisation is None and pairs is None and not square_root and len(states) <= predicted.shape[1]:
-        expected = predicted.mean(axis=0)
-        anomalies = states - states.mean(axis=0, dtype=float).astype(np.result_type(states, np.float32))
-        return _inflated(
-            states + _global(anomalies, predicted - expected, observed[present] - expected, rng), inflation
-        )
+    observed = observed[present]
+    if localisation is not None:
+        localisation = localisation._replace(observations=localisation.observations[present])
+
+    sound = np.isfinite(predicted).all(axis=1) & np.isfinite(states).all(axis=1)
+    if sound.all():
+        return _inflated(_updated(states, predicted, observed, rng, localisation, square_root, pairs), inflation)
+    if sound.sum() < 2 or pairs is not None:
+        raise ValueError(f"{np.sum(~sound)} of {len(sound)} members have missing values; replace them first.")
+    warnings.warn("Members with a missing state or prediction are left as they were.", stacklevel=2)
+    updated = states.astype(float)
+    some = _updated(states[sound], predicted[sound], observed, rng, localisation, square_root, None)
+    updated[sound] = _inflated(some, inflation)
+    return updated
+
+
+def _updated(
+    states: np.ndarray,
+    predicted: np.ndarray,
+    observed: np.ndarray,
+    rng: np.random.Generator,
+    localisation: Localisation | None,
+    square_root: bool,
+    pairs: np.ndarray | None,
+) -> np.ndarray:
+    """The textbook update: each member moves by the gain times its own innovation. Nothing here is missing."""
+    if len(states) <= len(observed) and localisation is None and pairs is None and not square_root:
+        return states + _from_gram(states, predicted, observed, rng)
+
     anomalies = states - states.mean(axis=0, dtype=float)
-    responses, innovations = predicted - predicted.mean(axis=0), observed[present] - predicted
+    responses = predicted - predicted.mean(axis=0)
+    innovations = observed - predicted
     if pairs is not None:
         anomalies, responses = ((part[pairs[:, 0]] - part[pairs[:, 1]]) / np.sqrt(2) for part in (anomalies, responses))
     if not square_root:
         perturbations = rng.standard_normal(predicted.shape)
         innovations += perturbations - perturbations.mean(axis=0)
+
     increments = _square_root if square_root else _stochastic
     if localisation is None:
         updated = states + increments(anomalies, responses, innovations)
     else:
-        # Transposed, so that picking a domain's states and observations copies whole rows.
-        responses, innovations, anomalies, columns = (
-            part.T.astype(float, order="C") for part in (responses, innovations, anomalies, states)
-        )
-        for local, near, weights in localisation._replace(observations=localisation.observations[present]).domains():
-            taper = np.sqrt(weights)[:, None]
-            columns[local] += increments(
-                anomalies[local].T, (responses[near] * taper).T, (innovations[near] * taper).T
-            ).T
-        updated = np.ascontiguousarray(columns.T)
-    if square_root:
-        from scipy.stats import ortho_group  # slow to import, and seldom needed
+        updated = states + _localised(increments, localisation, anomalies, responses, innovations)
+    return _rotated(updated, rng) if square_root else updated
 
-        contrasts, mean = linalg.helmert(len(states)), updated.mean(axis=0)
-        updated = mean + contrasts.T @ ortho_group.rvs(len(contrasts), random_state=rng) @ contrasts @ (updated - mean)
-    return _inflated(updated, inflation)
+
+def _localised(increments: Callable[..., np.ndarray], localisation: Localisation, *parts: np.ndarray) -> np.ndarray:
+    """The increments of each group of states, from its own tapered observations."""
+    # Transposed, so that picking a domain's states and observations copies whole rows.
+    anomalies, responses, innovations = (part.T.astype(float, order="C") for part in parts)
+    total = np.zeros((len(anomalies), innovations.shape[1]))
+    for local, near, weights in localisation.domains():
+        taper = np.sqrt(weights)[:, None]
+        total[local] = increments(anomalies[local].T, (responses[near] * taper).T, (innovations[near] * taper).T).T
+    return np.ascontiguousarray(total.T)
+
+
+def _stochastic(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+    """The Kalman increments D (YᵀY + (N - 1) I)⁻¹ YᵀA, of N members' innovations D, responses Y and anomalies A.
+
+    The last line is that formula. The others are the same product in whichever order takes the fewest operations.
+    """
+    members, count = responses.shape
+    if members <= count:
+        system = responses @ responses.T + (members - 1) * np.eye(members)
+        if anomalies.shape[1] < members:
+            return innovations @ (responses.T @ np.linalg.solve(system, anomalies))
+        return np.linalg.solve(system, responses @ innovations.T).T @ anomalies
+    system = responses.T @ responses + (members - 1) * np.eye(count)
+    if anomalies.shape[1] > members:  # as in a smoother, whose states hold every year's noise
+        return (responses @ np.linalg.solve(system, innovations.T)).T @ anomalies
+    return innovations @ np.linalg.solve(system, responses.T @ anomalies)
+
+
+def _from_gram(states: np.ndarray, predicted: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The same increments as `_stochastic`, far sooner, for more observations than members.
+
+    Only the perturbations' products with the responses matter. Their covariance is the responses' Gram matrix, so
+    they are drawn from its root, and no large array is made or multiplied twice.
+    """
+    anomalies = states - states.mean(axis=0, dtype=float).astype(np.result_type(states, np.float32))
+    expected = predicted.mean(axis=0)
+    responses = predicted - expected
+    # NumPy's routines alone: SciPy has a second pool of threads, and the two slow each other.
+    members = len(responses)
+    gram = responses @ responses.T
+    diagonal = np.diag_indices(members)
+    system = gram.copy()
+    system[diagonal] += 1e-12 * np.trace(gram) + 1e-30  # the anomalies sum to zero, so the Gram matrix is singular
+    root = np.linalg.cholesky(system).astype(anomalies.dtype)
+    white = rng.standard_normal((members, members), dtype=np.float32)
+    perturbed = root @ (white - white.mean(axis=0)).T
+    system[diagonal] = gram[diagonal] + members - 1
+    weights = np.linalg.solve(system, (responses @ (observed - expected))[:, None] - gram + perturbed)
+    return weights.astype(anomalies.dtype).T @ anomalies
+
+
+def _square_root(anomalies: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+    """Increments of the symmetric ensemble transform, which draws no random numbers."""
+    scale = np.sqrt(len(anomalies) - 1)
+    left, values, right = np.linalg.svd(responses / scale, full_matrices=False)
+    projected = left.T @ anomalies
+    shift = (right @ innovations.mean(axis=0) * values / (1 + values**2) / scale) @ projected
+    return shift + (left * (1 / np.sqrt(1 + values**2) - 1)) @ projected
+
+
+def _inflated(states: np.ndarray, inflation: float) -> np.ndarray:
+    return states if inflation == 1 else inflation * states - (inflation - 1) * states.mean(axis=0)
+
+
+def _rotated(states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Other members with the same mean and covariance. A transform alone would let a few hold all the spread."""
+    from scipy.stats import ortho_group  # slow to import, and seldom needed
+
+    contrasts = linalg.helmert(len(states))
+    mean = states.mean(axis=0)
+    return mean + contrasts.T @ ortho_group.rvs(len(contrasts), random_state=rng) @ contrasts @ (states - mean)

@@ -8,9 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icelib.filters.residuals import Residuals
+from icelib.filters.enkf import DivergedError
 from icelib.problem.model import Problem
+from icelib.problem.observations import Pooling
 from icelib.problem.priors import GaussianPrior
+from icelib.support.parallel import on_threads
+
+MOST_OBSERVED_CELLS = 2000  # along the line; observations are averaged only on a grid that is twice as fine
+RUNS_AT_ONCE = 32
 
 # These were chosen on the altimetry experiment's validation cases.
 FIRST_PRECISION = 25.0  # so that the first differences are a fifth of the prior's standard deviation long
@@ -22,6 +27,43 @@ SETTLED = 0.03  # for each unknown that the data feel; a step that lowers the co
 UNFELT = 1e-4  # share of the prior's precision under which the data count as silent on a direction
 MISFIT_SPREADS = 4  # standard deviations by which a search that has converged may miss the data
 CURVATURE_ALLOWANCE = 0.1  # of the misfit, within which the data are trusted in full on the way
+
+
+class Residuals:
+    """The model less the first years' observations, in units of their errors, given rows of coefficients."""
+
+    def __init__(self, problem: Problem, observations: np.ndarray, years: int) -> None:
+        self.problem = problem
+        self.years = years
+        self.failures = 0
+        self.observer = problem.observer.first_years(years)
+        seen = observations[:, :years]
+        stride = max(1, len(problem.glacier.distance) // MOST_OBSERVED_CELLS)
+        self.pooling = Pooling.by_stride(self.observer.mask & np.isfinite(seen), stride)
+        self.observed = self.pooling(seen).astype(np.float32)
+
+    def _modelled(self, rows: np.ndarray) -> np.ndarray:
+        return self.problem.run(self.problem.from_rows(rows), years=self.years - 1).observations
+
+    def centre_on(self, row: np.ndarray) -> np.ndarray:
+        """Size the errors by the model at this point, and return its residuals. The noisy data would bias them."""
+        modelled = self._modelled(row[None])[0]
+        if np.isnan(modelled).any():
+            raise DivergedError("The solver fails where the search starts; check the glacier and the prior's mean.")
+        self.whiten = self.observer.whitener(self.pooling, modelled)
+        return self.whiten(self.pooling(modelled) - self.observed)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """By (member, observation), and NaN for a member whose run fails."""
+        residuals = np.empty((len(rows), len(self.observed)))
+
+        def run(start: int) -> None:
+            some = slice(start, start + RUNS_AT_ONCE)
+            residuals[some] = self.whiten(self.pooling(self._modelled(rows[some])) - self.observed)
+
+        list(on_threads(run, range(0, len(rows), RUNS_AT_ONCE)))
+        self.failures += int(np.isnan(residuals).any(axis=1).sum())
+        return residuals
 
 
 class Linearised(NamedTuple):
@@ -98,11 +140,16 @@ def run_gauss_newton(problem: Problem, observations: np.ndarray) -> Linearised:
     if problem.process_noise is not None:
         raise ValueError("Gauss-Newton cannot treat process noise; give the problem process_noise=None.")
     prior = problem.gaussian_prior
-    size, all_years = prior.factor.shape[1], len(problem.years)
+    size = prior.factor.shape[1]
+    all_years = len(problem.years)
     seen = problem.observer.mask & np.isfinite(observations)
     records = [years for years in FIRST_YEARS if years < all_years and seen[:, :years].any()]
-    mean, axes, precisions = np.zeros(size), np.eye(size), np.full(size, FIRST_PRECISION)
-    felt, steps, failures = np.ones(size, bool), 0, 0
+    mean = np.zeros(size)
+    axes = np.eye(size)
+    precisions = np.full(size, FIRST_PRECISION)
+    felt = np.ones(size, bool)
+    steps = 0
+    failures = 0
 
     for years in (*records, all_years):
         residuals = Residuals(problem, observations, years)
@@ -110,7 +157,8 @@ def run_gauss_newton(problem: Problem, observations: np.ndarray) -> Linearised:
             felt[:] = True  # the later years may feel what the first ones did not
         for _ in range(MOST_STEPS if years == all_years else STEPS_EACH):
             step = _step(residuals, prior, mean, axes[:, felt], precisions[felt])
-            mean, steps = step.mean, steps + 1
+            mean = step.mean
+            steps = steps + 1
             precisions, axes = np.linalg.eigh(step.precision)
             felt = precisions > 1 + UNFELT * step.trust
             settled = step.gain <= SETTLED * felt.sum()

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 from scipy import linalg
 
-from icelib.filters.residuals import Residuals
+from icelib.filters.gauss_newton import Residuals
 from icelib.problem.model import Problem
 from icelib.support.profiles import mean_of_known
 
@@ -51,7 +51,8 @@ def fit_each_draw(
     names = [basis.name for basis in problem.bases]
     if not set(keep) <= set(names):
         raise ValueError(f"keep is {keep!r}; give a list of this problem's unknowns, from {', '.join(names)}.")
-    prior, rows = problem.gaussian_prior, problem.as_rows(coefficients).astype(float)
+    prior = problem.gaussian_prior
+    rows = problem.as_rows(coefficients).astype(float)
     is_kept = np.concatenate([[basis.name in keep] * basis.count for basis in problem.bases])
     if is_kept.all():
         return coefficients
@@ -86,7 +87,8 @@ def _fit(
     differences = residuals(centre + NUDGE * effects) - residuals(centre - NUDGE * effects)
     slopes = np.nan_to_num(differences / (2 * NUDGE), copy=False)
 
-    fitted, costs = unknowns.copy(), np.empty(len(unknowns))
+    fitted = unknowns.copy()
+    costs = np.empty(len(unknowns))
     for start in range(0, len(unknowns), DRAWS_AT_ONCE):
         some = slice(start, start + DRAWS_AT_ONCE)
 

@@ -1,5 +1,5 @@
 """Reading and writing: tables, grids, data products, layers, tracing and downloads."""
 
-from icelib.support.lazy import lazy_attributes
+import lazy_loader
 
-__getattr__ = lazy_attributes(__name__, {}, ("catalogue", "datums", "products", "sampling", "tracing", "vectors"))
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)  # __init__.pyi has the names

@@ -88,7 +88,8 @@ def in_our_units(flowline: xr.Dataset, path: Path) -> xr.Dataset:
     """A data set with each variable converted from the units that its attributes state."""
     flowline = flowline.copy()
     for name in list(map(str, flowline.variables)):
-        label, wanted = str(flowline[name].attrs.get("units", "")), _wanted_unit(name)
+        label = str(flowline[name].attrs.get("units", ""))
+        wanted = _wanted_unit(name)
         if wanted and (factor := factor_to(label, wanted, f"{name} in {path}")) != 1:
             flowline[name] = (
                 flowline[name].dims,
@@ -112,7 +113,8 @@ def _widened(columns: Columns, path: Path) -> Columns:
     _, first, groups = np.unique(np.column_stack([columns[key] for key in keys]), True, True, axis=0)
     if keys != PLACES[:1]:  # map positions have no order but the table's
         groups = np.argsort(np.argsort(first))[groups]
-    years, count = np.unique(dates[np.isfinite(dates)]).astype(int), len(first)
+    years = np.unique(dates[np.isfinite(dates)]).astype(int)
+    count = len(first)
     if count == len(dates) and len(years) > 1 and np.isfinite(dates).mean() < 0.5:
         warnings.warn(f"Few rows of {path} have a date, so its surface and speed are taken as undated.", stacklevel=5)
         return columns
@@ -137,7 +139,8 @@ def _measure_on_the_ground(columns: Columns, crs: Any, path: Path) -> None:
     lon, lat = transform(columns["x"], columns["y"], crs, "EPSG:4326")
     if not np.isfinite(lon + lat).all() or keeps_distances(crs, lon[len(lon) // 2], lat[len(lat) // 2]):
         return
-    on_ground, on_map = ground_distance(lon, lat), along(columns["x"], columns["y"])[-1]
+    on_ground = ground_distance(lon, lat)
+    on_map = along(columns["x"], columns["y"])[-1]
     if "distance" not in columns:
         columns["distance"] = on_ground
     elif np.isclose(np.ptp(columns["distance"]), on_map, rtol=0.01):
@@ -167,7 +170,8 @@ def _place(columns: Columns, attributes: dict[str, Any], path: Path) -> None:
 
 def _one_row_each(columns: Columns, path: Path) -> Columns:
     """Check that the distance runs one way, and merge the rows of a repeated vertex."""
-    distance, lines = columns["distance"], columns["line"].astype(int)
+    distance = columns["distance"]
+    lines = columns["line"].astype(int)
     if np.isnan(distance).any():
         raise ValueError(f"Line {lines[np.isnan(distance)][0]} of {path} has no distance; fill it or delete the row.")
     steps = np.diff(distance) * (-1 if distance[-1] < distance[0] else 1)
@@ -186,7 +190,8 @@ def _one_row_each(columns: Columns, path: Path) -> Columns:
 
 def bed_under(surface: np.ndarray, flowline: xr.Dataset) -> np.ndarray:
     """The bed that a flowline's radar thickness puts under this surface; none where the ice is flagged as afloat."""
-    rows, known = np.arange(len(surface)), np.isfinite(surface)
+    rows = np.arange(len(surface))
+    known = np.isfinite(surface)
     surface = np.interp(rows, rows[known], surface[known], np.nan, np.nan) if known.any() else surface
     return np.where(flowline.get("grounded", 1) == 0, np.nan, surface - flowline.thickness.values)
 
@@ -221,5 +226,6 @@ def assemble(columns: Columns, attributes: dict[str, Any], path: Path) -> xr.Dat
             series = np.empty((len(years), len(columns["distance"])))
             for row, year in zip(series, years, strict=True):
                 row[:] = columns.pop(f"{name}_{year}", columns.get(name, np.nan))
-            data[name], coordinates["year"] = (("year", "distance"), series), years
+            data[name] = (("year", "distance"), series)
+            coordinates["year"] = years
     return labelled(with_bed(xr.Dataset(data, coordinates, attributes), path))

@@ -8,7 +8,7 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from icelib.io.conventions import names_a_compilation
+from icelib.io.grids import has_variable
 
 _ELLIPSOIDAL = re.compile(r"ellips|wgs ?84|(?<![a-z])(atl(06|11|14)|rema|arcticdem|setsm|gr?imp|tdm1|tandem)")
 _GEOIDAL = re.compile(r"geoid|sea.level|orthometric|egm.?\d|eigen|(?<![a-z])m?a\.?s\.?l(?![a-z])")
@@ -73,10 +73,39 @@ def above_geoid(
         ``"geoid"`` or ``"ellipsoid"``; by default the `datum` attribute that a product's reader set.
         Any other is taken as the geoid, with a warning.
     """
-    datum, source = datum or heights.attrs.get("datum", "unknown"), heights.attrs.get("source", heights.name)
+    datum = datum or heights.attrs.get("datum", "unknown")
+    source = heights.attrs.get("source", heights.name)
     if datum == "ellipsoid" and geoid is None:
         raise ValueError(f"{source} is on the ellipsoid; give the geoid's height, such as BedMachine's geoid.")
     if datum not in ("geoid", "ellipsoid"):
         warn_of_unknown_datum(source, datum)
     correction = height_correction(datum == "ellipsoid", 0.0 if geoid is None else geoid, firn)
     return (heights - correction).assign_attrs(heights.attrs | {"datum": "geoid"})
+
+
+def title_of(data: xr.Dataset) -> str:
+    return str(data.attrs.get("Title", data.attrs.get("title", "")))
+
+
+def names_a_compilation(text: str) -> bool:
+    """Whether a title or a file's name is that of BedMachine or Bedmap, which span many years and lie on a geoid."""
+    return bool(re.search("bedmachine|bedmap", text, re.IGNORECASE))
+
+
+def compilation_layout(data: xr.Dataset) -> str | None:
+    """Whose variables a file has: ``"BedMachine"``, ``"Bedmap3"`` or neither's."""
+    if has_variable(data, "bed"):
+        return "BedMachine"
+    return "Bedmap3" if has_variable(data, "bed_topography") else None
+
+
+def is_ice_equivalent(data: xr.Dataset, labels: str = "", *, known_product: bool = False) -> bool:
+    """Whether the firn's air is already out of a file's surface, as it is in BedMachine Antarctica alone.
+
+    A crop of that may have lost its firn variable. It is recognised only if the caller knows it for a product.
+    """
+    if "ice equivalent" in labels.replace("-", " "):
+        return True
+    if compilation_layout(data) != "BedMachine":
+        return False
+    return has_variable(data, "firn") or (known_product and "greenland" not in str(data.attrs).lower())

@@ -28,7 +28,8 @@ def spikes(neighbourhoods: np.ndarray) -> np.ndarray:
 
     A ridge or a stream that is one cell wide has two like neighbours, and stays.
     """
-    centre, around = neighbourhoods[..., 4:5], np.sort(np.delete(neighbourhoods, 4, axis=-1))
+    centre = neighbourhoods[..., 4:5]
+    around = np.sort(np.delete(neighbourhoods, 4, axis=-1))
     known = np.isfinite(around).sum(axis=-1, keepdims=True)
     low, middle, high = (np.take_along_axis(around, (known - 1).clip(0) * part // 4, -1) for part in (1, 2, 3))
     allowed = np.maximum(np.maximum(6 * (high - low), 0.2 * np.abs(middle)), LEAST_SPIKE)

@@ -17,8 +17,7 @@ from icelib.io.columns import PROFILE_COLUMNS, SERIES, Columns
 from icelib.io.coordinates import decimal_years
 from icelib.io.fills import is_missing
 from icelib.io.lines import MAXIMUM_ROWS, parse_crs
-from icelib.io.sheets import WORKBOOK_ENDINGS
-from icelib.io.tables import DATE, Table
+from icelib.io.tables import DATE, WORKBOOK_ENDINGS, Table
 from icelib.support.storage import FORMAT_VERSION, check_version, open_dataset, save_dataset, write_bytes
 from icelib.support.units import convert
 
@@ -99,7 +98,8 @@ def _from_table(path: Path, crs: Any) -> xr.Dataset:
     layout.check_years([int(name[-4:]) for name in table.columns if name[-1].isdigit()], path)
     used = {0, *table.columns.values()}
     _warn_of_unknown([cell for index, cell in enumerate(table.header) if index not in used and cell.strip()], path)
-    columns, attributes = _read_columns(table), _attributes(table) | crs
+    columns = _read_columns(table)
+    attributes = _attributes(table) | crs
     if convert(table.units.get("width", "")):  # a width with a unit is the band's own, and not only its shape
         attributes["width_units"] = "m"
     flowline = layout.assemble(columns, attributes, path)
@@ -119,9 +119,12 @@ def _columns_of(data: xr.Dataset, path: Path) -> Columns:
         if not (surfaces[0].fillna(0) == surfaces[0].isel({name: 0}).fillna(0)).all():
             raise ValueError(f"{path} is a map, not a line; sample it along one with `icelib flowline`.")
         data = data.isel({name: 0}, drop=True)
-    columns, units, unknown = {"line": np.arange(data.sizes[along]) + 1.0}, {}, []
+    columns = {"line": np.arange(data.sizes[along]) + 1.0}
+    units = {}
+    unknown = []
     for name in sorted(map(str, data.variables), key=lambda name: name == along):
-        (known, unit), variable = found[name], data[name]
+        known, unit = found[name]
+        variable = data[name]
         if name == along and "y" not in columns:  # the line's own axis, whatever it is called
             known = "distance"
         if along not in variable.dims or known in columns:
@@ -184,7 +187,8 @@ def read_flowline(path: str | Path, *, crs: Any = None) -> xr.Dataset:
     >>> icelib.read_flowline("line.csv").distance.values.tolist()
     [0.0, 1000.0, 2000.0]
     """
-    path, stated = Path(path).expanduser(), {} if crs is None else {"crs": parse_crs(crs).to_string()}
+    path = Path(path).expanduser()
+    stated = {} if crs is None else {"crs": parse_crs(crs).to_string()}
     flowline = (_from_netcdf if path.suffix.lower() in NETCDF_ENDINGS else _from_table)(path, stated)
     flowline.encoding["source"] = str(path)  # as xarray does, so that a result can name its input
     return flowline

@@ -20,8 +20,8 @@ from icelib.io.lines import crs_of, transform
 from icelib.io.sampling import map_position
 from icelib.io.tables import Table
 from icelib.io.vectors import read_features
+from icelib.support.checks import counted
 from icelib.support.units import factor_to
-from icelib.support.words import counted
 
 Source = str | Path
 VECTOR_ENDINGS = (".shp", ".gpkg", ".geojson", ".kml", ".zip")
@@ -135,7 +135,9 @@ def from_frame(frame: pd.DataFrame, crs: Any, own_crs: Any, source: str, stated:
         name, unit = name_and_unit(str(label), _NAMES.get)
         if name and name not in columns:
             values = pd.to_numeric(frame[label], errors="coerce").to_numpy(float)
-            columns[name], labels[name], units[name] = np.where(is_missing(values), np.nan, values), str(label), unit
+            columns[name] = np.where(is_missing(values), np.nan, values)
+            labels[name] = str(label)
+            units[name] = unit
     points = _points(columns, labels, _with_unit(units, stated), crs, own_crs, source)
     on_ellipsoid = frame.get("ellipsoid", frame.attrs.get("datum") == "ellipsoid")
     return points.assign(ellipsoid=points.ellipsoid | np.asarray(on_ellipsoid, bool))
@@ -178,7 +180,8 @@ def radar_points(sources: Source | Iterable[Source], flowline: xr.Dataset, margi
     in the flowline's projection.
     """
     paths = [Path(source).expanduser() for source in ([sources] if isinstance(sources, str | Path) else sources)]
-    (x, y), crs = map_position(flowline), crs_of(flowline)
+    x, y = map_position(flowline)
+    crs = crs_of(flowline)
     bounds = (x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin)
     points = pd.concat([read_points(path, crs, crs, bounds) for path in paths])
     points = points.dropna(subset=["x", "y"], ignore_index=True)

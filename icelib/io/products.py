@@ -1,4 +1,4 @@
-"""Readers for the Antarctic products. Most return values along a flowline. `conventions` has their traps."""
+"""Readers for the Antarctic products. Most return values along a flowline."""
 
 import re
 import warnings
@@ -10,13 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.io import conventions
-from icelib.io.conventions import velocity_files
-from icelib.io.datums import product_datum
+from icelib.io.datums import is_ice_equivalent, product_datum, title_of
 from icelib.io.grids import has_variable, open_file, pick_variable, standard_grid
-from icelib.io.layers.finding import open_layer
-from icelib.io.layers.layer import Layer, Overrides
-from icelib.io.layers.seasons import over_whole_years
+from icelib.io.layers.finding import GROUNDED_CODES, HEIGHT, HEIGHT_CHANGE, open_layer, velocity_files
+from icelib.io.layers.layer import RACMO_UNIT, Layer, Overrides, over_whole_years
 from icelib.io.points import Source, radar_points
 from icelib.io.sampling import annual, as_velocity, regrid
 from icelib.support.variables import labelled
@@ -108,7 +105,8 @@ def grounded_height(source: Source, flowline: xr.Dataset, years: Iterable[int], 
     method
         As for `regrid`.
     """
-    data, years = open_file(source), list(years)
+    data = open_file(source)
+    years = list(years)
     along = partial(regrid, flowline=flowline, method=method)
 
     def in_those_years(*names: str) -> xr.DataArray:
@@ -119,8 +117,8 @@ def grounded_height(source: Source, flowline: xr.Dataset, years: Iterable[int], 
             raise ValueError(f"{source} spans {first} to {last}, and has none of {years}.")
         return grid.isel(time=slice(steps[0], steps[-1] + 1))
 
-    reference = _grid(data, source, *conventions.HEIGHT)
-    heights = Layer("surface", in_those_years(*conventions.HEIGHT_CHANGE), reference=reference)
+    reference = _grid(data, source, *HEIGHT)
+    heights = Layer("surface", in_those_years(*HEIGHT_CHANGE), reference=reference)
     surface = heights.values(along).assign_attrs(source=heights.file, datum="unknown")
     error = annual(along(in_those_years("rmse", "height_change_rmse")))
     return labelled(xr.Dataset({"surface": surface, "surface_error": error}).reindex(year=years))
@@ -155,7 +153,7 @@ def racmo(source: Source, flowline: xr.Dataset, method: str = "bilinear") -> xr.
     method
         As for `regrid`.
     """
-    layer = open_layer("accumulation", source, Overrides(units={"accumulation": conventions.RACMO_UNIT}))
+    layer = open_layer("accumulation", source, Overrides(units={"accumulation": RACMO_UNIT}))
     (layer,) = over_whole_years([layer], source)
     balance = layer.values(partial(regrid, flowline=flowline, method=method))
     if abs(balance).max() < 1e-4:
@@ -193,10 +191,10 @@ def topography(source: Source, flowline: xr.Dataset) -> xr.Dataset:
         {name: regrid(_grid(data, source, *known, units="m"), flowline) for name, known in names.items()}
     )
     mask = regrid(_grid(data, source, "mask", units="1"), flowline, method="nearest")
-    result["grounded"] = mask.isin(conventions.GROUNDED_CODES).where(result.bed.notnull(), False)
+    result["grounded"] = mask.isin(GROUNDED_CODES).where(result.bed.notnull(), False)
     for name in ("bed", "surface"):
-        result[name].attrs["datum"] = product_datum(conventions.title_of(data))
-    without_air = conventions.is_ice_equivalent(data, known_product=True)
+        result[name].attrs["datum"] = product_datum(title_of(data))
+    without_air = is_ice_equivalent(data, known_product=True)
     return labelled(result).assign_attrs(firn="removed" if without_air else "included")
 
 

@@ -11,8 +11,8 @@ import pyproj
 import xarray as xr
 from scipy.spatial import KDTree
 
-from icelib.io.curvilinear import fractional_cells
-from icelib.io.downloads import reading
+from icelib.io.catalogue import reading
+from icelib.io.coordinates import fractional_cells
 from icelib.io.fills import (
     FILL_KEYS,
     INTEGER_LIMITS,
@@ -31,6 +31,7 @@ INTERPOLATIONS = ("bilinear", "four_nearest", "nearest")
 WINDOW_CELLS = 256  # cells on a side of the largest window read at once
 WINDOW_VALUES = 2e6  # in that window; a stack of many dates gets a smaller one
 GATHERED_VALUES = 1e7  # of all dates around all points at once
+LONGEST_REACH = 12  # cells, within which the nearest four are sought
 SURROUND = 4  # more cells that are read on each side, to judge those that are used
 VELOCITY_NAMES = ("vx", "vy", "v", "vv", "speed", "velocity")
 METRES_PER_DEGREE = 111_195.0
@@ -96,7 +97,8 @@ def _gather(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray, screen: b
     tiles = rows[:, 0] // side * grid.sizes["x"] + columns[:, 0] // side
     margin = SURROUND if screen else 0
     for tile in np.unique(tiles):
-        row, column = rows[tiles == tile], columns[tiles == tile]
+        row = rows[tiles == tile]
+        column = columns[tiles == tile]
         top, left = (max(cells.min() - margin, 0) for cells in (row, column))
         bottom, right = (cells.max() + 1 + margin for cells in (row, column))
         with reading(grid.attrs.get("source", "the grid")):
@@ -127,6 +129,39 @@ class Samples(NamedTuple):
     screened: np.ndarray  # the points beside a spike or a fill
 
 
+class _Stencil(NamedTuple):
+    """The (point, neighbour) cells around some points."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    exists: np.ndarray  # false beyond the grid's edge, where the edge's own cell stands in
+    bilinear: np.ndarray  # weights, for a reach of one cell
+
+
+def _stencil(grid: xr.DataArray, down: np.ndarray, across: np.ndarray, reach: int, is_closed: bool) -> _Stencil:
+    """The cells within `reach` of these fractional rows and columns."""
+    step_down, step_across = np.mgrid[1 - reach : reach + 1, 1 - reach : reach + 1].reshape(2, -1)
+    rows = down.astype(int)[:, None] + step_down
+    columns = across.astype(int)[:, None] + step_across
+    bilinear = (1 - np.abs(rows - down[:, None])) * (1 - np.abs(columns - across[:, None]))
+    if is_closed:
+        columns %= grid.sizes["x"]
+    kept_rows = rows.clip(0, grid.sizes["y"] - 1)
+    kept_columns = columns.clip(0, grid.sizes["x"] - 1)
+    return _Stencil(kept_rows, kept_columns, (rows == kept_rows) & (columns == kept_columns), bilinear)
+
+
+def _four_nearest(gaps: np.ndarray, usable: np.ndarray, radius: float) -> np.ndarray:
+    """The paper's weights: 1 for each of the nearest four usable cells within the radius."""
+    gaps = np.where(usable & (gaps <= radius * (1 + 1e-9)), gaps, np.inf)
+    return np.isfinite(gaps) & (gaps.argsort(axis=-1, kind="stable").argsort(axis=-1) < 4)
+
+
+def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    total = weights.sum(axis=-1)
+    return np.where(weights > 1e-12, values * weights, 0).sum(axis=-1) / np.where(total > 0, total, np.nan)
+
+
 def sample(
     grid: xr.DataArray,
     x: np.ndarray,
@@ -136,47 +171,40 @@ def sample(
     radius: float | None = None,
     screen: bool = True,
 ) -> Samples:
-    """A grid's values at points given in `crs`."""
+    """A grid's values at points given in `crs`: find each point's cells, read those, and weight them."""
     if len(x) > 1 and 4 * len(x) * _layers(grid) > GATHERED_VALUES:
         halves = zip(np.array_split(x, 2), np.array_split(y, 2), strict=True)
         parts = [sample(grid, *half, crs, method, radius, screen) for half in halves]
         return Samples(*(np.concatenate(pair, axis=-1) for pair in zip(*parts, strict=True)))
+
     projection = grid_crs(grid, crs)
-    grid_x, grid_y = transform(x, y, crs, projection)
-    curved = "cell_x" in grid.coords
-    if curved:  # its axes only count the cells
-        grid_x, grid_y = fractional_cells(grid, projection, x, y, crs)
-        method = method.replace("four_nearest", "bilinear")
+    is_curved = "cell_x" in grid.coords  # its axes then only count the cells
+    grid_x, grid_y = fractional_cells(grid, projection, x, y, crs) if is_curved else transform(x, y, crs, projection)
     x_axis, y_axis = (grid.coords.variables[axis].values for axis in "xy")
-    across, closed = _position(x_axis, grid_x, projection.is_geographic and not curved)
+    across, is_closed = _position(x_axis, grid_x, projection.is_geographic and not is_curved)
     down, _ = _position(y_axis, grid_y, False)
     inside = np.isfinite(across + down)
-    across, down = np.nan_to_num(across)[inside, None], np.nan_to_num(down)[inside, None]
+
+    by_distance = method == "four_nearest" and not is_curved
     unit = METRES_PER_DEGREE if projection.is_geographic else projection.axis_info[0].unit_conversion_factor
     cell = unit * max(abs(float(axis[1] - axis[0])) for axis in (x_axis, y_axis))
     radius = cell if radius is None else radius
-    reach = min(int(np.ceil(radius / cell)) + 1, 12) if method == "four_nearest" else 1
-    step_down, step_across = np.mgrid[1 - reach : reach + 1, 1 - reach : reach + 1].reshape(2, -1)
-    rows, columns = down.astype(int) + step_down, across.astype(int) + step_across
-    weights = (1 - np.abs(rows - down)) * (1 - np.abs(columns - across))
-    columns = columns % grid.sizes["x"] if closed else columns
-    exists = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
-    rows, columns = rows.clip(0, grid.sizes["y"] - 1), columns.clip(0, grid.sizes["x"] - 1)
-    values, wrong = _gather(grid, rows, columns, screen and method != "nearest")
-    if method == "four_nearest":
-        cell_x, cell_y = transform(x_axis[columns], y_axis[rows], projection, crs)
-        gaps = np.hypot(cell_x - x[inside, None], cell_y - y[inside, None])
-        gaps = np.where(exists & (gaps <= radius * (1 + 1e-9)) & np.isfinite(values), gaps, np.inf)
-        weights = np.isfinite(gaps) & (gaps.argsort(axis=-1, kind="stable").argsort(axis=-1) < 4)
-    elif method == "nearest":
+    reach = min(int(np.ceil(radius / cell)) + 1, LONGEST_REACH) if by_distance else 1
+    around = _stencil(grid, down[inside], across[inside], reach, is_closed)
+    values, wrong = _gather(grid, around.rows, around.columns, screen and method != "nearest")
+
+    weights = around.bilinear
+    if method == "nearest":
         weights = np.arange(4) == weights.argmax(axis=1)[:, None]
-    total = weights.sum(axis=-1)
+    elif by_distance:
+        cell_x, cell_y = transform(x_axis[around.columns], y_axis[around.rows], projection, crs)
+        gaps = np.hypot(cell_x - x[inside, None], cell_y - y[inside, None])
+        weights = _four_nearest(gaps, around.exists & np.isfinite(values), radius)
+
     result = np.full((*values.shape[:-2], len(inside)), np.nan)
-    result[..., inside] = np.where(weights > 1e-12, values * weights, 0).sum(axis=-1) / np.where(
-        total > 0, total, np.nan
-    )
+    result[..., inside] = _weighted_mean(values, weights)
     screened = inside.copy()
-    screened[inside] = wrong.reshape(-1, *rows.shape).any(axis=(0, 2)) if len(rows) else False
+    screened[inside] = wrong.reshape(-1, *around.rows.shape).any(axis=(0, 2)) if inside.any() else False
     return Samples(result, inside, screened)
 
 

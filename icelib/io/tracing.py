@@ -8,7 +8,7 @@ import pyproj
 import xarray as xr
 from scipy import ndimage
 
-from icelib.io.downloads import reading
+from icelib.io.catalogue import reading
 from icelib.io.grids import as_grid
 from icelib.io.lines import ANTARCTIC, crs_of, project_lonlat, resample, transform
 from icelib.io.sampling import METRES_PER_DEGREE, as_velocity, decoded, despiked, grid_crs, map_position, sample
@@ -60,7 +60,8 @@ class Window:
     """The velocity around a point, in memory: as it is given, and with its small gaps bridged."""
 
     def __init__(self, vx: xr.DataArray, vy: xr.DataArray, point: complex, crs: Any, screen: bool) -> None:
-        self.crs, self.projection = crs, grid_crs(vx, crs)
+        self.crs = crs
+        self.projection = grid_crs(vx, crs)
         self.axes = {axis: vx[axis].values for axis in "yx"}
         cells = np.nan_to_num(self.cell(point)).astype(int)
         parts = {axis: slice(max(cell - WINDOW, 0), cell + WINDOW) for axis, cell in zip("yx", cells, strict=True)}
@@ -105,7 +106,9 @@ class Walk(NamedTuple):
 
 def _walk(vx: xr.DataArray, vy: xr.DataArray, start: complex, crs: Any, step: float, count: int, screen: bool) -> Walk:
     """Follow the flow by the midpoint rule. A negative step goes upstream."""
-    path, bridged, heading = [start], list[float](), 0j
+    path = [start]
+    bridged = list[float]()
+    heading = 0j
     for index in range(count):
         if index % WINDOW == 0:
             window = Window(vx, vy, path[-1], crs, screen)

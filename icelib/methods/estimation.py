@@ -1,6 +1,8 @@
-"""`estimate`: one glacier's observations and a problem in, draws of its unknowns out."""
+"""`estimate`: a problem and its observations in, draws out; by a method's name, or by the user's own function."""
 
 import tempfile
+import zlib
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,25 +10,35 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from icelib.filters.enkf import DivergedError
-from icelib.methods.named import refuse_unsuited, run_baseline
-from icelib.methods.own import Method, method_name, method_number, run_own
-from icelib.methods.posterior_checks import check_fit, check_search, check_spread
-from icelib.methods.prior_check import PriorRuns, check_prior
+from icelib.filters import Tuning, fit_each_draw, run_filter, run_gauss_newton, run_smoother
+from icelib.filters.enkf import FEWEST_HEIGHTS, DivergedError
+from icelib.methods.checks import PriorRuns, check_fit, check_prior, check_search, check_spread
 from icelib.methods.stage_two import run_forward, stage_two, with_thickness
-from icelib.methods.tunings import training_for
-from icelib.problem import Problem, build_bank
-from icelib.problem.labelling import draws_dataset
+from icelib.methods.tunings import members_without_localisation, training_for, tuning_for
+from icelib.problem import SURFACE, Problem, build_bank
+from icelib.problem.basis import draws_dataset, in_use
 from icelib.problem.observations import QUANTITIES
 from icelib.problem.validation import checked_observations, warn_of_idle_parameters
-from icelib.support.checks import Check, as_json, enough_draws, few_failed, verdicts, warn_of_failed
-from icelib.support.digest import digest
-from icelib.support.limits import refuse_too_large, whole_number
+from icelib.scores import METHOD_NAMES
+from icelib.support.checks import Check, as_attributes, enough_draws, few_failed, warn_of_failed, whole_number
+from icelib.support.fingerprints import digest, name_of_function
+from icelib.support.folder import provenance
+from icelib.support.parallel import refuse_too_large
 from icelib.support.presets import PRESETS, Preset, get_preset
-from icelib.support.provenance import provenance
-from icelib.support.randomness import Stream, generator
+from icelib.support.randomness import Purpose, Stream, generator
 from icelib.support.storage import Arrays
-from icelib.support.variables import labelled
+from icelib.support.variables import labelled, nan_where_masked
+
+FILTERS = ("aug_enkf", "aug_enkf_paper_start", "aug_enkf_local")
+JOINT_METHODS = (*FILTERS, "smoother")  # which update one ensemble of all the unknowns
+METHODS = ("prior", "npi", *JOINT_METHODS, "gauss_newton")  # a method's place here sets its random numbers
+ENSEMBLE_BYTES = 100  # for each member, node and year that is held, in the copies that an analysis makes
+MOST_DIRECTIONS = 2000  # unknowns for Gauss-Newton, whose memory grows as their number times the observations'
+
+OwnMethod = Callable[[Problem, np.ndarray, int, np.random.Generator], Any]
+Method = str | OwnMethod
+
+TAKEN_NAMES = set(METHOD_NAMES) - {"mcmc"}  # by rows of scores, such as the baseline "kriging"; icelib has no MCMC
 
 if TYPE_CHECKING:
     from icelib.neural import Network
@@ -34,6 +46,97 @@ if TYPE_CHECKING:
 DRAW_BYTES = 100  # for each member and node: the fields, the thickness and their copies
 SMALL_PROBLEM = 100  # coefficients, up to which, and for a table's line, these smaller sizes are enough:
 SMALL = replace(PRESETS["quick"], name="small", runs=4096, epochs=6, state_members=50, joint_members=400)
+
+
+def why_not(method: str, problem: Problem) -> str:
+    """What keeps a method from a problem, if anything does."""
+    if method not in METHODS:
+        return f"there is no such method; choose among {', '.join(METHODS)}, or give a function"
+    if method == "gauss_newton" and problem.process_noise is not None:
+        return "it cannot treat process noise; give the problem none, or choose npi or smoother"
+    if method == "gauss_newton" and sum(basis.count for basis in problem.bases) > MOST_DIRECTIONS:
+        return f"it takes at most {MOST_DIRECTIONS} coefficients; use fewer functions, or choose npi or smoother"
+    if method in FILTERS and any(noise.profile is not None for noise in problem.observer.noises):
+        return "a filter takes each year's errors as new, and a noise with a profile lasts; choose npi or smoother"
+    if method == "aug_enkf_paper_start" and problem.observer.mask[SURFACE, 0].sum() < FEWEST_HEIGHTS:
+        return "it starts from the first year's surface, and none is observed; choose aug_enkf"
+    return ""
+
+
+def refuse_unsuited(method: str, problem: Problem) -> None:
+    if reason := why_not(method, problem):
+        raise ValueError(f"The method {method!r} cannot be used: {reason}.")
+
+
+def run_method(
+    method: str, problem: Problem, observations: np.ndarray, members: int, tuning: Tuning, rng: np.random.Generator
+) -> Arrays:
+    """One ensemble method from the prior: its final coefficients, thickness and count of failed members."""
+    years = 1 if method in FILTERS else len(problem.years)
+    refuse_too_large(
+        members * years * len(problem.glacier.distance) * ENSEMBLE_BYTES, f"The method {method}", "ask for fewer draws"
+    )
+    prior = problem.draw([rng] * members)
+    if method == "smoother":
+        return run_smoother(problem, observations, prior, tuning, rng)._asdict()
+    from_surface = method == "aug_enkf_paper_start"
+    return run_filter(problem, observations, prior, tuning, rng, augmented=True, from_surface=from_surface)._asdict()
+
+
+def run_baseline(
+    method: str, problem: Problem, observations: np.ndarray, sizes: Preset, draws: int, rng: np.random.Generator
+) -> Arrays:
+    """A method that needs no network, with at least so many draws, and with its usual settings."""
+    if method in JOINT_METHODS:
+        members = sizes.joint_members
+        if method in ("aug_enkf_local", "smoother"):
+            members = max(sizes.local_members, members_without_localisation(problem) or 0)
+        return run_method(method, problem, observations, max(members, draws), tuning_for(problem, method), rng)
+    fit = run_gauss_newton(problem, observations)
+    facts = {name: np.array(getattr(fit, name)) for name in ("misfit", "steps", "converged")}
+    result = run_forward(problem, fit_each_draw(problem, observations, fit.draw(problem, draws, rng), rng), rng)
+    return result | facts | {"failures": result["failures"] + fit.failures}
+
+
+def method_name(method: Method) -> str:
+    """The name under which a method is scored and drawn."""
+    if isinstance(method, str):
+        return method
+    if not callable(method):
+        raise ValueError(f"A method is a name or a function(problem, observations, draws, rng); found {method!r}.")
+    if (name := name_of_function(method)) in METHODS:
+        raise ValueError(f"The function {name} has the name of one of icelib's methods; rename it.")
+    return f"{name} (own)" if name in TAKEN_NAMES else name
+
+
+def method_number(name: str) -> int:
+    """Sets a method's random numbers, whatever other methods run beside it."""
+    return METHODS.index(name) if name in METHODS else zlib.crc32(name.encode())
+
+
+def run_own(
+    method: OwnMethod, problem: Problem, observations: np.ndarray, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The method's (member, field, function) coefficients, checked."""
+    name = name_of_function(method)
+    used = in_use(problem.bases)
+    returned = method(problem.copy(), observations.copy(), draws, rng)
+    try:
+        coefficients = nan_where_masked(returned).astype(float)
+    except (TypeError, ValueError):
+        coefficients = np.empty(())
+    if coefficients.shape[1:] != used.shape or not len(coefficients):
+        found = f"shape {coefficients.shape}" if coefficients.ndim else f"a {type(returned).__name__}"
+        raise ValueError(
+            f"The method {name} returned {found}; it must return coefficients of shape {(draws, *used.shape)}, by "
+            "(member, field, function). problem.from_rows makes those from one row for each member."
+        )
+    if missing := np.sum(~np.isfinite(coefficients[:, used]).all(axis=1)):
+        raise ValueError(
+            f"The method {name} returned NaN or infinity in {missing} of its {len(coefficients)} members. The "
+            "observations are NaN where they are missing, and so is a member whose run failed."
+        )
+    return np.where(used, coefficients, 0)
 
 
 def _refuse_too_many(draws: int, problem: Problem) -> None:
@@ -68,7 +171,7 @@ def _run(
     seed: int,
 ) -> Arrays:
     """A method's coefficients, their last thickness, and its count of failed runs."""
-    rng = generator(seed, Stream.FILTER, 0, method_number(method_name(method)))
+    rng = generator(seed, *Purpose.ONE_GLACIERS_METHOD, method_number(method_name(method)))
     if callable(method):
         coefficients = run_own(method, problem, observed, draws, rng)
         _refuse_too_many(len(coefficients), problem)
@@ -176,7 +279,8 @@ def estimate(
         raise DivergedError(" ".join([str(error), *doubts])) from None
     # icelib's own ensembles are in no order, so their first members are a fair sample. A chain's are not.
     kept = slice(None if callable(method) else draws)
-    coefficients, failed = result["coefficients"][kept], int(result["failures"])
+    coefficients = result["coefficients"][kept]
+    failed = int(result["failures"])
     found = draws_dataset(problem.bases, coefficients)
     for number in problem.glacier.parameters.keys() & found.keys():
         found[number] = found[number].isel(distance=0, drop=True).assign_attrs(long_name=number, units="as given")
@@ -201,6 +305,6 @@ def estimate(
 
     settings = {"method": name, "draws": draws, "seed": seed, "preset": asdict(sizes), "problem": problem.fingerprint}
     facts |= provenance([observations, network], settings | {"data": digest(observed)})
-    facts |= verdicts(of_data + of_draws) | {"checks": as_json(of_data + of_draws)}
+    facts |= as_attributes(of_data + of_draws)
     found = labelled(found).assign_attrs(facts, synthetic=int(problem.synthetic))
     return found if problem.table is None else problem.table.on_rows(problem, found)

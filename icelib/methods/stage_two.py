@@ -12,7 +12,7 @@ from icelib.filters import Tuning, fit_each_draw, run_filter
 from icelib.filters.enkf import DivergedError
 from icelib.methods.tunings import tuning_for
 from icelib.problem import Problem
-from icelib.problem.model import rebedded
+from icelib.problem.forward import rebedded
 from icelib.support.parallel import run_tasks
 from icelib.support.presets import Preset
 from icelib.support.storage import Arrays
@@ -37,7 +37,8 @@ def with_thickness(
     if problem.process_noise is None:
         return run_forward(problem, coefficients, rng)
     impossible = problem.possible_fields(coefficients)[1]
-    coefficients, tuning = coefficients[~impossible], tuning_for(problem, "npi")
+    coefficients = coefficients[~impossible]
+    tuning = tuning_for(problem, "npi")
     rngs = rng.spawn(min(sizes.parameter_draws, len(coefficients)))
 
     def filter_one(index: int) -> Arrays:

@@ -73,7 +73,8 @@ def members_without_localisation(problem: Problem) -> int | None:
 
 def tuning_for(problem: Problem, method: str) -> Tuning:
     """Of a filter or the smoother. That of ``"npi"`` is for its stage two."""
-    protocol, distance = likest_protocol(problem), problem.glacier.distance
+    protocol = likest_protocol(problem)
+    distance = problem.glacier.distance
     tuning = {"npi": STATE, "aug_enkf_local": LOCAL[protocol], "smoother": SMOOTHER[protocol]}.get(method, Tuning())
     functions = max(*(basis.count for basis in problem.bases), FEWEST_FUNCTIONS)
     tuning = _scaled(tuning, len(distance), functions, float(np.ptp(distance)))

@@ -8,13 +8,93 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from icelib.neural.layers import Beyond, Dense, Gather, Neighbours, Position, PositionFilters, PositionGain
 from icelib.problem.bank import CELLS_PER_CENTRE
-from icelib.problem.pooling import Pooling
+from icelib.problem.observations import Pooling
+
+LOCAL_CHANNELS = 8  # filters of each place's own
+GAIN_PACE, FILTER_PACE = 2.0, 0.2  # factors on how fast those weights learn; chosen on validation runs
 
 WIDTH = 64
 DILATIONS = (1, 2, 4, 8, 1)
 SEAWARD = 8  # basis functions beyond the last surface that a network with hints reads; the rest lie under the shelf
+
+
+class Dense(layers.Dense):
+    """A dense layer that treats all places of all cases as rows of one matrix, which a CPU multiplies faster."""
+
+    def call(self, values: Any) -> Any:
+        rows = super().call(ops.reshape(values, (-1, values.shape[-1])))
+        return ops.reshape(rows, (*ops.shape(values)[:-1], self.units))
+
+
+class Position(layers.Layer):
+    """Adds a learned vector at each place along the line."""
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.offset = self.add_weight(shape=shape[1:], initializer="zeros")
+
+    def call(self, values: Any) -> Any:
+        return values + self.offset
+
+
+class PositionGain(layers.Layer):
+    """Multiplies by a learned vector at each place along the line."""
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.gain = self.add_weight(shape=shape[1:], initializer="zeros")
+
+    def call(self, values: Any) -> Any:
+        return values * (1 + GAIN_PACE * self.gain)
+
+
+class PositionFilters(layers.Layer):
+    """A few linear filters of each place's own.
+
+    How fast a bump of the first surface moves and fades tells the thickness, and every place has different bumps.
+    """
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.filters = self.add_weight(shape=(*shape[1:], LOCAL_CHANNELS), initializer="zeros")
+
+    def call(self, values: Any) -> Any:
+        return FILTER_PACE * ops.einsum("cpi,pio->cpo", values, self.filters)
+
+
+class Neighbours(layers.Layer):
+    """Each place beside those `dilation` away. A dense layer on this is a dilated convolution."""
+
+    def __init__(self, dilation: int) -> None:
+        super().__init__()
+        self.dilation = dilation
+
+    def call(self, values: Any) -> Any:
+        padded = ops.pad(values, [(0, 0), (self.dilation, self.dilation), (0, 0)])
+        return ops.concatenate([padded[:, : -2 * self.dilation], values, padded[:, 2 * self.dilation :]], axis=-1)
+
+
+class Beyond(layers.Layer):
+    """Appends a learned vector for each of so many more places, where the data say nothing."""
+
+    def __init__(self, places: int) -> None:
+        super().__init__(name="last_places")
+        self.places = places
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.constants = self.add_weight(shape=(self.places, shape[-1]), initializer="zeros")
+
+    def call(self, values: Any) -> Any:
+        return ops.concatenate([values, 5 * self.constants + ops.zeros_like(values[:, :1])], axis=1)
+
+
+class Gather(layers.Layer):
+    """Turns (field, place) outputs into (field, function) ones, by fixed weights."""
+
+    def __init__(self, shares: np.ndarray) -> None:
+        super().__init__()
+        self.shares = shares
+
+    def call(self, values: Any) -> Any:
+        return ops.einsum("cfpo,fkp->cfko", values, ops.convert_to_tensor(self.shares))
 
 
 def with_hints(layout: np.ndarray, features: int, cells: int, hints: int, reads_shelf: bool) -> np.ndarray:
@@ -97,7 +177,9 @@ def _tailored(inputs: Any, shape: Shape, seeds: Seeds) -> Any:
 
 
 def _paper(inputs: Any, shape: Shape, seeds: Seeds) -> Any:
-    state, fields, centres = inputs, len(shape.counts), max(shape.counts)
+    state = inputs
+    fields = len(shape.counts)
+    centres = max(shape.counts)
     for width, size in ((32, 5), (64, 3), (128, 2)):
         start = keras.initializers.GlorotUniform(seeds)
         state = layers.Conv2D(

@@ -15,7 +15,7 @@ import keras
 import numpy as np
 
 from icelib.neural.backend import backend, backend_name, device_name, devices
-from icelib.neural.weights import response_of, responses_agree
+from icelib.neural.network import response_of, responses_agree
 from icelib.support.parallel import progress
 from icelib.support.storage import Arrays, load_if_sound, save_arrays
 
@@ -119,7 +119,8 @@ class Fit:
         self.input_shape = input_shape
         self.device = "GPU" if "GPU" in devices() else "CPU"
         self.state = [*model.variables, *optimizer.variables]
-        self.best, self.history = model.get_weights(), list[dict[str, float]]()
+        self.best = model.get_weights()
+        self.history = list[dict[str, float]]()
         if checkpoint and (stored := load_if_sound(checkpoint)):
             self._resume(*stored)
 

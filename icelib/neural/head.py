@@ -4,10 +4,19 @@ A network's output is (case, field, function, 3): the mean, the logarithm of the
 diagonal, and the entry below the diagonal. The last function's third entry is unused.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 from keras import ops
+from scipy import linalg
+
+from icelib.problem.basis import Basis, in_use
+
+# Few runs give a noisy covariance. It is tapered with distance and shrunk, by whichever of these predicts other runs.
+TAPER_WIDTHS = (1, 2, 4, 8, 16, 64)  # spacings of the finest basis
+SHRINKAGES = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)  # shares of the identity
+SHRINKAGE_FOLDS = 5
 
 
 def gaussian_loss(coefficients: Any, output: Any) -> Any:
@@ -34,11 +43,6 @@ def whitened_errors(coefficients: np.ndarray, output: np.ndarray) -> np.ndarray:
     return np.exp(log_diagonal) * errors + below * np.pad(errors[..., 1:], [(0, 0), (0, 0), (0, 1)])
 
 
-def gaussian_draws(output: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(member, field, function) draws from one case's output."""
-    return unwhitened(output, rng.standard_normal((count, *output.shape[:2])))
-
-
 def unwhitened(output: np.ndarray, white: np.ndarray) -> np.ndarray:
     """The (member, field, function) coefficients that have these `whitened_errors` under one case's output."""
     mean, log_diagonal, below = np.moveaxis(output.astype(float), -1, 0)
@@ -54,3 +58,42 @@ def head_mask(used: np.ndarray) -> np.ndarray:
     """Factors on an output that keep padding apart from the (field, function) coefficients that are `used`."""
     has_next = np.pad(used[:, 1:], [(0, 0), (0, 1)])
     return np.stack([used, used, has_next], axis=-1).astype(np.float32)
+
+
+def _taper(bases: tuple[Basis, ...], width: float) -> np.ndarray:
+    """The overlap of bumps about the functions' centres, which is always a valid correlation."""
+    finest = max(bases, key=lambda basis: basis.count)
+    bumps = []
+    for basis in bases:
+        reach = max(width * finest.gap, basis.gap) if basis.count > 1 else np.inf
+        bumps.append(np.exp(-(((basis.centres[:, None] - finest.centres) / reach) ** 2)))
+    rows = np.vstack(bumps)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows @ rows.T
+
+
+def _root(errors: np.ndarray, taper: np.ndarray, shrinkage: float) -> np.ndarray:
+    covariance = taper * (errors.T @ errors) / len(errors)
+    return np.linalg.cholesky((1 - shrinkage) * covariance + (shrinkage + 1e-4) * np.eye(len(taper)))
+
+
+def _cross_validated_loss(errors: np.ndarray, taper: np.ndarray, shrinkage: float) -> float:
+    loss = 0.0
+    fold = np.arange(len(errors)) % SHRINKAGE_FOLDS
+    for number in np.unique(fold):
+        root = _root(errors[fold != number], taper, shrinkage)
+        others = errors[fold == number]
+        loss += np.sum(linalg.solve_triangular(root, others.T, lower=True) ** 2) / 2
+        loss += len(others) * np.log(np.diag(root)).sum()
+    return loss
+
+
+def fit_coupling(errors: np.ndarray, bases: tuple[Basis, ...]) -> np.ndarray:
+    """A root of the covariance of whitened (case, field, function) errors, between the coefficients that are in use.
+
+    If the head were right, these errors would be independent. What correlation they still have, as between the bed and
+    the friction, is measured on runs that the network was not trained on, and the draws' noise is given the same.
+    """
+    rows = errors[:, in_use(bases)].astype(float)
+    choices = product([_taper(bases, width) for width in TAPER_WIDTHS], SHRINKAGES)
+    return _root(rows, *min(choices, key=lambda choice: _cross_validated_loss(rows, *choice)))

@@ -1,6 +1,8 @@
 """A trained network with all it needs to turn observations into draws, and its file."""
 
+import re
 import warnings
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,16 +13,57 @@ import numpy as np
 
 from icelib.neural.architectures import Builder, Shape, build_model, input_layout, places_of, with_hints
 from icelib.neural.head import head_mask, unwhitened
-from icelib.neural.hints import Calibration, Hints, bed_index
-from icelib.neural.scalers import Scalers
-from icelib.neural.weights import response_of, responses_agree, restore_weights, weights_of
+from icelib.neural.inputs import Calibration, Hints, Scalers, bed_index
 from icelib.problem.basis import Basis, in_use
 from icelib.problem.identity import is_origin
 from icelib.problem.model import Problem
-from icelib.problem.pooling import Pooling
+from icelib.problem.observations import Pooling
 from icelib.support.storage import Arrays, DamagedFileError, load_arrays, save_arrays
 
+SAME_RESPONSE = 0.01  # share of its size; a GPU may round each product to a thousandth
+
 USERS_OWN = "custom"  # what a file says of an architecture that was given as a function
+
+
+def _named(model: keras.Model) -> dict[str, keras.Variable]:
+    """Keras numbers unnamed layers over the whole process. Here they are numbered within the model."""
+    named = {}
+    seen = Counter[str]()
+    for variable in model.weights:
+        name = ".".join(re.sub(r"_\d+$", "", part) for part in variable.path.split("/")[-2:])
+        named[f"{name}.{seen[name]}" if seen[name] else name] = variable
+        seen[name] += 1
+    return named
+
+
+def weights_of(model: keras.Model) -> Arrays:
+    return {f"weights.{name}": variable.numpy() for name, variable in _named(model).items()}
+
+
+def response_of(model: keras.Model, input_shape: tuple[int, ...]) -> np.ndarray:
+    """A model's output for one fixed input. With the same weights, it changes with any edit to what a layer does."""
+    shape = (1, *input_shape)
+    return keras.ops.convert_to_numpy(model(np.random.default_rng(0).standard_normal(shape, dtype=np.float32)))
+
+
+def responses_agree(stored: np.ndarray | None, response: np.ndarray) -> bool:
+    """A file of format 4 or before has none, and cannot disagree."""
+    if stored is None:
+        return True
+    before, now = np.arcsinh(stored), np.arcsinh(response)  # so that a few large outputs do not hide the rest
+    return before.shape == now.shape and bool(np.linalg.norm(now - before) <= SAME_RESPONSE * np.linalg.norm(before))
+
+
+def restore_weights(model: keras.Model, arrays: Arrays) -> None:
+    """Raises a KeyError or a ValueError unless the arrays hold just this model's weights."""
+    if "weight_0" in arrays:  # formats 1 to 3 kept them by position
+        model.set_weights([arrays[f"weight_{index}"] for index in range(len(model.weights))])
+        return
+    variables = {f"weights.{name}": variable for name, variable in _named(model).items()}
+    if spare := {name for name in arrays if name.startswith("weights.")} - set(variables):
+        raise ValueError(f"the model has no {min(spare)}")
+    for name, variable in variables.items():
+        variable.assign(arrays[name])
 
 
 @dataclass(eq=False)

@@ -1,6 +1,7 @@
 """Fit a network to a bank, keeping the best epoch and surviving interruption."""
 
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,20 +11,18 @@ import numpy as np
 
 from icelib.neural.architectures import Builder, places_of
 from icelib.neural.backend import devices
-from icelib.neural.coupling import fit_coupling
-from icelib.neural.fitting import FUSED_STEPS, Fit, ahead, cosine, muon
-from icelib.neural.head import gaussian_loss, head_mask, whitened_errors
-from icelib.neural.hints import bed_index, why_no_hints
+from icelib.neural.fitting import FUSED_STEPS, Batches, Fit, ahead, cosine, muon
+from icelib.neural.head import fit_coupling, gaussian_loss, head_mask, whitened_errors
+from icelib.neural.inputs import Scalers, bed_index, why_no_hints
 from icelib.neural.network import Network
-from icelib.neural.scalers import Scalers
 from icelib.problem.bank import CELLS_PER_CENTRE, Bank
 from icelib.problem.basis import in_use
 from icelib.problem.observations import SPEED
-from icelib.support.contents import contents
-from icelib.support.digest import digest
-from icelib.support.limits import refuse_too_large, whole_number
-from icelib.support.parallel import run_tasks
+from icelib.support.checks import whole_number
+from icelib.support.fingerprints import contents, digest
+from icelib.support.parallel import refuse_too_large, run_tasks
 from icelib.support.randomness import Stream, generator
+from icelib.support.storage import DamagedFileError, keeping_earlier
 
 
 class Recipe(NamedTuple):
@@ -58,7 +57,8 @@ def _standardised(bank: Bank, network: Network) -> tuple[np.ndarray, np.ndarray]
         coefficients, features = bank.chunk(index)
         return network.arrange(network.inputs(features)), network.scalers.targets(coefficients)
 
-    count, start = bank.runs - bank.failed, 0
+    count = bank.runs - bank.failed
+    start = 0
     refuse_too_large(2 * count * network.layout.size, "This training", "give it fewer runs, or a bank that is pooled")
     inputs = np.empty((count, *network.layout.shape), np.float16)
     targets = np.empty((count, *in_use(bank.bases).shape), np.float32)
@@ -139,6 +139,62 @@ def training_fingerprint(bank: Bank, epochs: int, seed: int, options: dict[str, 
     return digest(bank.fingerprint, epochs, str(seed), contents(architecture), choices)
 
 
+def _untrained(bank: Bank, architecture: str | Builder, decorrelate: bool, seed: int) -> Network:
+    """A network with its first weights, and with scalers and hints that are fitted to the bank."""
+    scalers = Scalers.fit(bank, architecture == "paper", decorrelate)
+    reads_shelf = not {basis.name for basis in bank.bases} <= {"bed", "friction"}
+    network = Network(architecture, bank.bases, bank.pooling, scalers, seed, reads_shelf=reads_shelf)
+    if architecture in ("tailored", "hinted"):
+        network.calibration = network.hints.calibrate(bank)
+    _ = network.model  # built now, so that a fault in the user's own shows before the bank is read
+    return network
+
+
+def _batch_size(architecture: str | Builder, bank: Bank) -> int:
+    is_larger = "GPU" in devices() and architecture != "paper"
+    return _recipe(architecture, bank).batch * (GPU_BATCHES if is_larger else 1)
+
+
+class Minibatches:
+    """A standardised bank in batches. The runs before `split` train, and the rest validate."""
+
+    def __init__(self, inputs: np.ndarray, targets: np.ndarray, size: int, seed: int) -> None:
+        self.inputs, self.targets, self.size, self.seed = inputs, targets, size, seed
+        self.split = len(inputs) - max(1, int(VALIDATION_FRACTION * len(inputs)))
+        self.steps = max(1, self.split // size)  # in an epoch
+
+    def _of_rows(self, rows: np.ndarray, deadline: float = np.inf) -> Batches:
+        for start in range(0, len(rows), self.size):
+            batch = rows[start : start + self.size]
+            yield self.inputs[batch], self.targets[batch]
+            if time.process_time() > deadline:
+                return
+
+    def of_epoch(self, epoch: int, cpu_seconds: float) -> tuple[Batches, Batches]:
+        """Training batches, for at most so much processor time, and validation batches."""
+        order = generator(self.seed, Stream.TRAINING, epoch).permutation(self.split)[: self.steps * self.size]
+        training = self._of_rows(order, time.process_time() + cpu_seconds)
+        validation = self._of_rows(np.arange(self.split, len(self.inputs)))
+        if "GPU" in devices():
+            return ahead(training, GPU_QUEUE), ahead(validation, GPU_QUEUE)
+        return training, validation
+
+
+def _compiled(network: Network, recipe: Recipe, steps: int, rate: float | None, checkpoint: str | Path | None) -> Fit:
+    """The network's model, ready for so many steps, and resumed from any checkpoint."""
+    optimizer = _optimizer(network, recipe, steps, rate)
+    suits_xla = "GPU" in devices() or recipe.decay is not None  # XLA makes convolutions slow on a CPU
+    return Fit(
+        network.model,
+        optimizer,
+        _loss(network),
+        None if checkpoint is None else Path(checkpoint).expanduser(),
+        fuse=suits_xla and steps >= FUSED_STEPS,
+        identity=digest(network.origin["training"], [tuple(weight.shape) for weight in network.model.weights]),
+        input_shape=network.layout.shape,
+    )
+
+
 def train(
     bank: Bank,
     epochs: int,
@@ -188,45 +244,40 @@ def train(
     if not cpu_seconds > 0 or (rate is not None and not rate > 0):
         raise ValueError(f"cpu_seconds and rate must be positive; found {cpu_seconds} and {rate}.")
     architecture = _chosen(architecture, bank)
-    recipe = _recipe(architecture, bank)
     options = {"architecture": architecture, "decorrelate": decorrelate, "rate": rate}
-    origin = {"training": training_fingerprint(bank, epochs, seed, options)} | bank.origin
 
-    scalers = Scalers.fit(bank, architecture == "paper", decorrelate)
-    reads_shelf = not {basis.name for basis in bank.bases} <= {"bed", "friction"}
-    network = Network(architecture, bank.bases, bank.pooling, scalers, seed, reads_shelf=reads_shelf, origin=origin)
-    if architecture in ("tailored", "hinted"):
-        network.calibration = network.hints.calibrate(bank)
-    model = network.model
+    network = _untrained(bank, architecture, decorrelate, seed)
+    network.origin = {"training": training_fingerprint(bank, epochs, seed, options)} | bank.origin
     inputs, targets = _standardised(bank, network)
+    batches = Minibatches(inputs, targets, _batch_size(architecture, bank), seed)
 
-    on_gpu = "GPU" in devices()
-    size = recipe.batch * (GPU_BATCHES if on_gpu and architecture != "paper" else 1)
-    split = len(inputs) - max(1, int(VALIDATION_FRACTION * len(inputs)))
-    steps = max(1, split // size)
-    optimizer = _optimizer(network, recipe, epochs * steps, rate)
-    fuse = (
-        on_gpu or recipe.decay is not None
-    ) and epochs * steps >= FUSED_STEPS  # XLA makes convolutions slow on a CPU
-    identity = digest(origin["training"], [tuple(weight.shape) for weight in model.weights])
-    path = None if checkpoint is None else Path(checkpoint).expanduser()
-    fit = Fit(model, optimizer, _loss(network), path, fuse=fuse, identity=identity, input_shape=inputs.shape[1:])
+    fit = _compiled(network, _recipe(architecture, bank), epochs * batches.steps, rate, checkpoint)
     network.history = fit.history
-
-    def batches(rows: np.ndarray, deadline: float = np.inf) -> Any:
-        for start in range(0, len(rows), size):
-            yield inputs[rows[start : start + size]], targets[rows[start : start + size]]
-            if time.process_time() > deadline:
-                return
-
-    def epoch(index: int) -> tuple[Any, Any]:
-        order = generator(seed, Stream.TRAINING, index).permutation(split)[: steps * size]
-        deadline = time.process_time() + cpu_seconds - fit.cpu_seconds
-        training, validation = batches(order, deadline), batches(np.arange(split, len(inputs)))
-        return (ahead(training, GPU_QUEUE), ahead(validation, GPU_QUEUE)) if on_gpu else (training, validation)
-
-    fit.run(epochs, epoch, cpu_seconds)
+    fit.run(epochs, lambda epoch: batches.of_epoch(epoch, cpu_seconds - fit.cpu_seconds), cpu_seconds)
     if joint:
-        outputs = network.outputs(inputs[split:]) * head_mask(in_use(bank.bases))
-        network.coupling = fit_coupling(whitened_errors(targets[split:], outputs), bank.bases)
+        outputs = network.outputs(inputs[batches.split :]) * head_mask(in_use(bank.bases))
+        network.coupling = fit_coupling(whitened_errors(targets[batches.split :], outputs), bank.bases)
+    return network
+
+
+def stage_one(bank: Bank, epochs: int, seed: int, path: Path, **options: Any) -> Network:
+    """The network saved at `path`, trained first if it is absent or of another bank. `options` go to `train`.
+
+    A network that this replaces is kept beside it.
+    """
+    try:
+        stored = Network.load(path)
+        wanted = training_fingerprint(bank, epochs, seed, options)
+        is_joint = stored.coupling is not None
+        if stored.origin.get("training") == wanted and is_joint == options.get("joint", False):
+            return stored
+    except DamagedFileError as error:
+        warnings.warn(f"{error} Training it again.", stacklevel=2)
+    except FileNotFoundError:
+        pass
+    checkpoint = path.with_suffix(".checkpoint.npz")
+    network = train(bank, epochs, seed=seed, checkpoint=checkpoint, **options)
+    with keeping_earlier(path):
+        network.save(path)
+    checkpoint.unlink(missing_ok=True)
     return network

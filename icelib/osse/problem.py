@@ -7,12 +7,13 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.special import ndtri
 
-from icelib.problem.basis import Basis
+from icelib.problem.basis import Basis, fields_dataset
+from icelib.problem.forward import Cases, ProcessNoise
 from icelib.problem.model import Problem
 from icelib.problem.observations import QUANTITIES, SPEED, SURFACE, Noise, Observer
-from icelib.problem.parts import ProcessNoise
 from icelib.problem.priors import (
     Exponential,
     FrictionPrior,
@@ -26,6 +27,7 @@ from icelib.scores import grounding_line
 from icelib.ssa import Glacier, spin_up
 from icelib.ssa.solver import Numerics
 from icelib.support.presets import Preset, get_preset
+from icelib.support.randomness import Stream
 
 PROTOCOLS = ("published", "blind", "altimetry")
 LENGTH = 800e3
@@ -156,10 +158,12 @@ def osse_settings(
 ) -> dict[str, Any]:
     """What a run folder records of the experiment: a protocol by its name, and any other problem by its fingerprint."""
     if isinstance(experiment, Problem):
-        protocol, fingerprint = "custom", experiment.fingerprint
+        protocol = "custom"
+        fingerprint = experiment.fingerprint
     else:
         _check(experiment)
-        protocol, fingerprint = experiment, None
+        protocol = experiment
+        fingerprint = None
     choices = {"protocol": protocol, "problem": fingerprint, "methods": methods, "preset": asdict(sizes), "seed": seed}
     probe = {"probe": experiment.probe()} if isinstance(experiment, Problem) else {}
     return {"study": "osse", "synthetic": True, **choices, **probe, "method": METHOD}
@@ -241,3 +245,29 @@ def osse_problem(
         picks=radar,
         synthetic=True,
     )
+
+
+def test_cases(problem: Problem, count: int = 1) -> Cases:
+    """The first few of the synthetic experiment's test cases.
+
+    Parameters
+    ----------
+    problem
+        From `osse_problem`.
+    count
+        How many cases.
+    """
+    return problem.simulate(0, Stream.TEST, range(count))
+
+
+def fields(problem: Problem, coefficients: np.ndarray) -> xr.Dataset:
+    """The bed and friction that (member, field, function) coefficients describe.
+
+    Parameters
+    ----------
+    problem
+        Its bases expand the coefficients.
+    coefficients
+        By (member, field, function), as `Problem.draw` gives them.
+    """
+    return fields_dataset(problem.bases, coefficients).assign_attrs(synthetic=1)

@@ -10,18 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.methods.named import METHODS, refuse_unsuited, why_not
-from icelib.methods.own import Method, OwnMethod, method_name
+from icelib.methods.estimation import METHODS, Method, OwnMethod, method_name, refuse_unsuited, why_not
 from icelib.methods.tunings import training_for
-from icelib.osse.comparison import Comparison
+from icelib.osse.comparison import SCORED_DRAWS, Comparison, Draws, Tally, diagnostics
 from icelib.osse.problem import osse_problem, osse_settings, steady_grounding_line
-from icelib.osse.tally import SCORED_DRAWS, Draws, Tally, diagnostics
 from icelib.problem import Problem, build_bank
 from icelib.problem.basis import expand_all
 from icelib.support.checks import few_failed, warn_of_failed
-from icelib.support.folder import read_scores, run_folder, write_failures, write_scores
+from icelib.support.folder import provenance, read_scores, run_folder, write_failures, write_scores
 from icelib.support.presets import Preset, get_preset
-from icelib.support.provenance import provenance
 from icelib.support.randomness import Stream, generator
 from icelib.support.storage import keeping_earlier, save_dataset
 
@@ -32,6 +29,9 @@ PAPER_RUNS = 8192  # more than the paper's CNN can read once in the time that ic
 NEWTON_CASES = (8, 16)  # for Gauss-Newton: so many for each of a filter's, up to so many
 RESULT_FILES = ("scores.csv", "standard_errors.csv", "posterior.nc", "comparison.nc", "diagnostics.nc")
 
+if TYPE_CHECKING:
+    from icelib.neural import Network
+
 
 def score_networks(
     problem: Problem, networks: "dict[str, Network]", count: int, seed: int
@@ -41,7 +41,8 @@ def score_networks(
     outputs: dict[str, dict[int, np.ndarray]] = {name: {} for name in networks}
     for start in range(0, count, 64):
         cases = problem.simulate(seed, Stream.TEST, range(start, min(start + 64, count)))
-        sound, last = np.flatnonzero(~cases.failed), problem.dataset(cases).isel(year=-1, drop=True)
+        sound = np.flatnonzero(~cases.failed)
+        last = problem.dataset(cases).isel(year=-1, drop=True)
         truths |= {start + int(index): last.isel(member=index).copy(deep=True) for index in sound}
         for name, network in networks.items() if len(sound) else ():
             outputs[name].update(zip((start + sound).tolist(), network.predict(cases.observations[sound]), strict=True))
@@ -94,7 +95,7 @@ def _networks(comparison: Comparison, folder: Path, paper_cnn: bool, client: Any
     architecture, patience = training_for(problem)
     # So small a network trains no faster on more cores. A cluster runs the baselines itself.
     with nullcontext() if client or paper_cnn else comparison.baselines_meanwhile():
-        from icelib.neural.resuming import stage_one  # loads Keras
+        from icelib.neural.training import stage_one  # loads Keras
 
         network = stage_one(bank, patience * sizes.epochs, seed, folder / "network.npz", architecture=architecture)
     if not paper_cnn:
@@ -114,7 +115,7 @@ def _save_summaries(
     folder: Path,
     settings: dict[str, Any],
 ) -> None:
-    from icelib.plots.reports import osse_figures  # loads matplotlib
+    from icelib.plots.comparison import osse_figures  # loads matplotlib
 
     problem = comparison.problem
     unknowns = [basis.label for basis in problem.bases]
@@ -244,3 +245,21 @@ def run_osse(
                 _save_summaries(comparison, numbers, by_node, history, folder, settings)
             write_scores(folder, table.drop_duplicates(["method", "quantity", "region", "metric", "cases"]))
         return read_scores(folder)
+
+
+def assess(problem: Problem, network: "Network", cases: int) -> tuple[pd.DataFrame, xr.Dataset]:
+    """A network's scores on so many test cases, and its ranks, coverage and spread.
+
+    Parameters
+    ----------
+    problem
+        Whose test cases are simulated.
+    network
+        Trained for that problem.
+    cases
+        How many.
+    """
+    network.check_suits(problem)
+    tally, _ = score_networks(problem, {"npi": network}, cases, seed=0)
+    unknowns = [basis.label for basis in problem.bases]
+    return tally.table, diagnostics(tally.by_node, problem.glacier.distance, steady_grounding_line(problem), unknowns)

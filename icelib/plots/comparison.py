@@ -1,6 +1,7 @@
-"""Figures that compare methods with a known truth."""
+"""Figures that compare methods with a known truth, or with the data."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from icelib.plots.style import AXES, METHOD_STYLES, Sheet, band, finish, kilometres, legend, sheet, style_of
+from icelib.plots import comparison
+from icelib.plots.style import AXES, METHOD_STYLES, Sheet, band, finish, kilometres, legend, save, sheet, style_of
 from icelib.scores import end_of
-from icelib.support.words import counted
+from icelib.support.checks import counted
 
 SHOWN_AFLOAT = {"bed": 100e3, "friction": 10e3}  # m beyond the grounding line; the data say nothing of the rest
+
+Epochs = Sequence[Mapping[str, float]]
 
 
 def _present(methods: Sequence[str], data: xr.Dataset) -> list[str]:
@@ -64,7 +68,8 @@ def thickness(comparison: xr.Dataset, methods: Sequence[str] = ("aug_enkf_paper_
     case = comparison.isel(case=0)
     figure, axes = sheet(2, 2, "Filtered thickness", comparison, sharex=True)
     for index, panel in enumerate(axes):
-        state, error = case.isel(year=-(index % 2)), index >= 2
+        state = case.isel(year=-(index % 2))
+        error = index >= 2
         baseline = state.true_history if error else 0
         for method in _present(methods, comparison):
             filtered = state.sel(estimator=method)
@@ -214,3 +219,52 @@ def table(frame: pd.DataFrame, title: str) -> Sheet:
     for cell in cells.get_celld().values():
         cell.get_text().set_parse_math(False)
     return figure
+
+
+def predictions(draws: xr.Dataset, title: str = "The data among the draws' predictions") -> Sheet:
+    """Each quantity's data and 95 % predictive intervals in its best observed year; and the same less their mean.
+
+    Parameters
+    ----------
+    draws
+        What `estimate` returned, with its checks on.
+    title
+        Of the figure.
+    """
+    if "predicted_surface" not in draws.coords:
+        raise ValueError("Only the draws of estimate hold predictions, and only if its checks were on.")
+    names = [name for name in ("surface", "speed") if draws[f"fitted_{name}"].count()]
+    figure, axes = sheet(2, len(names), title, draws, sharex=True)
+    for column, name in enumerate(names):
+        seen = draws[f"fitted_{name}"].reset_coords(drop=True)
+        counts = seen.count("distance").values
+        year = len(counts) - 1 - np.argmax(counts[::-1])  # the latest of the best observed
+        seen, predicted = seen.isel(year=year), draws[f"predicted_{name}"].reset_coords(drop=True).isel(year=year)
+        is_outside = (seen < predicted.sel(statistic="low")) | (seen > predicted.sel(statistic="high"))
+        whole, close = axes[column :: len(names)]
+        for panel, zero in ((whole, 0), (close, predicted.sel(statistic="mean", drop=True))):
+            band(panel, predicted - zero, draws.attrs["method"], label="predicted: mean and 95 %")
+            panel.plot(kilometres(seen), (seen - zero).where(~is_outside), ".", color="black", ms=2, label="data")
+            panel.plot(
+                kilometres(seen), (seen - zero).where(is_outside), "x", color="#0072B2", ms=4, label="data outside"
+            )
+        whole.set_title(f"Year {seen.year.item()}" if len(counts) > 1 else "")
+        finish(whole, name)
+        finish(close, f"Less the mean ({'m' if name == 'surface' else 'm/yr'})")
+    legend(figure)
+    return figure
+
+
+def osse_figures(cases: xr.Dataset, diagnostics: xr.Dataset, history: Epochs, folder: Path) -> None:
+    present = cases.estimator.values.tolist()
+    crowded = {"prior", "aug_enkf_paper_start", "smoother"} if len(present) > 4 else set()
+    methods = [method for method in reversed(present) if method not in crowded]
+    for quantity in diagnostics.quantity.values.tolist():
+        save(comparison.estimates(cases, quantity, methods), folder / f"{quantity}.png")
+    filters = [method for method in present if cases.filtered_mean.sel(estimator=method).notnull().any()]
+    if filters:
+        save(comparison.thickness(cases, filters), folder / "thickness.png")
+    save(comparison.calibration(diagnostics, present[1:] or present), folder / "calibration.png")
+    save(comparison.error_and_spread(diagnostics, sorted({"prior", *methods})), folder / "error_and_spread.png")
+    if history:
+        save(comparison.learning_curve(history), folder / "learning_curve.png")

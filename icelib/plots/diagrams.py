@@ -59,7 +59,8 @@ def ice_sheet() -> Sheet:
     figure, panel = _canvas("A marine ice sheet along a flowline (a sketch)", 3.6)
     along = np.linspace(0, 10, 501)
     bed = -0.55 + 0.1 * np.sin(2.1 * along) + 0.05 * np.sin(5 * along) - 0.35 * np.maximum(along - 6.5, 0) ** 0.7
-    afloat, draft = along > 6.5, bed[325] * (0.45 + 0.55 * np.exp(-(along - 6.5).clip(0)))
+    afloat = along > 6.5
+    draft = bed[325] * (0.45 + 0.55 * np.exp(-(along - 6.5).clip(0)))
     base = np.where(afloat, draft, bed)
     surface = -0.2 * draft + 1.5 * (1 - (along / 6.5).clip(0, 1) ** 2) ** 0.7
     panel.fill_between(along, bed, 0, where=along >= 6.5, color="#7fb2d6")
@@ -84,7 +85,8 @@ def ice_sheet() -> Sheet:
 def state_space() -> Sheet:
     """Fixed parameters drive a hidden state, which is seen with error; after the paper's Figure 2."""
     figure, panel = _canvas("What is fixed, what moves, and what is seen", 3.0)
-    top, years = (2.0, 2.0), {1.0: "1", 2.0: "2", 3.0: "T"}
+    top = (2.0, 2.0)
+    years = {1.0: "1", 2.0: "2", 3.0: "T"}
     boxes = {top: _box(panel, top, r"bed and friction, $\theta$", UNKNOWN)}
     for x, year in years.items():
         boxes[x, 1] = _box(panel, (x, 1), f"thickness $x_{year}$", UNKNOWN)

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from icelib.plots.simulations import by_year
 from icelib.plots.style import METHOD_STYLES, Sheet, band, finish, kilometres, legend, observed_grounding_line, sheet
-from icelib.support.constants import DENSITY_RATIO
-from icelib.support.labels import require_rows
+from icelib.support.units import DENSITY_RATIO
+from icelib.support.variables import require_rows
 
 SET_ASIDE: dict[str, Any] = {"color": "#CC0000", "marker": "x", "markersize": 4, "linestyle": "none", "clip_on": False}
 ICE = "#d6ecf7"

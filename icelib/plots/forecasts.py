@@ -13,7 +13,7 @@ from icelib.plots.flowlines import end_label
 from icelib.plots.style import AXES, METHOD_STYLES, OTHER_COLOURS, Sheet, band, finish, kilometres, legend, sheet
 from icelib.problem.observations import QUANTITIES
 from icelib.scores import describe, rounded
-from icelib.support.profiles import filled, linear_trend
+from icelib.support.profiles import fill_gaps, linear_trend
 
 SKILL_WIDTH = 11.0  # inches, which its legend needs even with one column
 
@@ -142,7 +142,7 @@ def _withheld_area(result: xr.Dataset, line: xr.Dataset) -> float:
     known = result.observed_area_above_flotation.dropna("year")[-1]
     change = line.surface.sel(year=result.attrs["holdout"]).values - result.observed_surface.sel(year=known.year).values
     lengths = np.abs(np.gradient(result.distance.values))[result.grounded.values]
-    return known.item() + filled(change[result.grounded.values], np.nan) @ lengths
+    return known.item() + fill_gaps(change[result.grounded.values], np.nan) @ lengths
 
 
 def area(result: xr.Dataset, line: xr.Dataset | None = None) -> Sheet:

@@ -1,10 +1,13 @@
-"""The pieces of a report that opens offline. Users' text stays text."""
+"""HTML: the pieces of a report that opens offline, and a result's view in Jupyter. Users' text stays text."""
 
+import sys
+import weakref
 from base64 import b64encode
 from collections.abc import Sequence
 from html import escape
 
 import pandas as pd
+import xarray as xr
 
 STYLE = (
     "body{font:16px/1.5 system-ui,sans-serif;max-width:60em;margin:2em auto;padding:0 1em;color:#222}"
@@ -14,6 +17,8 @@ STYLE = (
     "@media(max-width:40em){td,th{padding:.2em .4em;font-size:.85em}}"
     "figure{margin:2em 0}figcaption{color:#555}.warning{background:#fde9d9;padding:.5em 1em}"
 )
+
+SHOWN = {"bed", "basal_stress", "thickness", "grounded", "has_ice", "bed_picks"}  # what the figure needs
 
 
 def paragraph(text: str, *, warning: bool = False) -> str:
@@ -42,3 +47,24 @@ def page(title: str, parts: Sequence[str]) -> str:
         f"<title>{escape(title)}</title><style>{STYLE}</style>",
     ]
     return "\n".join([*head, f"<h1>{escape(title)}</h1>", *parts, "</html>\n"])
+
+
+def as_html(data: xr.Dataset) -> str:
+    """xarray's own view, under a figure if the data are a whole result of `infer` or `calibrate`."""
+    whole = set(data.data_vars) >= SHOWN and "grounding_line" in data.attrs
+    if not (whole and data.bed.dims == ("member", "distance")):
+        return data._repr_html_()
+    from icelib.plots import section  # loads matplotlib
+
+    image = b64encode(section(data).png(80)).decode()
+    return f'<img src="data:image/png;base64,{image}" alt="The inferred bed and basal stress">{data._repr_html_()}'
+
+
+def with_figure_in_jupyter(result: xr.Dataset) -> xr.Dataset:
+    """Have IPython show this one result with `as_html`, for as long as it lives. Other data sets are left alone."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if shell is not None:
+        printers = shell.display_formatter.formatters["text/html"].singleton_printers
+        printers[id(result)] = as_html
+        weakref.finalize(result, printers.pop, id(result), None)
+    return result

@@ -209,14 +209,17 @@ def next_flight(result: xr.Dataset) -> Sheet:
     result
         What `map_bed` returned.
     """
-    mean, ice = result.bed.mean("member").values, result.grounded.values
+    mean = result.bed.mean("member").values
+    ice = result.grounded.values
     broad = np.mean([ndimage.gaussian_filter(np.nan_to_num(draw - mean), SWATH) ** 2 for draw in result.bed.values], 0)
-    places, flights = (result.x + 1j * result.y).transpose("y", "x").values[ice] / 1e3, []
+    places = (result.x + 1j * result.y).transpose("y", "x").values[ice] / 1e3
+    flights = []
     for turn in np.exp(1j * np.radians(np.arange(0, 180, 10))):
         across = (places / turn).imag
         lane = ((across - across.min()) / (SWATH * result.attrs["spacing"] / 1e3)).astype(int)
         totals = np.bincount(lane, broad[ice])
-        along, offset = (places / turn).real[lane == totals.argmax()], across[lane == totals.argmax()].mean()
+        along = (places / turn).real[lane == totals.argmax()]
+        offset = across[lane == totals.argmax()].mean()
         flights.append((totals.max(), (np.array([along.min(), along.max()]) + 1j * offset) * turn))
     _, ends = max(flights, key=lambda flight: flight[0])
     figure, (panel,) = sheet(1, 1, "Where a new flight would tell most", result, height=5)

@@ -80,7 +80,8 @@ def examples(
     """
     figure, axes = sheet(4, 2, title, height=2.1, sharex=True)
     for column in range(2):
-        case, panels = cases.isel(member=column), axes[column::2]
+        case = cases.isel(member=column)
+        panels = axes[column::2]
         line = end_of(case.grounded.isel(year=-1))
         for panel, name in zip(panels, ("surface", "speed"), strict=False):
             colours = colormaps["viridis"].with_extremes(bad="0.85")

@@ -2,9 +2,9 @@
 
 from icelib.problem.bank import Bank, build_bank
 from icelib.problem.basis import Basis
+from icelib.problem.forward import ProcessNoise
 from icelib.problem.model import Problem
 from icelib.problem.observations import SPEED, SURFACE, Noise, Observer
-from icelib.problem.parts import ProcessNoise
 from icelib.problem.priors import FrictionPrior, GaussianPrior, kriged
 from icelib.support.randomness import Stream, generator
 

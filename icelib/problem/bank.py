@@ -11,10 +11,9 @@ import numpy as np
 from icelib.problem.basis import Basis
 from icelib.problem.identity import if_probe_agrees, origin_of
 from icelib.problem.model import Problem
-from icelib.problem.pooling import Pooling
-from icelib.support.checks import few_failed, warn_of_failed
-from icelib.support.digest import digest
-from icelib.support.limits import whole_number
+from icelib.problem.observations import Pooling
+from icelib.support.checks import few_failed, warn_of_failed, whole_number
+from icelib.support.fingerprints import digest
 from icelib.support.randomness import Stream, generator
 from icelib.support.storage import Arrays, compute_missing, load_arrays, load_if_sound
 
@@ -87,7 +86,8 @@ def _simulate_chunk(problem: Problem, pooling: Pooling, seed: int, members: rang
 
 
 def _pooling(problem: Problem, pooled: bool) -> Pooling:
-    mask, centres = problem.observer.mask, max(basis.count for basis in problem.bases)
+    mask = problem.observer.mask
+    centres = max(basis.count for basis in problem.bases)
     if not pooled:
         return Pooling.by_stride(mask, 1)
     return Pooling.around_centres(mask, centres if centres >= FEWEST_CENTRES else USUAL_PLACES, CELLS_PER_CENTRE)

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
-from icelib.support.labels import along_the_line
+from icelib.support.variables import along_the_line, labelled
 
 RIPPLE_FREE_RADIUS = 1.448  # spacings of the centres; at this radius equal bisquares add up with almost no ripple
 
@@ -113,3 +114,15 @@ def padded(bases: tuple[Basis, ...], rows: np.ndarray) -> np.ndarray:
     coefficients = np.zeros((len(rows), *used.shape), rows.dtype)
     coefficients[:, used] = rows
     return coefficients
+
+
+def fields_dataset(bases: tuple[Basis, ...], coefficients: np.ndarray) -> xr.Dataset:
+    """Draws of the unknown fields by (member, distance)."""
+    fields = {name: (("member", "distance"), values) for name, values in expand_all(bases, coefficients).items()}
+    return labelled(xr.Dataset(fields, coords={"distance": bases[0].distance}))
+
+
+def draws_dataset(bases: tuple[Basis, ...], coefficients: np.ndarray) -> xr.Dataset:
+    """`fields_dataset`, with the coefficients themselves."""
+    draws = fields_dataset(bases, coefficients).assign(coefficients=(("member", "field", "function"), coefficients))
+    return labelled(draws.assign_coords(field=np.array([basis.label for basis in bases], object)))

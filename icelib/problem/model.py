@@ -1,39 +1,36 @@
-"""A problem: a prior, a simulator and an observation model."""
+"""A problem: a prior, a simulator and an observation model, which can be checked, changed and described."""
 
-from collections.abc import Sequence
+import warnings
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from html import escape
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from icelib.problem.basis import Basis, in_use, padded
+from icelib.problem.basis import Basis, fields_dataset
+from icelib.problem.forward import Cases, ForwardModel
 from icelib.problem.identity import FINGERPRINT_DRAWS, fingerprint_of, probe_of
-from icelib.problem.labelling import fields_dataset
-from icelib.problem.observations import SPEED, SURFACE, Observer
-from icelib.problem.parts import Cases, ProcessNoise, Shelf, TableRows
-from icelib.problem.priors import GaussianPrior, Picks, Prior, correlated
-from icelib.problem.revising import log_normal_unknown, revised, with_basis
-from icelib.problem.summary import summary_html, summary_text
-from icelib.problem.validation import check_problem, checked_observations
-from icelib.ssa.glacier import AT_THE_ENDS, Glacier, is_impossible
-from icelib.ssa.history import History, ThicknessNoise, continued
-from icelib.ssa.solver import Numerics, integrate
-from icelib.ssa.spinup import at_rate
-from icelib.ssa.stepping import ForcingFunction, Simulator, forced, run_simulator, simulator_year, year_by_year
-from icelib.support.contents import contents, is_library
-from icelib.support.digest import digest
-from icelib.support.labels import along_the_line
+from icelib.problem.observations import QUANTITIES, SPEED, SURFACE, Noise
+from icelib.problem.priors import GaussianPrior, Prior, TruncatedPrior
+from icelib.problem.validation import check_field_name, check_problem, checked_observations
+from icelib.ssa.glacier import Glacier
+from icelib.support.checks import counted
+from icelib.support.fingerprints import contents, digest, is_library, name_of_function
 from icelib.support.randomness import Stream, generator
-from icelib.support.variables import labelled
+from icelib.support.variables import VARIABLES, along_the_line, labelled
 
 LIKELIHOOD_BATCH = 256  # members whose every year is in memory at once
 
+CORRELATION_GAPS = 1.5  # a new unknown's correlation length, over the spacing of its functions
+
+SUMMARY_DRAWS = 100  # from the prior, to measure its width
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
+class Problem(ForwardModel):
     """Everything a method needs to know, short of the observations. It checks its parts when it is made.
 
     Coefficients are by (member, field, function). A field with fewer functions than another is padded with zeros.
@@ -78,23 +75,6 @@ class Problem:
         the flux says nothing of its bed. A basis named ``"dhdt"`` makes the rate an unknown, and takes its place.
     """
 
-    glacier: Glacier
-    years: np.ndarray
-    bases: tuple[Basis, ...]
-    priors: tuple[Prior, ...]
-    observer: Observer
-    numerics: Numerics = field(default_factory=Numerics)
-    process_noise: ProcessNoise | None = None
-    surface: np.ndarray | None = None
-    shelf: Shelf | None = None
-    warm_up: int = 0
-    picks: Picks | None = None
-    synthetic: bool = False
-    forcing: ForcingFunction | None = None
-    simulator: Simulator | None = None
-    table: TableRows | None = None
-    dhdt: np.ndarray | None = None
-
     def __post_init__(self) -> None:
         object.__setattr__(self, "years", np.asarray(self.years))
         for name in ("bases", "priors"):
@@ -106,10 +86,12 @@ class Problem:
         check_problem(self)
 
     def __repr__(self) -> str:
-        return summary_text(self)
+        return "\n".join(["Problem", *(f"  {name}: {text}" for name, text in _summary(self).items())])
 
     def _repr_html_(self) -> str:
-        return summary_html(self)
+        left = 'style="text-align:left"'
+        rows = [f"<tr><th {left}>{escape(name)}<td {left}>{escape(text)}" for name, text in _summary(self).items()]
+        return f"<table>{''.join(rows)}</table>"
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some parts changed.
@@ -117,7 +99,7 @@ class Problem:
         Fewer `years` keep their own mask and errors. An unknown that varies about the glacier's field follows a new
         glacier's, and any other change that cannot take effect gets a warning.
         """
-        return revised(self, changes)
+        return _revised(self, changes)
 
     def copy(self) -> "Problem":
         """The same problem in arrays of its own. The user's own functions and priors are shared, and not copied."""
@@ -141,16 +123,7 @@ class Problem:
         length
             Over which it is correlated, m. By default 1.5 times the spacing of the functions.
         """
-        return with_basis(self, *log_normal_unknown(self.glacier, name, spread, functions, length))
-
-    @property
-    def distance_as_given(self) -> np.ndarray:
-        """The nodes' distances as the user knows them, m. A table may run upstream."""
-        return self.glacier.distance if self.table is None else self.table.as_given(self.glacier.distance)
-
-    def basis_of(self, name: str) -> Basis | None:
-        """A field's basis, if the field is unknown."""
-        return next((basis for basis in self.bases if basis.name == name), None)
+        return _with_basis(self, *_log_normal_unknown(self.glacier, name, spread, functions, length))
 
     @property
     def fingerprint(self) -> str:
@@ -172,132 +145,6 @@ class Problem:
             prior = GaussianPrior(mean, linalg.block_diag(*(part.factor for part in parts)))
             vars(self)["_gaussian_prior"] = known_by, prior
         return prior
-
-    def from_rows(self, rows: np.ndarray) -> np.ndarray:
-        """(member, field, function) coefficients from (member, coefficient) rows that hold each field's in turn."""
-        return padded(self.bases, rows)
-
-    def as_rows(self, coefficients: np.ndarray) -> np.ndarray:
-        """The inverse of `from_rows`."""
-        return np.ascontiguousarray(coefficients[:, in_use(self.bases)])
-
-    def draw(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
-        """(member, field, function) prior coefficients, one member for each generator."""
-        rows = [np.hstack([prior.draw(rng) for prior in self.priors]) for rng in rngs]
-        return self.from_rows(np.array(rows, float))
-
-    def fields(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
-        """The unknown fields, as a `Glacier` takes them."""
-        shape = in_use(self.bases).shape
-        if np.shape(coefficients)[1:] != shape:
-            raise ValueError(
-                f"The coefficients have shape {np.shape(coefficients)}; give (member, {shape[0]}, {shape[1]}), "
-                "by member, field and function."
-            )
-        fields = {basis.name: basis.expand(coefficients[:, index]) for index, basis in enumerate(self.bases)}
-        numbers = (*AT_THE_ENDS, *self.glacier.parameters)
-        return {name: values[:, :1] if name in numbers else values for name, values in fields.items()}
-
-    def possible_fields(self, coefficients: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """`fields`, and which members are impossible, as with a negative friction. Those get the glacier's own."""
-        fields, impossible = self.fields(coefficients), np.zeros(len(coefficients), bool)
-        for name, values in fields.items():
-            wrong = is_impossible(name, values)
-            values[wrong] = self.glacier.arrays.get(name, 0.0)
-            impossible |= wrong
-        return fields, impossible
-
-    def _with_fields(self, fields: dict[str, np.ndarray]) -> Glacier:
-        dhdt = fields.pop("dhdt", self.dhdt)
-        glacier = self.glacier.replace(**fields)
-        if self.surface is not None:
-            glacier = self.filled_to(glacier, self.surface)
-        if dhdt is None:
-            return glacier
-        glacier = glacier.replace(thickness=glacier.thickness + 0 * np.atleast_2d(dhdt))  # a row for each rate
-        return at_rate(continued(glacier, self._unforced(glacier, 0)), dhdt)
-
-    def _unforced(self, glacier: Glacier, years: int, noise: ThicknessNoise | None = None) -> History:
-        if self.simulator is None:
-            return integrate(glacier, years, self.numerics, noise=noise)
-        return run_simulator(self.simulator, glacier, years)
-
-    def realise(self, coefficients: np.ndarray) -> Glacier:
-        """The ensemble that these coefficients describe, before any warm-up. An impossible member is refused."""
-        return self._with_fields(self.fields(coefficients))
-
-    def realise_possible(self, coefficients: np.ndarray) -> tuple[Glacier, np.ndarray]:
-        """`realise` with `possible_fields`."""
-        fields, impossible = self.possible_fields(coefficients)
-        return self._with_fields(fields), impossible
-
-    def filled_to(self, glacier: Glacier, surface: np.ndarray) -> Glacier:
-        """An ensemble with ice up to this surface (m), and the problem's shelf if it has one."""
-        thickness = glacier.thickness_under(surface)
-        if self.shelf is None:
-            return glacier.replace(thickness=thickness)
-        node, length = self.shelf
-        afloat = np.arange(len(glacier.distance)) > node
-        if length is None:
-            bed = np.where(afloat, self.glacier.bed, glacier.bed)
-            return glacier.replace(bed=bed, thickness=np.where(afloat, self.glacier.thickness, thickness))
-        beyond = glacier.distance[afloat] - glacier.distance[node]
-        thickness[..., afloat] = np.maximum(thickness[..., [node]] * np.exp(-beyond / length), 1.0)
-        return glacier.replace(thickness=thickness)
-
-    def start(self, coefficients: np.ndarray) -> tuple[Glacier, np.ndarray]:
-        """The ensemble in the first modelled year, and which members failed to reach it."""
-        glacier, impossible = self.realise_possible(coefficients)
-        if not self.warm_up:
-            return glacier, impossible
-        if self.simulator is None:
-            history = integrate(glacier, 1, self.numerics, interval=self.warm_up)
-        else:
-            history = run_simulator(self.simulator, glacier, self.warm_up)
-        glacier = continued(glacier, history)
-        return glacier.after(self.warm_up) if glacier.is_forced else glacier, impossible | history.failed
-
-    def noise_patterns(self, rngs: Sequence[np.random.Generator], years: int) -> np.ndarray | None:
-        """Standardised process noise by (member, year, node)."""
-        if self.process_noise is None:
-            return None
-        white = np.empty((len(rngs), years, len(self.glacier.distance)), np.float32)
-        for rng, pattern in zip(rngs, white, strict=True):
-            rng.standard_normal(dtype=np.float32, out=pattern)
-        return correlated(white, self.glacier.spacing, self.process_noise.length)
-
-    def advance(self, glacier: Glacier, years: int, patterns: np.ndarray | None = None, year: int = 0) -> History:
-        """Run an ensemble on, with any `noise_patterns`. A forcing needs the `year` that it has reached, from 0."""
-        noise = None
-        if patterns is not None and self.process_noise is not None:
-            noise = ThicknessNoise(patterns, self.process_noise.fraction, self.process_noise.limit)
-        if not years and self.forcing:  # the speed at the end of a year is that under the year's own forcing
-            glacier = forced(self.forcing, max(year - 1, 0), glacier).replace(thickness=glacier.thickness)
-        if not years or (self.forcing is None and (self.simulator is None or noise is None)):
-            return self._unforced(glacier, years, noise)
-
-        def step(start: Glacier, elapsed: int) -> History:
-            kick = noise.of_year(elapsed) if noise else None
-            if self.simulator is None:
-                return integrate(start, 1, self.numerics, noise=kick)
-            return simulator_year(self.simulator, start, kick)
-
-        return year_by_year(step, glacier, years, self.forcing, year)
-
-    def run(self, coefficients: np.ndarray, patterns: np.ndarray | None = None, years: int | None = None) -> Cases:
-        """Run through the modelled years, or `years` after the first, with no observation error or mask."""
-        glacier, failed = self.start(coefficients)
-        history = self.advance(glacier, len(self.years) - 1 if years is None else years, patterns)
-        history.thickness[failed] = history.velocity[failed] = np.nan
-        return Cases(coefficients, history.thickness, visible(glacier, history), failed | history.failed)
-
-    def simulate(self, seed: int, stream: Stream, members: Sequence[int]) -> Cases:
-        """Draw, run and observe. A member depends on the seed, the stream and its index alone."""
-        rngs = [generator(seed, stream, member) for member in members]
-        cases = self.run(self.draw(rngs), self.noise_patterns(rngs, len(self.years) - 1))
-        for truth, rng in zip(cases.observations, rngs, strict=True):
-            truth[:] = self.observer.observe(truth, rng)
-        return cases
 
     def log_likelihood(self, coefficients: np.ndarray, observations: np.ndarray | xr.Dataset) -> np.ndarray:
         """The logarithm of the observations' density, for each member. It is minus infinity for one that cannot run.
@@ -336,17 +183,114 @@ class Problem:
         return data.assign_attrs(synthetic=1) if self.synthetic else data
 
 
-def visible(glacier: Glacier, history: History) -> np.ndarray:
-    """Surface and speed by (member, quantity, year, node)."""
-    return np.stack([glacier.surface_of(history.thickness), history.velocity], axis=1)
+def _revised(problem: Problem, changes: dict[str, Any]) -> Problem:
+    """The work of `Problem.replace`."""
+    if "years" in changes and "observer" not in changes:
+        years = np.atleast_1d(changes["years"])
+        is_within = len(years) and np.isin(years, problem.years).all()
+        first = int(years[0] - problem.years[0]) if is_within else 0
+        changes["observer"] = problem.observer.in_years(slice(first, first + len(years)))
+    if "glacier" in changes and "bases" not in changes:
+        # A prior that holds its own basis would not follow.
+        fixed = [getattr(prior, "basis", None) for prior in problem.priors]
+        changes["bases"] = [
+            _following(basis, problem.glacier, changes["glacier"], basis in fixed) for basis in problem.bases
+        ]
+    changed = replace(problem, **changes)
+    has_new_thickness = not np.array_equal(changed.glacier.thickness, problem.glacier.thickness)
+    if has_new_thickness and changed.surface is not None and "surface" not in changes:
+        warnings.warn(
+            "The new glacier's thickness has no effect, since all members start from the problem's surface. "
+            "Give a new surface too, or surface=None.",
+            stacklevel=3,
+        )
+    if changed.dhdt is not None and not np.array_equal(changed.glacier.width, problem.glacier.width):
+        warnings.warn(
+            "The new glacier's width has no effect, since the problem's dhdt sets it. Give dhdt=None too.", stacklevel=3
+        )
+    return changed
 
 
-def rebedded(problem: Problem, source: np.ndarray, thickness: np.ndarray, coefficients: np.ndarray) -> Glacier:
-    """Lay the surfaces of filtered members, whose coefficients are `source`, over other draws.
+def _following(basis: Basis, old: Glacier, new: Glacier, is_fixed: bool) -> Basis:
+    """A basis whose mean was the old glacier's field, about the new one's."""
+    if basis.name == "dhdt":  # which is the problem's, and no field of a glacier
+        return basis
+    check_field_name(basis.name, new)
+    before, after = (np.squeeze(glacier.arrays[basis.name]) for glacier in (old, new))
+    if np.array_equal(before, after) or len(new.distance) != len(basis.distance):
+        return basis
+    if not is_fixed and np.allclose(np.exp(basis.mean) if basis.logarithmic else basis.mean, before):
+        return replace(basis, mean=np.log(after) if basis.logarithmic else after)
+    warnings.warn(
+        f"The new glacier's {basis.name} has no effect, since it is an unknown that varies about the mean of its "
+        "basis. Change that basis, or call with_unknown again.",
+        stacklevel=5,
+    )
+    return basis
 
-    Stage two can afford only a few beds, but the surface it finds hardly depends on which.
-    """
-    members = np.linspace(0, len(source) - 1, len(coefficients)).round().astype(int)
-    surface = problem.realise(source[members]).surface_of(thickness[members])
-    glacier, _ = problem.realise_possible(coefficients)
-    return glacier.replace(thickness=glacier.thickness_under(surface))
+
+def _log_normal_unknown(
+    glacier: Glacier, name: str, spread: float, functions: int, length: float | None
+) -> tuple[Basis, Prior]:
+    """A basis about one of the glacier's fields, and its prior. The arguments are those of `Problem.with_unknown`."""
+    check_field_name(name, glacier)
+    values = np.ravel(glacier.arrays[name])
+    if not (values.min() > 0 and np.isfinite(values).all()):
+        raise ValueError(
+            f"A log-normal {name} needs a positive, finite one to vary about, and the glacier's runs from "
+            f"{values.min():g} to {values.max():g}. Change the glacier, or give the problem a Basis and a prior."
+        )
+    if not 0 < spread < np.inf or (length is not None and not length > 0):
+        raise ValueError(f"The spread and the length of the {name} must be positive; found {spread} and {length}.")
+    basis = Basis(name, glacier.distance, np.log(values).squeeze(), functions, logarithmic=True)
+    if name == "buttressing" and values.max() < 1:  # a share, which cannot pass 1
+        return basis, TruncatedPrior(spread, -np.log(values.max()))
+    return basis, GaussianPrior.smooth(basis, spread, length or CORRELATION_GAPS * basis.gap)
+
+
+def _with_basis(problem: Problem, basis: Basis, prior: Prior) -> Problem:
+    """A copy with this unknown, in place of any of the same name."""
+    if problem.basis_of(basis.name) is None:
+        return problem.replace(bases=(*problem.bases, basis), priors=(*problem.priors, prior))
+    if len(problem.priors) != len(problem.bases):
+        raise ValueError(f"The {basis.name} shares its prior with another field, so that cannot be replaced alone.")
+    bases, priors = list(problem.bases), list(problem.priors)
+    place = [old.name for old in bases].index(basis.name)
+    bases[place], priors[place] = basis, prior
+    return problem.replace(bases=bases, priors=priors)
+
+
+def _error(noise: Noise) -> str:
+    unit = ("m", "m/yr")[noise.quantity]
+    text = f"{np.median(noise.spread):.3g} {unit}"
+    if noise.fraction is not None:
+        text += f" (at most {noise.fraction:.0%} of the value)"
+    if noise.length:
+        text += f", correlated over {noise.length / 1e3:.3g} km"
+    return text if noise.profile is None else f"{text}, lasting"
+
+
+def _summary(problem: Problem) -> dict[str, str]:
+    distance, years, noise = problem.glacier.distance, problem.years, problem.process_noise
+    label = " (synthetic)" if problem.synthetic else ""
+    rows = {
+        "Glacier": f"{np.ptp(distance) / 1e3:.4g} km in {len(distance)} nodes{label}",
+        "Years": f"{years[0]} to {years[-1]}",
+        "All draws start from": "one thickness" if problem.surface is None else "one surface",
+        "Process noise": "none" if noise is None else f"{noise.fraction:.1%} of the thickness, up to {noise.limit:g} m",
+    }
+    own = {"Sliding law": problem.glacier.sliding, "Forcing": problem.forcing, "Simulator": problem.simulator}
+    rows |= {name: name_of_function(function) for name, function in own.items() if function is not None}
+    known = {name: value for name, value in problem.glacier.parameters.items() if problem.basis_of(name) is None}
+    rows |= {f"Parameter {name}": f"{value.item():g}" for name, value in known.items()}
+    draws = problem.fields(problem.draw([np.random.default_rng(0)] * SUMMARY_DRAWS))
+    for basis in problem.bases:
+        spread = np.sqrt(draws[basis.name].var(axis=0).mean())
+        size = "a single number" if basis.count == 1 else counted(basis.count, "function")
+        unit = VARIABLES.get(basis.name, ("",))[0].removeprefix("1")
+        rows[f"Unknown {basis.name}"] = f"{size}; prior standard deviation {spread:.2g} {unit}".strip()
+    for index, (name, seen) in enumerate(zip(QUANTITIES, problem.observer.mask, strict=True)):
+        errors = " and ".join(_error(noise) for noise in problem.observer.noises if noise.quantity == index)
+        text = f"{counted(seen.sum(), 'value')}; error {errors or 'none'}"
+        rows[f"Observed {name}"] = text if seen.any() else "none"
+    return rows

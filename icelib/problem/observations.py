@@ -5,17 +5,66 @@ Observations are (quantity, year, node) arrays: surface first, then speed, NaN w
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from icelib.problem.pooling import Pooling
 from icelib.problem.priors import Exponential, correlated_noise
 
 SURFACE, SPEED = 0, 1
 QUANTITIES = ("surface", "speed")
 LEAST_VARIANCE = 1e-4  # m² or (m/yr)²; a divide's speed, and so its error, is zero
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """Means of the observed entries of each cell, by quantity and year. Empty cells are dropped."""
+
+    mask: np.ndarray  # (quantity, year, node)
+    cell: np.ndarray  # of each node
+
+    @classmethod
+    def around_centres(cls, mask: np.ndarray, centres: int, cells_each: int) -> "Pooling":
+        return cls(mask, (np.linspace(0.5, centres - 0.5, mask.shape[-1]) * cells_each).astype(int))
+
+    @classmethod
+    def by_stride(cls, mask: np.ndarray, stride: int) -> "Pooling":
+        return cls(mask, np.arange(mask.shape[-1]) // stride)
+
+    @property
+    def keeps_nodes(self) -> bool:
+        """Whether each node is a cell of its own."""
+        return np.array_equal(self.cell, np.arange(len(self.cell)))
+
+    @cached_property
+    def _groups(self) -> tuple[np.ndarray, sparse.csr_array]:
+        quantity, year, node = np.nonzero(self.mask)
+        shape = (*self.mask.shape[:2], self.cell[-1] + 1)
+        keys = np.ravel_multi_index((quantity, year, self.cell[node]), shape)
+        unique, row, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        weights = (1 / counts[row]).astype(np.float32)
+        matrix = sparse.csr_array((weights, (row, np.flatnonzero(self.mask))), shape=(len(unique), self.mask.size))
+        return np.array(np.unravel_index(unique, shape)), matrix
+
+    @property
+    def index(self) -> np.ndarray:
+        """Quantity, year and cell of each pooled value."""
+        return self._groups[0]
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return self._groups[1]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """(..., quantity, year, node) to (..., pooled value)."""
+        rows = values.reshape(-1, self.mask.size)
+        if self.matrix.nnz == self.matrix.shape[0] and rows.dtype.kind == "f":  # one entry in each cell
+            pooled = rows.take(self.matrix.indices, axis=1)
+        else:
+            pooled = np.array([self.matrix @ row for row in rows])
+        return pooled.reshape(*values.shape[:-3], -1)
 
 
 class Noise(NamedTuple):
@@ -57,7 +106,8 @@ def _checked_noise(noise: Noise, years: int, nodes: int) -> Noise:
     if noise.quantity not in (SURFACE, SPEED, *QUANTITIES):
         raise ValueError(f"A noise is of the surface or of the speed; found {noise.quantity!r}.")
     index = QUANTITIES.index(noise.quantity) if isinstance(noise.quantity, str) else noise.quantity
-    name, spread = QUANTITIES[index], np.asarray(noise.spread, float)
+    name = QUANTITIES[index]
+    spread = np.asarray(noise.spread, float)
     if spread.shape not in ((), (nodes,), (years, nodes)):
         raise ValueError(
             f"The spread of the {name}'s noise has shape {spread.shape}; give a number, or {nodes} of them."
@@ -88,7 +138,8 @@ class Observer:
     noises: tuple[Noise, ...]
 
     def __post_init__(self) -> None:
-        mask, nodes = np.asarray(self.mask), len(self.distance)
+        mask = np.asarray(self.mask)
+        nodes = len(self.distance)
         if mask.ndim != 3 or mask.shape[::2] != (2, nodes):
             raise ValueError(
                 f"The mask has shape {mask.shape}; give (2, year, {nodes}), for the surface and the speed."
@@ -136,7 +187,8 @@ class Observer:
         quantity, year, _ = pooling.index
         entries = pooling.matrix.tocoo()
         node = entries.col % len(self.distance)
-        variance, shared = np.zeros(len(year)), []
+        variance = np.zeros(len(year))
+        shared = []
         for noise in self.noises:
             spread = noise.spread_at(typical[noise.quantity])[year[entries.row], node]
             weights = np.where(quantity[entries.row] == noise.quantity, entries.data * spread, 0)

@@ -60,7 +60,8 @@ class GaussianPrior:
     factor: np.ndarray
 
     def __post_init__(self) -> None:
-        mean, factor = np.atleast_1d(np.asarray(self.mean, float)), np.asarray(self.factor, float)
+        mean = np.atleast_1d(np.asarray(self.mean, float))
+        factor = np.asarray(self.factor, float)
         if factor.ndim == 0 or factor.shape == mean.shape:
             factor = np.diag(factor * np.ones(len(mean)))
         if mean.ndim != 1 or factor.ndim != 2 or len(factor) != len(mean):

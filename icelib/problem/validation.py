@@ -1,24 +1,21 @@
 """Check that a problem's parts fit each other, and that observations fit the problem."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from icelib.problem.forward import ForwardModel
 from icelib.problem.observations import QUANTITIES
-from icelib.ssa.formulas import parameters_of
-from icelib.ssa.glacier import AT_THE_ENDS, TRENDS, Glacier, is_impossible
-from icelib.ssa.plausibility import warn_if_implausible
+from icelib.ssa.glacier import AT_THE_ENDS, TRENDS, Glacier, is_impossible, warn_if_implausible
+from icelib.ssa.laws import parameters_of
 from icelib.ssa.stepping import forced
-from icelib.support.labels import SAME_PLACE, metres
+from icelib.support.checks import counted
+from icelib.support.fingerprints import name_of_function
 from icelib.support.units import factor_to
-from icelib.support.variables import VARIABLES
-from icelib.support.words import counted, name_of_function
-
-if TYPE_CHECKING:
-    from icelib.problem.model import Problem
+from icelib.support.variables import SAME_PLACE, VARIABLES, metres
 
 OF_MASS_ALONE = ("accumulation", "basal_melt", "width", "inflow_trend", "cavity", *TRENDS)  # they take time to act
 TRIAL_DRAWS = 4  # from the prior, to see that it gives glaciers
@@ -32,7 +29,7 @@ def check_field_name(name: str, glacier: Glacier) -> None:
         )
 
 
-def _check_grid(problem: "Problem", distance: np.ndarray, part: str) -> None:
+def _check_grid(problem: ForwardModel, distance: np.ndarray, part: str) -> None:
     own = problem.glacier.distance
     if distance.shape != own.shape or not np.allclose(distance, own, rtol=0, atol=SAME_PLACE * problem.glacier.spacing):
         raise ValueError(
@@ -41,7 +38,7 @@ def _check_grid(problem: "Problem", distance: np.ndarray, part: str) -> None:
         )
 
 
-def _check_bases(problem: "Problem") -> None:
+def _check_bases(problem: ForwardModel) -> None:
     names = [basis.name for basis in problem.bases]
     if not names:
         raise ValueError("A problem needs at least one unknown; give it a basis and a prior.")
@@ -59,8 +56,9 @@ def _check_bases(problem: "Problem") -> None:
         raise ValueError("The thickness cannot be an unknown where the surface sets it; give the problem surface=None.")
 
 
-def _check_priors(problem: "Problem") -> None:
-    rng, sizes = np.random.default_rng(0), []
+def _check_priors(problem: ForwardModel) -> None:
+    rng = np.random.default_rng(0)
+    sizes = []
     for number, prior in enumerate(problem.priors, 1):
         if not callable(getattr(prior, "draw", None)):
             raise ValueError(f"Prior {number}, a {type(prior).__name__}, has no method draw(rng); give it one.")
@@ -77,7 +75,8 @@ def _check_priors(problem: "Problem") -> None:
         )
     starts = dict(zip(np.cumsum(counts) - counts, problem.bases, strict=True))
     for number, (prior, start) in enumerate(zip(problem.priors, np.cumsum(sizes) - sizes, strict=True), 1):
-        own, given = getattr(getattr(prior, "basis", None), "name", None), starts[start].name
+        own = getattr(getattr(prior, "basis", None), "name", None)
+        given = starts[start].name
         if own not in (None, given):
             raise ValueError(f"Prior {number} is of the {own}, but stands for the {given}; order them as the bases.")
     draws = problem.draw([rng] * TRIAL_DRAWS)
@@ -87,7 +86,7 @@ def _check_priors(problem: "Problem") -> None:
     warn_if_implausible(problem.realise_possible(draws)[0].subset(slice(1)))
 
 
-def _warn_of_idle_forcing(problem: "Problem") -> None:
+def _warn_of_idle_forcing(problem: ForwardModel) -> None:
     """With one year or two, a forcing is called for year 0 alone. With one, no time then passes."""
     if problem.forcing is None or len(problem.years) > 2:
         return
@@ -102,7 +101,7 @@ def _warn_of_idle_forcing(problem: "Problem") -> None:
         )
 
 
-def warn_of_idle_parameters(problem: "Problem") -> None:
+def warn_of_idle_parameters(problem: ForwardModel) -> None:
     law, parameters = problem.glacier.sliding, problem.glacier.parameters
     if problem.forcing is None and problem.simulator is None:  # which may read any of them
         idle = set(parameters) - set(parameters_of(law, parameters) if law else ())
@@ -112,7 +111,7 @@ def warn_of_idle_parameters(problem: "Problem") -> None:
             )
 
 
-def check_problem(problem: "Problem") -> None:
+def check_problem(problem: ForwardModel) -> None:
     """Raise a ValueError that names the first part that is wrong."""
     glacier, years, observer = problem.glacier, problem.years, problem.observer
     if (glacier.members or 1) > 1:
@@ -140,7 +139,7 @@ def check_problem(problem: "Problem") -> None:
     _warn_of_idle_forcing(problem)
 
 
-def _in_the_problems_years(problem: "Problem", series: xr.DataArray) -> xr.DataArray:
+def _in_the_problems_years(problem: ForwardModel, series: xr.DataArray) -> xr.DataArray:
     if "year" not in series.coords:
         return series
     years = series.year.dt.year.values if series.year.dtype.kind == "M" else series.year.values
@@ -158,10 +157,11 @@ def _in_the_problems_years(problem: "Problem", series: xr.DataArray) -> xr.DataA
     return series.assign_coords(year=years).reindex(year=problem.years)
 
 
-def _at_the_problems_nodes(problem: "Problem", series: xr.DataArray) -> xr.DataArray:
+def _at_the_problems_nodes(problem: ForwardModel, series: xr.DataArray) -> xr.DataArray:
     if "distance" not in series.coords:
         return series
-    nodes, tolerance = problem.glacier.distance, SAME_PLACE * problem.glacier.spacing
+    nodes = problem.glacier.distance
+    tolerance = SAME_PLACE * problem.glacier.spacing
     series = series.assign_coords(distance=metres(series.distance)).sortby("distance")
     is_stray = pd.Index(nodes).get_indexer(series.distance.values, "nearest", tolerance=tolerance) < 0
     if is_stray.any():
@@ -173,7 +173,7 @@ def _at_the_problems_nodes(problem: "Problem", series: xr.DataArray) -> xr.DataA
     return series.reindex(distance=nodes, method="nearest", tolerance=tolerance)
 
 
-def _by_labels(problem: "Problem", data: xr.Dataset) -> np.ndarray:
+def _by_labels(problem: ForwardModel, data: xr.Dataset) -> np.ndarray:
     """A data set's (quantity, year, node) values, by its names, its coordinates and its units."""
     if "velocity" in data and "speed" not in data:  # as `simulate` calls it
         data = data.rename(velocity="speed")
@@ -199,7 +199,7 @@ def _by_labels(problem: "Problem", data: xr.Dataset) -> np.ndarray:
     return values
 
 
-def checked_observations(problem: "Problem", observations: Any) -> np.ndarray:
+def checked_observations(problem: ForwardModel, observations: Any) -> np.ndarray:
     """One glacier's (quantity, year, node) observations, with NaN wherever the problem observes nothing."""
     mask = problem.observer.mask
     if isinstance(observations, xr.DataArray) and len(others := set(observations.dims) - {"year", "distance"}) == 1:

@@ -104,7 +104,8 @@ def mismip(experiment: str, rate_factor: float, spacing: float) -> Glacier:
 def schoof_positions(experiment: str, rate_factor: float) -> list[float]:
     """Steady grounding lines (m), stable or not, from Schoof's (2007) boundary-layer flux."""
     glacier = mismip(experiment, rate_factor, 1000.0)
-    weight, ratio = glacier.ice_density * glacier.gravity * 1e-6, glacier.density_ratio
+    weight = glacier.ice_density * glacier.gravity * 1e-6
+    ratio = glacier.density_ratio
     factor = (weight**4 * ((1 - ratio) / (4 * glacier.stiffness)) ** 3 / glacier.friction) ** 0.75
 
     def surplus(distance: np.ndarray) -> np.ndarray:

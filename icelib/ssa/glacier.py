@@ -1,5 +1,6 @@
 """The description of a flowline glacier. Units are metres, years and MPa."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -8,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icelib.ssa.formulas import SlidingLaw, parameters_of
-from icelib.support.labels import along_the_line
+from icelib.ssa.laws import SlidingLaw, parameters_of
+from icelib.support.variables import along_the_line
 
 MAXIMUM_NODES = 1_000_000
 MOST_UNEVEN = 0.005  # share of the spacing, as rounded distances have; the speed is out by up to three times as much
@@ -21,6 +22,20 @@ PROFILES = ("bed", "friction", "accumulation", "basal_melt", "velocity", "weaken
 FIELDS = (*PROFILES, *POSITIVE_FIELDS, *AT_THE_ENDS)
 # Laws, problems and results use these, so a parameter may not.
 TAKEN_NAMES = ("speed", "height", "surface", "dhdt", "year", "member", "coefficients", "grounded", "failed")
+
+# For each field: the least and the most that its typical size can be on Earth, with room to spare; and its unit.
+PLAUSIBLE = {
+    "stiffness": (0.005, 50.0, "MPa yr^(1/3), in which ice has 0.2 to 1"),
+    "friction": (0.0, 10.0, "MPa (yr/m)^m, in which most beds have under 0.1"),
+    "thickness": (5.0, 10e3, "metres"),
+    "bed": (0.0, 20e3, "metres"),
+    "accumulation": (0.0, 50.0, "metres of ice a year"),
+    "basal_melt": (0.0, 1000.0, "metres of ice a year"),
+    "channel_width": (100.0, np.inf, "metres"),
+    "ice_density": (300.0, 1100.0, "kg/m³"),
+    "gravity": (1.0, 30.0, "m/s²"),
+}
+SHORTEST = 2.0  # ice thicknesses; a shallow model means nothing on a shorter line
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,7 +278,8 @@ def _checked_parameter(name: str, values: ArrayLike) -> np.ndarray:
 
 def is_impossible(name: str, field: np.ndarray) -> np.ndarray:
     """Which rows of a (member, node) field a `Glacier` would refuse."""
-    least, most = field.min(axis=1), field.max(axis=1)
+    least = field.min(axis=1)
+    most = field.max(axis=1)
     too_small = least <= 0 if name in POSITIVE_FIELDS else (least < 0) & (name in NOT_NEGATIVE)
     return too_small | ~np.isfinite(least + most)
 
@@ -276,7 +292,8 @@ def _checked_field(name: str, values: ArrayLike, nodes: int) -> np.ndarray:
         field = field.astype(float, copy=False)
     if field.ndim > 2 or (field.ndim and field.shape[-1] not in (1, nodes)):
         raise ValueError(f"{name} has shape {field.shape}; give a scalar, ({nodes},) or (member, {nodes}).")
-    least, most = field.min(initial=np.inf), field.max(initial=-np.inf)
+    least = field.min(initial=np.inf)
+    most = field.max(initial=-np.inf)
     if np.isnan(least) or (name != "channel_width" and (least == -np.inf or most == np.inf)):
         raise ValueError(f"{name} has missing or infinite values; fill them first.")
     if name in POSITIVE_FIELDS and least <= 0:
@@ -284,3 +301,26 @@ def _checked_field(name: str, values: ArrayLike, nodes: int) -> np.ndarray:
     if name in NOT_NEGATIVE and least < 0:
         raise ValueError(f"{name} must not be negative; its smallest value is {least:g}.")
     return field
+
+
+def warn_if_implausible(glacier: Glacier) -> None:
+    cautions = []
+    for name, (least, most, unit) in PLAUSIBLE.items():
+        size = float(np.abs(getattr(glacier, name)).mean())
+        has_own_unit = name == "friction" and glacier.sliding is not None
+        if not (least <= size <= most or has_own_unit):
+            cautions.append(f"The {name} is about {size:.3g}; give it in {unit}.")
+    length = np.ptp(glacier.distance)
+    nodes = len(glacier.distance)
+    if length < SHORTEST * glacier.thickness.mean():
+        cautions.append(
+            f"The distance spans only {length:g} m, under ice {glacier.thickness.mean():.0f} m thick; is it in km?"
+        )
+    for name in FIELDS:
+        if name not in AT_THE_ENDS and getattr(glacier, name).shape == (nodes, 1):
+            cautions.append(
+                f"The {name} is a column, so it is taken as {nodes} members with one value each. If it is one profile "
+                "along the line, flatten it."
+            )
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)

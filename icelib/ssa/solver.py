@@ -5,20 +5,17 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from icelib.ssa import kernel
-from icelib.ssa.formulas import formula_of
-from icelib.ssa.glacier import Glacier
-from icelib.ssa.history import History, ThicknessNoise
+from icelib.ssa.glacier import Glacier, warn_if_implausible
 from icelib.ssa.lanes import NARROW, WIDE
-from icelib.ssa.laws import kernel_with
-from icelib.ssa.plausibility import warn_if_implausible
-from icelib.ssa.stepping import ForcingFunction, forced, year_by_year
-from icelib.support.limits import refuse_too_large
-from icelib.support.parallel import on_threads, progress, thread_count
+from icelib.ssa.laws import formula_of, kernel_with
+from icelib.ssa.stepping import ForcingFunction, History, ThicknessNoise, forced, year_by_year
+from icelib.support.parallel import on_threads, progress, refuse_too_large, thread_count
 from icelib.support.variables import labelled
 
 SOLVER_REVISION = 2  # raise it when a change moves the results, so that no older bank answers for them
@@ -157,6 +154,33 @@ def _snowfall(glacier: Glacier) -> np.ndarray:
     return rates[..., 1:].sum(axis=-1) * glacier.spacing
 
 
+def _noise_pattern(noise: ThicknessNoise | None, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+    if noise is None:
+        return np.empty((0, 0, 0), dtype)
+    if noise.pattern.shape != shape:
+        raise ValueError(f"The noise has shape {noise.pattern.shape}; expected {shape}.")
+    return np.ascontiguousarray(noise.pattern, dtype)
+
+
+def _empty_history(glacier: Glacier, outputs: int, years_apart: float, dtype: str) -> History:
+    """For the kernel to fill. The snow is in its budget already."""
+    shape = (glacier.members or 1, outputs + 1, len(glacier.distance))
+    budget = np.zeros((*shape[:2], 3))
+    if outputs:
+        budget[:, 1:, kernel.BALANCE] = np.reshape(_snowfall(glacier), (-1, 1)) * years_apart
+    return History(np.empty(shape, dtype), np.empty(shape, dtype), budget, np.empty((shape[0], 3)))
+
+
+def _block_state(glacier: Glacier, packed: kernel.Fields, members: np.ndarray, dtype: str) -> tuple[Any, ...]:
+    """One block's thickness, velocity and working rows, and what rounding has so far left out of each change."""
+    nodes = len(glacier.distance)
+    thickness = _pack(glacier.thickness, members, dtype, nodes)
+    velocity = _pack(glacier.velocity, members, dtype, nodes)
+    changing = (thickness, packed.friction, packed.wall_drag, packed.buttressing, packed.inflow_speed)
+    remainders = kernel.Remainders(*(_block((len(field),), members, dtype) for field in changing))
+    return thickness, velocity, _block((3, nodes), members, dtype), remainders
+
+
 def integrate(
     glacier: Glacier,
     outputs: int,
@@ -171,19 +195,17 @@ def integrate(
 
     A `watched` run can be interrupted at any step, and shows its progress if it is long.
     """
-    count, nodes, dtype = glacier.members or 1, len(glacier.distance), numerics.precision
     _refuse_too_long(glacier, outputs, numerics)
+    count = glacier.members or 1
+    dtype = numerics.precision
     law = glacier.sliding
     run_block = kernel.run_block if law is None else kernel_with(formula_of(law, glacier.parameters))
-    constants, fields = _constants(glacier, numerics, interval, save_every, noise), _fields(glacier, dtype)
-    pattern = np.ascontiguousarray(noise.pattern, dtype) if noise else np.empty((0, 0, 0), dtype)
-    if noise and pattern.shape != (count, outputs, nodes):
-        raise ValueError(f"The noise has shape {pattern.shape}; expected {(count, outputs, nodes)}.")
-    shape = (count, outputs + 1, nodes)
-    history = History(np.empty(shape, dtype), np.empty(shape, dtype), np.zeros((*shape[:2], 3)), np.empty((count, 3)))
-    if outputs:
-        history.budget[:, 1:, kernel.BALANCE] = np.reshape(_snowfall(glacier), (-1, 1)) * interval * save_every
+    constants = _constants(glacier, numerics, interval, save_every, noise)
+    fields = _fields(glacier, dtype)
+    pattern = _noise_pattern(noise, (count, outputs, len(glacier.distance)), dtype)
+    history = _empty_history(glacier, outputs, interval * save_every, dtype)
 
+    # The members run in blocks, with one in each lane of the processor's vectors.
     lanes = WIDE if count > math.prod(WIDE) // 2 and dtype == "float32" else NARROW
     width = math.prod(lanes)
     starts = range(0, count, width)
@@ -195,24 +217,11 @@ def integrate(
         block = slice(start, start + width)
         members = np.minimum(np.arange(start, start + width), count - 1).reshape(lanes)
         packed = kernel.Fields(*(_pack(field, members, dtype) for field in fields))
-        thickness = _pack(glacier.thickness, members, dtype, nodes)
-        changing = (thickness, packed.friction, packed.wall_drag, packed.buttressing, packed.inflow_speed)
+        state = _block_state(glacier, packed, members, dtype)
         report = _block((3,), members, dtype)
-        run_block(
-            packed,
-            constants,
-            thickness,
-            _pack(glacier.velocity, members, dtype, nodes),
-            _block((3, nodes), members, dtype),
-            kernel.Remainders(*(_block((len(field),), members, dtype) for field in changing)),
-            pattern[block],
-            report,
-            _block((3,), members, dtype),
-            history.thickness[block],
-            history.velocity[block],
-            history.budget[block],
-            control[start // width],
-        )
+        budget = _block((3,), members, dtype)
+        written = (history.thickness[block], history.velocity[block], history.budget[block])
+        run_block(packed, constants, *state, pattern[block], report, budget, *written, control[start // width])
         history.report[block] = report.reshape(-1, width).T[: count - start]
 
     if watched:
@@ -239,7 +248,8 @@ def explain_failure(history: History) -> str:
 
 def _surface_and_grounded(glacier: Glacier, thickness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of a (member, output, node) thickness, for a few members at a time."""
-    surface, grounded = np.empty_like(thickness), np.empty(thickness.shape, bool)
+    surface = np.empty_like(thickness)
+    grounded = np.empty(thickness.shape, bool)
     at_once = max(1, CACHED_VALUES // thickness[0].size)
 
     def complete(start: int) -> None:

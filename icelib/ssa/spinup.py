@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from icelib.ssa.glacier import TRENDS, Glacier
-from icelib.ssa.plausibility import warn_if_implausible
+from icelib.ssa.glacier import TRENDS, Glacier, warn_if_implausible
 from icelib.ssa.solver import PATIENCE, Numerics, explain_failure, integrate
 from icelib.support.parallel import progress
 

@@ -1,15 +1,52 @@
-"""Run a year at a time, for a forcing or a simulator of the user's own."""
+"""A run's history, and how one is pieced together year by year for a forcing or a simulator of the user's own."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from icelib.ssa import kernel
 from icelib.ssa.glacier import Glacier
-from icelib.ssa.history import History, ThicknessNoise, continued
-from icelib.support.labels import nan_where_masked
-from icelib.support.words import name_of_function
+from icelib.support.fingerprints import name_of_function
+from icelib.support.variables import nan_where_masked
+
+NO_ICE = 1e-3  # m; stands for a thickness of zero, which a user's simulator may give and a `Glacier` cannot hold
+
+
+class ThicknessNoise(NamedTuple):
+    """Added before each output after the first: pattern × min(fraction × thickness, limit)."""
+
+    pattern: np.ndarray  # (member, output - 1, node)
+    fraction: float
+    limit: float
+
+    def of_year(self, index: int) -> "ThicknessNoise":
+        return self._replace(pattern=self.pattern[:, index : index + 1])
+
+
+class History(NamedTuple):
+    """Arrays by (member, output, node). A failed member is NaN throughout."""
+
+    thickness: np.ndarray
+    velocity: np.ndarray
+    budget: np.ndarray  # (member, output, 3) ice gained since the last output, m²; indexed as in the kernel
+    report: np.ndarray  # (member, 3), indexed as in the kernel
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.report[:, kernel.STATUS] > 0
+
+
+def continued(glacier: Glacier, history: History) -> Glacier:
+    """The glacier at the end of a run. Failed members keep their start, so callers must track them."""
+    thickness = history.thickness[:, -1].copy()
+    velocity = history.velocity[:, -1].copy()
+    failed = history.failed
+    for end, start in ((thickness, glacier.thickness), (velocity, glacier.velocity)):
+        end[failed] = np.broadcast_to(start, end.shape)[failed]
+    thickness[thickness == 0] = NO_ICE
+    return glacier.replace(thickness=thickness, velocity=velocity)
+
 
 # Of the year, from 0, and the first glacier under its present thickness.
 ForcingFunction = Callable[[int, Glacier], Glacier]
@@ -74,7 +111,8 @@ def year_by_year(
 
 def run_simulator(simulator: Simulator, glacier: Glacier, years: int) -> History:
     """What a user's simulator gives, checked. A member with a missing value or a negative thickness has failed."""
-    members, nodes = glacier.members or 1, len(glacier.distance)
+    members = glacier.members or 1
+    nodes = len(glacier.distance)
     starts = {name: np.broadcast_to(getattr(glacier, name), (members, nodes)) for name in ("thickness", "velocity")}
     ensemble = glacier.copy().replace(**{name: np.array(start, float) for name, start in starts.items()})
     returned = simulator(ensemble, years)

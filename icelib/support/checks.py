@@ -2,11 +2,17 @@
 
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 FEWEST_FOR_INTERVALS = 39  # draws; the whole range of n holds (n - 1) / (n + 1), which is then 95 %
 MOST_FAILED = 0.02  # share of the simulations
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 pick" and "3 picks"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 class Check(NamedTuple):
@@ -51,20 +57,26 @@ def warn_of_failed(checks: Iterable[Check]) -> list[str]:
     return sentences
 
 
-def verdicts(checks: Iterable[Check]) -> dict[str, Any]:
-    """Attributes: `passed_<name>` for each check that was judged, the others' names, and the failures' sentences."""
-    checks = list(checks)
-    attributes: dict[str, Any] = {
-        f"passed_{check.name}": int(check.passed) for check in checks if check.passed is not None
+def as_attributes(checks: Sequence[Check]) -> dict[str, Any]:
+    """How every result stores its checks: whole, as `passed_<name>`, and as the `warning` of those that failed."""
+    verdicts = {f"passed_{check.name}": int(check.passed) for check in checks if check.passed is not None}
+    return verdicts | {
+        "checks": as_json(checks),
+        "not_judged": " ".join(check.name for check in checks if check.passed is None),
+        "warning": "\n".join(check.sentence for check in checks if check.passed is False),
     }
-    attributes["not_judged"] = " ".join(check.name for check in checks if check.passed is None)
-    return attributes | {"warning": "\n".join(check.sentence for check in checks if check.passed is False)}
 
 
 def as_json(checks: Iterable[Check]) -> str:
-    """For the attribute `input_checks`, which carries those of the inputs to any result that is made from them."""
     return json.dumps([check._asdict() for check in checks])
 
 
 def from_json(text: str) -> list[Check]:
     return [Check(**fields) for fields in json.loads(text)]
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """The value as an int, so that 1e3 will do."""
+    if not (isinstance(value, Real) and float(value).is_integer() and float(value) >= least):
+        raise ValueError(f"{name} must be a whole number of at least {least}; found {value!r}.")
+    return int(value)  # type: ignore[call-overload]

@@ -1,19 +1,21 @@
-"""A run folder: one set of settings, one process at a time."""
+"""A run folder, and the record that every result keeps of how it was made."""
 
 import json
 import logging
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from filelock import FileLock, Timeout
 
-from icelib.support.digest import probes_agree
+from icelib import __version__
+from icelib.support.fingerprints import probes_agree
 from icelib.support.storage import FORMAT_VERSION, check_version, load_dataset, write_text
 from icelib.support.variables import SCORE_COLUMNS
 
@@ -45,7 +47,8 @@ def _is_unchanged(name: str, stored: Any, wanted: Any) -> bool:
 
 
 def _refuse_differences(folder: Path, settings: dict[str, Any]) -> None:
-    stored, wanted = _stored_settings(folder), _flat(json.loads(_as_text(settings)))
+    stored = _stored_settings(folder)
+    wanted = _flat(json.loads(_as_text(settings)))
     changed = [key for key, value in wanted.items() if not _is_unchanged(key, stored.get(key), value)]
     if "method" in changed and "study" not in changed:
         raise ValueError(
@@ -141,7 +144,8 @@ def read_scores(folder: Path) -> pd.DataFrame:
     """The table that `write_scores` wrote; standard errors are NaN if it had none."""
     if not (folder / "scores.csv").is_file():
         raise FileNotFoundError(f"{folder} has no scores.csv; give the folder of a finished run.")
-    scores, errors = _read_table(folder / "scores.csv"), folder / "standard_errors.csv"
+    scores = _read_table(folder / "scores.csv")
+    errors = folder / "standard_errors.csv"
     if not errors.exists():
         return scores.assign(standard_error=float("nan"))
     return scores.merge(_read_table(errors), how="left")
@@ -156,3 +160,24 @@ def load_posterior(path: str | Path) -> xr.Dataset:
     if path.suffix.lower() in (".tif", ".tiff", ".csv", ".html", ".json", ".npz"):
         raise ValueError(f"{path} holds no draws; give its run folder, or the posterior.nc there.")
     return load_dataset(path)
+
+
+def name_of(source: Any) -> str:
+    """A file's name, with no folder that would tell of its owner; or what a data set says of its own source."""
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        read_from = source.encoding.get("source")
+        return (
+            name_of(read_from)
+            if read_from
+            else str(source.attrs.get("source") or source.attrs.get("title", "data in memory"))
+        )
+    return Path(source).name if isinstance(source, str | Path) else "data in memory"
+
+
+def provenance(inputs: Iterable[Any], settings: Mapping[str, Any]) -> dict[str, str]:
+    """The attributes `release`, `inputs` and `settings`. The last is JSON."""
+    names = dict.fromkeys(name_of(source) for source in inputs if source is not None)
+    text = json.dumps(
+        settings, default=lambda value: value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+    )
+    return {"release": __version__, "inputs": ", ".join(names), "settings": text}

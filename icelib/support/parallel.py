@@ -1,4 +1,4 @@
-"""Run independent tasks on threads or on a dask cluster, with the same results."""
+"""What the machine allows: its memory, and independent tasks on threads or a dask cluster, with the same results."""
 
 import ctypes
 import os
@@ -9,15 +9,39 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
+import psutil
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
+
+USABLE_MEMORY = 0.75  # share of the machine's; the rest is for the system, the libraries and temporary arrays
+CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))  # v2, v1
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _task = threading.local()
+
+
+def memory_limit() -> int:
+    """The most bytes that this process may hold: the machine's memory, or a container's or `ulimit`'s share of it."""
+    limits = [psutil.virtual_memory().total]
+    if psutil.LINUX:
+        limits += [psutil.Process().rlimit(kind)[0] for kind in (psutil.RLIMIT_AS, psutil.RLIMIT_DATA)]
+        texts = [path.read_text().strip() for path in CONTAINER_LIMITS if path.is_file()]
+        limits += [int(text) for text in texts if text.isdigit()]
+    return min(limit for limit in limits if limit > 0)  # no limit is written as -1, or as "max"
+
+
+def refuse_too_large(size: float, what: str, advice: str) -> None:
+    """Given the bytes that some work would hold at once."""
+    usable = USABLE_MEMORY * memory_limit()
+    if size > usable:
+        raise ValueError(
+            f"{what} would take {size / 1e9:,.0f} GB of memory, where {usable / 1e9:.0f} can be spared; {advice}."
+        )
 
 
 def thread_count() -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from icelib.support.checks import Check, judged, unjudged
-from icelib.support.constants import ICE_WEIGHT
+from icelib.support.units import ICE_WEIGHT
 
 FEWEST_PLACES = 10  # on which any of these is judged
 FLOWING = 10.0  # m/yr; the direction of slower ice is mostly noise
@@ -25,7 +25,8 @@ def flows_downhill(velocity: np.ndarray, descent: np.ndarray) -> Check:
     known = (np.abs(velocity) > FLOWING) & (np.abs(descent) > 0)
     if known.sum() < FEWEST_PLACES:
         return unjudged("downhill", question, "Too little of the ice has both a slope and a clear flow.")
-    flow, descent = velocity[known] / np.abs(velocity[known]), descent[known]
+    flow = velocity[known] / np.abs(velocity[known])
+    descent = descent[known]
 
     def alignment(directions: np.ndarray) -> float:
         return float(np.sum((directions * descent.conj()).real) / np.abs(descent).sum())
@@ -36,7 +37,8 @@ def flows_downhill(velocity: np.ndarray, descent: np.ndarray) -> Check:
         "both vx and vy have the wrong sign": -flow,
         "vx and vy are swapped": 1j * flow.conj(),
     }
-    given, slip = alignment(flow), max(slips, key=lambda name: alignment(slips[name]))
+    given = alignment(flow)
+    slip = max(slips, key=lambda name: alignment(slips[name]))
     is_slip = alignment(slips[slip]) > max(given + BETTER_ALIGNMENT, LEAST_ALIGNMENT)
     finding = f"The flow follows the surface's slope with a mean cosine of {given:.2f}."
     advice = "Check that the velocity and the surface are of one place."
@@ -47,7 +49,8 @@ def flows_downhill(velocity: np.ndarray, descent: np.ndarray) -> Check:
 
 def stress_is_possible(thickness: float, slope: float, speed: float) -> Check:
     """Given a glacier's typical thickness at its picks (m), surface slope and speed (m/yr)."""
-    question, stress = "Can this thickness and slope drive this speed?", ICE_WEIGHT * thickness * slope
+    question = "Can this thickness and slope drive this speed?"
+    stress = ICE_WEIGHT * thickness * slope
     if not np.isfinite(stress + speed):
         return unjudged("driving_stress", question, "No pick gives a thickness under a known slope.")
     least = LEAST_THIN_STRESS if thickness < THIN_ICE else LEAST_STRESS_TO_FLOW

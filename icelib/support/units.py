@@ -1,9 +1,19 @@
-"""Unit labels as people write them, converted to metres and years."""
+"""Metres, years and MPa: the constants of real glaciers in those units, and labels as people write them, converted."""
 
 import re
 import unicodedata
 
-from icelib.support.constants import DAYS_PER_YEAR, ICE_DENSITY
+DAYS_PER_YEAR = 365.25
+ICE_DENSITY = 917.0  # kg/m³
+WATER_DENSITY = 1028.0  # kg/m³, of the sea
+DENSITY_RATIO = ICE_DENSITY / WATER_DENSITY
+ICE_WEIGHT = ICE_DENSITY * 9.81e-6  # MPa/m
+
+HIGHEST_SEA = 4.0  # m; tides, sea ice and the geoid's error stay under this
+# With no mask and no picks, a shelf is known by being low and flat.
+HIGHEST_SHELF = 130.0  # m, the freeboard of 1200 m of ice
+STEEPEST_SHELF = 2e-3
+SHORTEST_SHELF = 5e3  # m
 
 _LENGTHS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
@@ -34,7 +44,8 @@ def convert(label: str) -> tuple[float, str] | None:
     match = re.fullmatch(r"\s*([a-z]+)\s*(?:(?:/|\bper\b)\s*(\d*\s*[a-z]+)|\s([a-z]+)\s*-\s*1)?\s*", text)
     if not match or match[1] not in _LENGTHS:
         return None
-    factor, time = _LENGTHS[match[1]] * (1000 / ICE_DENSITY if water or mass else 1), match[2] or match[3]
+    factor = _LENGTHS[match[1]] * (1000 / ICE_DENSITY if water or mass else 1)
+    time = match[2] or match[3]
     if time is None:
         return factor, "m"
     count, time = re.sub(r"\D", "", time), re.sub(r"[\d\s]", "", time)  # as in m/12d

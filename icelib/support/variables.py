@@ -1,6 +1,12 @@
-"""Units and long names of everything icelib returns."""
+"""Labelled arrays: the units and long names that icelib writes, and the coordinates and masks by which it reads."""
 
+import warnings
+from typing import Any
+
+import numpy as np
 import xarray as xr
+
+from icelib.support.units import factor_to
 
 FRICTION_UNITS = "MPa m^(-1/3) yr^(1/3)"
 SCORE_COLUMNS = ["method", "quantity", "region", "metric", "value", "cases"]
@@ -101,6 +107,8 @@ _LABELS = {
     for name, (units, description) in VARIABLES.items()
 }
 
+SAME_PLACE = 0.01  # share of the spacing within which two distances are one node
+
 
 def labelled(data: xr.Dataset) -> xr.Dataset:
     """Give each known variable its `units` and `long_name`, in place."""
@@ -111,5 +119,52 @@ def labelled(data: xr.Dataset) -> xr.Dataset:
 
 def axis_label(name: str) -> str:
     """A variable's name and unit, for a table or an axis."""
-    words, unit = name.replace("_", " ").capitalize(), VARIABLES.get(name, ("1",))[0]
+    words = name.replace("_", " ").capitalize()
+    unit = VARIABLES.get(name, ("1",))[0]
     return words if unit == "1" else f"{words} ({unit.replace(' yr-1', '/yr')})"
+
+
+def nan_where_masked(values: Any) -> np.ndarray:
+    """A plain floating-point array. The number under a mask, as netCDF4 and rasterio give, is a fill."""
+    values = np.ma.asarray(values)
+    return (values if values.dtype.kind == "f" else values.astype(float)).filled(np.nan)
+
+
+def metres(distance: xr.DataArray) -> np.ndarray:
+    return distance.values * factor_to(str(distance.attrs.get("units", "")), "m", "The distance")
+
+
+def along_the_line(values: Any, distance: np.ndarray, name: str) -> Any:
+    """A field in the order of these nodes, after any `member`. Only xarray's arrays can say that they are not."""
+    if not isinstance(values, xr.DataArray):
+        return values
+    if times := {"year", "time"} & {dimension for dimension, size in values.sizes.items() if size > 1}:
+        raise ValueError(
+            f"The {name} changes by {times.pop()}, and a glacier is of one moment. Select one year, or give simulate "
+            "a forcing."
+        )
+    if "distance" not in values.dims:
+        return values.values[:, None] if values.dims == ("member",) else values
+    values = values.transpose(..., "distance")
+    if "distance" not in values.coords or values.sizes["distance"] != len(distance):
+        return values
+    order = np.argsort(values.distance.values)
+    tolerance = SAME_PLACE * (distance[1] - distance[0])
+    places = metres(values.distance)
+    if np.allclose(places[order], distance, rtol=0, atol=tolerance):
+        return values.isel(distance=order)
+    if np.ptp(places - distance) > tolerance:  # another origin does no harm
+        warnings.warn(
+            f"The {name} is labelled with other distances than the glacier's, and is taken node by node. If it is of "
+            "other places, interpolate it first.",
+            stacklevel=4,
+        )
+    return values
+
+
+def require_rows(result: xr.Dataset, name: str, advice: str) -> None:
+    """Refuse draws that are not on the rows of a table."""
+    if "bed_picks" not in result or "distance" not in result.dims:
+        raise ValueError(
+            f"{name} takes draws on a table's rows, from infer, calibrate, or estimate for a flowline_problem. {advice}"
+        )

@@ -3,9 +3,9 @@
 import json
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,16 +18,14 @@ import xarray as xr
 
 from icelib.io import points
 from icelib.io.datums import height_correction
+from icelib.io.grids import RASTER_ENDINGS
 from icelib.io.layers import mosaic
-from icelib.io.layers.finding import expanded, file_and_variable, listed, open_layers
-from icelib.io.layers.layer import MASKS, VELOCITIES, Layer, Overrides, keys_of
-from icelib.io.layers.seasons import over_whole_years
+from icelib.io.layers.finding import NAMES, expanded, file_and_variable, listed, open_layers
+from icelib.io.layers.layer import MASKS, VELOCITIES, Layer, Overrides, keys_of, over_whole_years
 from icelib.io.lines import ANTARCTIC, keeps_distances, parse_crs, project_lonlat, transform
-from icelib.io.opening import RASTER_ENDINGS
 from icelib.io.sampling import grid_crs, sample
 from icelib.io.vectors import read_ice
 
-DATUMS = (None, "geoid", "ellipsoid")
 FASTEST_DAILY = 50.0  # m/day; a velocity with no unit that stays under this may be in that one
 GRID_ENDINGS = (*RASTER_ENDINGS, ".nc", ".nc4", ".zarr", ".h5")
 
@@ -51,20 +49,17 @@ class LayerSet:
 
     sources: dict[str, Any]
     overrides: Overrides
-    surface_datum: str | None = None
-    picks_datum: str | None = None
-    picks_crs: Any = None
-    picks_kind: str | None = None  # of a raster
     place: Any = None  # longitude and latitude, where the map's scale matters
     radar_rows: list[dict[str, str]] = field(default_factory=list)
     picks_left_out: Counter[str] = field(default_factory=Counter)  # soundings, by the reason
 
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> "LayerSet":
+        """From a function's arguments: those that are named for a role, and those that are named in `Overrides`."""
+        sources = {role: arguments[role] for role in NAMES if role in arguments}
+        return cls(sources, Overrides(**{option.name: arguments[option.name] for option in fields(Overrides)}))
+
     def __post_init__(self) -> None:
-        for name in ("surface_datum", "picks_datum"):
-            if getattr(self, name) not in DATUMS:
-                raise ValueError(f"{name} is {getattr(self, name)!r}; choose geoid or ellipsoid.")
-        if self.picks_kind not in (None, "bed", "thickness"):
-            raise ValueError(f"picks_kind is {self.picks_kind!r}; choose bed or thickness.")
         self.sources = {role: expanded(given) for role, given in self.sources.items()}
         self.numbers = {
             role: value for role, value in self.sources.items() if isinstance(value, int | float | np.number)
@@ -199,8 +194,8 @@ class LayerSet:
 
     def _surface_datum(self, layer: Layer) -> Layer:
         """The layer with its datum settled. That is a guess if neither the user nor the file names one."""
-        if self.surface_datum or layer.datum != "unknown":
-            return replace(layer, datum=self.surface_datum or layer.datum)
+        if self.overrides.surface_datum or layer.datum != "unknown":
+            return replace(layer, datum=self.overrides.surface_datum or layer.datum)
         if self.sources.get("geoid") is None:
             return layer.noting("on the geoid")
         # The user gave a geoid, so something needs it.
@@ -219,7 +214,7 @@ class LayerSet:
         on_ellipsoid = settled.datum == "ellipsoid"
         if on_ellipsoid and not self.has("geoid"):
             message = f"{layer.file} is on the ellipsoid, up to 60 m from the geoid; give geoid= or --geoid."
-            if self.surface_datum:
+            if self.overrides.surface_datum:
                 raise ValueError(message)
             warnings.warn(message, stacklevel=2)
         if layer.ice_equivalent:

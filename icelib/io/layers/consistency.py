@@ -55,10 +55,13 @@ def _surveys(layers: LayerSet, radar: pd.DataFrame) -> dict[str, tuple[np.ndarra
 def check_layers(layers: LayerSet, radar: pd.DataFrame, x: np.ndarray, y: np.ndarray, thickness: float) -> list[Check]:
     """Given points on grounded ice, and the typical `thickness` at the picks (m), which is NaN if there are none."""
     every = slice(None, None, len(x) // MOST_PLACES + 1)
-    x, y, checks = x[every], y[every], []
+    x = x[every]
+    y = y[every]
+    checks = []
     scale = thickness if thickness > 0 else UNKNOWN_THICKNESS
     if layers.of("surface") and layers.pairs:
-        velocity, descent = _velocity(layers, x, y), _descent(layers, x, y, max(SLOPE_REACH * scale, 100.0))
+        velocity = _velocity(layers, x, y)
+        descent = _descent(layers, x, y, max(SLOPE_REACH * scale, 100.0))
         checks.append(physics.flows_downhill(velocity, descent))
         slope, speed = (float(median_of_known(np.abs(values))) for values in (descent, velocity))
         checks.append(physics.stress_is_possible(thickness, slope, speed))

@@ -1,24 +1,31 @@
-"""Find each role's layers among a user's files and grids."""
+"""Find each role's layers among a user's files and grids, by the conventions of the products that made them."""
 
 import glob
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icelib.io import conventions, grids
-from icelib.io.datums import datum_of
-from icelib.io.downloads import is_remote
-from icelib.io.layers.guesses import UNDATED
-from icelib.io.layers.layer import MASKS, Grid, Layer, Overrides
+from icelib.io import grids
+from icelib.io.catalogue import is_remote
+from icelib.io.datums import compilation_layout, datum_of, is_ice_equivalent, title_of
+from icelib.io.grids import Groups, component, group_with, has_variable, open_groups
+from icelib.io.layers.layer import MASKS, UNDATED, Grid, Layer, Overrides
 from icelib.io.lines import parse_crs
-from icelib.io.opening import Groups, open_groups
+from icelib.io.points import Source
+
+# The two copies of ITS_LIVE's grounded height hold a reference surface, and the change from it.
+HEIGHT = ("h", "height")
+HEIGHT_CHANGE = ("dh", "height_change")
+GROUNDED_CODES = (1, 2, 4)  # their meanings differ between BedMachine and Bedmap3, but all three rest on land
+ICE_CODES = {"BedMachine": (2, 3, 4), "Bedmap3": (1, 2, 3)}
 
 _CF = "land_ice_surface_{}_velocity"
 NAMES = {  # of each role's variable, in a file that holds several; the later ones are OGGM's and IGM's
@@ -37,6 +44,49 @@ NAMES = {  # of each role's variable, in a file that holds several; the later on
 ONLY_THE_SURFACES = (*MASKS, "geoid", "firn")  # another product's mask or geoid may not suit the surface
 
 Opener = Callable[[str], Groups]
+
+
+def flagged_codes(mask: xr.DataArray, role: str) -> tuple[int, ...]:
+    """The codes that a mask's own `flag_meanings`, if it has any, give to the ice or to what is ``"grounded"``."""
+    meanings = str(mask.attrs.get("flag_meanings", "")).lower().replace("-", "_").split()
+    values = re.findall(r"-?\d+", " ".join(map(str, np.ravel(mask.attrs.get("flag_values", [])))).replace(".0", ""))
+    if not meanings or len(meanings) != len(values):
+        return ()
+    # As in BedMachine, bare land counts as grounded: it is no shelf.
+    yes, no = ("ground|land|rock|lake|sheet", "float|shelf|ocean|sea|unground|not?_ground")
+    if role != "grounded":
+        yes, no = ("ice|glacier|ground|float|shelf|lake_vostok", "free|no_|non_|not_|sea_ice|bare")
+    codes = [
+        int(value)
+        for value, words in zip(values, meanings, strict=True)
+        if re.search(yes, words) and not re.search(no, words)
+    ]
+    return tuple(codes)
+
+
+def _sibling(path: str, wanted: str) -> str:
+    """A path with the component in its file's name changed to the one that is `wanted`, in the same letter case."""
+    folder, name = re.split(r"(?=[^/\\]*$)", path, maxsplit=1)
+    renamed = re.sub(r"(?i)(?<![a-z])v[xy](?![a-z])", lambda old: wanted.upper() if old[0].isupper() else wanted, name)
+    return folder + renamed
+
+
+def velocity_files(
+    source: Source | Sequence[Source], opener: Callable[[str], Groups] = open_groups
+) -> tuple[Source, Source]:
+    """The files of vx and vy: a pair, one that holds both, or one of a pair whose names differ only in that."""
+    if not isinstance(source, str | Path):
+        east, north = source
+        return east, north
+    if component(source) is None or all(
+        has_variable(group_with(opener(str(source)), ()), name) for name in ("vx", "vy")
+    ):
+        return source, source
+    east, north = _sibling(str(source), "vx"), _sibling(str(source), "vy")
+    for path in (east, north):
+        if not is_remote(path) and not Path(path).expanduser().exists():
+            raise ValueError(f"{source} holds one component, and {path} is not there; give both files, as a pair.")
+    return east, north
 
 
 def listed(sources: Any) -> list[tuple[int | None, Any]]:
@@ -72,19 +122,19 @@ def _grid_of(data: xr.Dataset, path: str, names: tuple[str, ...], crs: Any, *, s
 
 def _surface_layer(data: xr.Dataset, path: str, grid: xr.DataArray, crs: Any) -> Layer:
     labels = " ".join(str(value) for key, value in data[grid.name].attrs.items() if key != "grid_mapping")
-    datum = datum_of(grid, labels, conventions.title_of(data))
-    layer = Layer("surface", grid, datum=datum, ice_equivalent=conventions.is_ice_equivalent(data, labels))
-    is_reference = grid.name in conventions.HEIGHT and grid.ndim == 2
-    if is_reference and grids.has_variable(data, *conventions.HEIGHT_CHANGE):
-        return replace(layer, grid=_grid_of(data, path, conventions.HEIGHT_CHANGE, crs), reference=grid)
+    datum = datum_of(grid, labels, title_of(data))
+    layer = Layer("surface", grid, datum=datum, ice_equivalent=is_ice_equivalent(data, labels))
+    is_reference = grid.name in HEIGHT and grid.ndim == 2
+    if is_reference and grids.has_variable(data, *HEIGHT_CHANGE):
+        return replace(layer, grid=_grid_of(data, path, HEIGHT_CHANGE, crs), reference=grid)
     return layer
 
 
 def _mask_layer(role: str, grid: xr.DataArray) -> Layer:
-    if codes := conventions.flagged_codes(grid, role):
+    if codes := flagged_codes(grid, role):
         return Layer(role, grid, codes=codes).noting(f"its flags {', '.join(map(str, codes))} mean yes")
     if role == "grounded" and str(grid.name).lower() == "mask":
-        return Layer(role, grid, codes=conventions.GROUNDED_CODES)
+        return Layer(role, grid, codes=GROUNDED_CODES)
     return Layer(role, grid)
 
 
@@ -95,17 +145,17 @@ def _from_file(role: str, source: str | Path, crs: Any, needed: bool, opener: Op
     data = grids.group_with(opener(path), names)
     has_own_name = grids.has_variable(data, *names)
 
-    product = conventions.compilation_layout(data)
+    product = compilation_layout(data)
     uses_mask = grids.has_variable(data, "mask") and (names == ("mask",) or not has_own_name)
     if role in MASKS and product and uses_mask:
         grid = _grid_of(data, path, ("mask",), crs)
-        usual = conventions.GROUNDED_CODES if role == "grounded" else conventions.ICE_CODES[product]
-        return Layer(role, grid, codes=conventions.flagged_codes(grid, role) or usual)
+        usual = GROUNDED_CODES if role == "grounded" else ICE_CODES[product]
+        return Layer(role, grid, codes=flagged_codes(grid, role) or usual)
 
     if not needed and not has_own_name:
         return None
     if role == "dhdt" and not variable and not has_own_name:
-        names += conventions.HEIGHT_CHANGE
+        names += HEIGHT_CHANGE
     grid = _grid_of(data, path, names, crs, sole=not variable)
     if role in MASKS:
         return _mask_layer(role, grid)
@@ -168,7 +218,7 @@ def open_layers(sources: Mapping[str, Any], overrides: Overrides) -> Iterator[La
     if len(given["vx"]) == 1 and not given["vy"]:
         year, source = given["vx"][0]
         if isinstance(source, str | Path):
-            _, north = conventions.velocity_files(file_and_variable(source)[0], opener)
+            _, north = velocity_files(file_and_variable(source)[0], opener)
             given["vy"] = [(year, north)]
     for role, entries in given.items():
         if sources.get(role) is False:

@@ -11,7 +11,7 @@ import xarray as xr
 from rasterio.enums import Resampling
 from xarray.core import indexing
 
-from icelib.io.downloads import reading
+from icelib.io.catalogue import reading
 from icelib.io.layers.layer import MASKS, VELOCITIES, Layer
 from icelib.io.sampling import METRES_PER_DEGREE, decoded, despiked, grid_crs, sample
 from icelib.io.tracing import heading_in
@@ -55,7 +55,8 @@ def fewer_dates(grid: xr.DataArray, cells: int) -> xr.DataArray:
 
 
 def _at_centres(target: xr.DataArray, crs: Any, method: str, screen: bool, grid: xr.DataArray) -> xr.DataArray:
-    grid, (x, y) = fewer_dates(grid, target.size), np.meshgrid(target.x, target.y)
+    grid = fewer_dates(grid, target.size)
+    x, y = np.meshgrid(target.x, target.y)
     values = factor_of(grid) * sample(grid, x.ravel(), y.ravel(), crs, method, screen=screen).values
     times = {"time": grid.time.values} if "time" in grid.dims else {}
     return xr.DataArray(values.reshape(*values.shape[:-1], *x.shape), times, (*times, "y", "x"), attrs=grid.attrs)
@@ -70,13 +71,16 @@ def _window(parts: dict[str, slice], grid: xr.DataArray) -> xr.DataArray:
 
 def _warped(layer: Layer, target: xr.DataArray, crs: Any, screen: bool) -> xr.DataArray:
     """One layer's mean over its years, in the cells of `target`."""
-    grid, own, mask = layer.grid, grid_crs(layer.grid, crs), layer.role in MASKS
+    grid = layer.grid
+    own = grid_crs(layer.grid, crs)
+    mask = layer.role in MASKS
     even = all(np.allclose(np.diff(grid[axis], 2), 0, atol=0.01 * cell_of(grid, crs)) for axis in "xy")
     if own.is_geographic or "cell_x" in grid.coords or not even:  # GDAL needs even axes that do not wrap
         values = layer.values(partial(_at_centres, target, crs, "nearest" if mask else "bilinear", screen))
         return target.copy(data=(values.mean("year") if "year" in values.dims else values).values)
     left, bottom, right, top = bounds_of(target, own)
-    coarsening, parts = cell_of(target, crs) / cell_of(grid, crs), {}
+    coarsening = cell_of(target, crs) / cell_of(grid, crs)
+    parts = {}
     for axis, low, high in (("x", left, right), ("y", bottom, top)):
         margin = 2 * abs(float(grid[axis][1] - grid[axis][0]))
         cells = np.flatnonzero((grid[axis].values > low - margin) & (grid[axis].values < high + margin))
@@ -116,7 +120,10 @@ class _Component(xr.backends.BackendArray):
     def __init__(
         self, read: Callable[..., np.ndarray], part: Callable[..., np.ndarray], shape: tuple[int, ...]
     ) -> None:
-        self.read, self.part, self.shape, self.dtype = read, part, shape, np.dtype(float)
+        self.read = read
+        self.part = part
+        self.shape = shape
+        self.dtype = np.dtype(float)
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._values)

@@ -17,7 +17,7 @@ from icelib.io.layers.collection import LayerSet, is_grid
 from icelib.io.layers.layer import Layer, stated
 from icelib.io.lines import parse_crs
 from icelib.io.sampling import decoded, grid_crs
-from icelib.support.words import counted
+from icelib.support.checks import counted
 
 RADAR_COLUMNS = ["x", "y", "bed", "thickness", "error"]
 RASTER_KINDS = {  # the names of a variable or a band that declare each
@@ -43,7 +43,9 @@ def _kind_of(layer: Layer) -> str:
 
 def _raster_points(layer: Layer, kind: str, bounds: mosaic.Bounds, crs: pyproj.CRS) -> pd.DataFrame:
     """The cells of a radar raster that have a value, within `bounds` of `crs`."""
-    grid, own, source = layer.grid, grid_crs(layer.grid, crs), layer.file
+    grid = layer.grid
+    own = grid_crs(layer.grid, crs)
+    source = layer.file
     left, bottom, right, top = pyproj.Transformer.from_crs(crs, own, always_xy=True).transform_bounds(*bounds)
     near = grid.isel(x=(grid.x > left) & (grid.x < right), y=(grid.y > bottom) & (grid.y < top))
     values = mosaic.factor_of(near) * decoded(near.transpose(..., "y", "x").values, near.attrs)
@@ -61,7 +63,7 @@ def _stated_unit(layers: LayerSet, file: str) -> str | None:
 def _surveys(layers: LayerSet, bounds: mosaic.Bounds) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:
     """Each source's soundings as it gives them, with the start of its row in the table of layers."""
     working_crs = layers.crs if layers.given_crs else None
-    own_crs = parse_crs(layers.picks_crs or layers.plain_crs)
+    own_crs = parse_crs(layers.overrides.picks_crs or layers.plain_crs)
     for source in layers.picks:
         if isinstance(source, pd.DataFrame):
             survey = points.from_frame(source, working_crs, own_crs, "The table of picks", _stated_unit(layers, ""))
@@ -73,7 +75,7 @@ def _surveys(layers: LayerSet, bounds: mosaic.Bounds) -> Iterator[tuple[dict[str
                 points.read_points(path, working_crs, own_crs, bounds, _stated_unit(layers, path.name)),
             )
     for layer in layers.of("picks"):
-        yield layer.row(), _raster_points(layer, layers.picks_kind or _kind_of(layer), bounds, layers.crs)
+        yield layer.row(), _raster_points(layer, layers.overrides.picks_kind or _kind_of(layer), bounds, layers.crs)
 
 
 def _at_soundings(layers: LayerSet, survey: pd.DataFrame, some: list[Layer]) -> np.ndarray:
@@ -120,7 +122,7 @@ def _on_the_geoid(layers: LayerSet, survey: pd.DataFrame) -> pd.DataFrame:
     if layers.has("geoid"):
         geoid = layers.height("geoid", partial(_at_soundings, layers, survey))
         return survey.assign(bed=survey.bed - height_correction(survey.ellipsoid.to_numpy(), geoid))
-    if any((layers.surface_datum or layer.datum) == "ellipsoid" for layer in layers.of("surface")):
+    if any((layers.overrides.surface_datum or layer.datum) == "ellipsoid" for layer in layers.of("surface")):
         return survey  # both are off by as much, so the thickness is right
     survey = survey.assign(bed=survey.bed.mask(survey.ellipsoid & survey.thickness.notna()))  # which needs no datum
     if (survey.ellipsoid & survey.bed.notna()).any():
@@ -168,8 +170,8 @@ def read_radar(layers: LayerSet, bounds: mosaic.Bounds) -> pd.DataFrame:
     """
     parts = [pd.DataFrame(columns=[*RADAR_COLUMNS, "survey"], dtype=float)]
     for known, survey in _surveys(layers, bounds):
-        if layers.picks_datum:
-            survey = survey.assign(ellipsoid=layers.picks_datum == "ellipsoid")
+        if layers.overrides.picks_datum:
+            survey = survey.assign(ellipsoid=layers.overrides.picks_datum == "ellipsoid")
         survey, assumed = _levelled(layers, survey.drop_duplicates(ignore_index=True), known["file"])
         layers.radar_rows.append(_row(survey, known, assumed))
         parts.append(survey[RADAR_COLUMNS].assign(survey=len(layers.radar_rows) - 1))

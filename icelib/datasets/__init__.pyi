@@ -1,0 +1,14 @@
+from .samples import MAPS as MAPS
+from .samples import downloaded as downloaded
+from .samples import example_files as example_files
+from .samples import example_flowline as example_flowline
+from .samples import map_layers as map_layers
+from .samples import product_files as product_files
+from .samples import thwaites_site as thwaites_site
+from .stored import stored_network as stored_network
+from .stored import stored_scores as stored_scores
+from .stored import stored_table_one as stored_table_one
+from .thwaites import streamice_stress as streamice_stress
+from .thwaites import stress_comparison as stress_comparison
+from .thwaites_lines import START as START
+from .twins import world_flowlines as world_flowlines
