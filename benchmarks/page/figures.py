@@ -3,7 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from icelib.plots.style import COLOURS, METHOD_STYLES, OTHER_COLOURS, Sheet, legend, sheet
+from icelib.plots.style import (
+    COLOURS,
+    OTHER_COLOURS,
+    Sheet,
+    colour_of,
+    dot,
+    ink,
+    label_of,
+    legend,
+    sheet,
+    thin,
+)
 
 OURS = COLOURS["npi"]
 BED_MARKERS = {"kriging": "s", "flux_interpolation": "^", "npi": "o"}
@@ -19,18 +30,19 @@ def real_beds(table: pd.DataFrame) -> Sheet:
     for panel, (spacing, rows) in zip(axes, table.groupby("picks", sort=False), strict=False):
         rows = rows.set_index("line").reindex(lines.line)
         for method, marker in BED_MARKERS.items():
-            colour, label = METHOD_STYLES[method]
+            colour = colour_of(method)
+            label = label_of(method)
             label = "Flux, tuned" if is_tuned and method == "flux_interpolation" else label
             panel.semilogx(rows[method] / rows.bed_interpolation, range(len(rows)), marker, color=colour, label=label)
-        panel.axvline(1, color="black", linewidth=0.7)
-        panel.axhline((lines.group == "radar").sum() - 0.5, color="0.7", linewidth=0.7)
+        panel.axvline(1, color=ink(), linewidth=thin())
+        panel.axhline((lines.group == "radar").sum() - 0.5, color="0.7", linewidth=thin())
         panel.set(title=f"{str(spacing).capitalize()} of the picks", xlabel="RMSE over that of the picks interpolated")
         panel.set_xticks([0.25, 0.5, 1, 2], ["0.25", "0.5", "1", "2"])
         panel.minorticks_off()
     names = [f"{row.line.replace('_', ' ')} ({row.group})" for row in lines.itertuples()]
     axes[0].set_yticks(range(len(lines)), names, parse_math=False)
     axes[0].invert_yaxis()
-    legend(figure)
+    legend(figure.axes)
     return figure
 
 
@@ -42,10 +54,10 @@ def rank_histograms(table: pd.DataFrame) -> Sheet:
             label = "at each node" if span == "node" else f"means over {span}"
             counts = bins["count"].to_numpy().reshape(-1, 2).sum(axis=1)
             panel.stairs(counts / counts.mean(), np.linspace(0, 1, len(counts) + 1), color=colour, label=label)
-        panel.axhline(1, color="black", linewidth=0.7, label="ideal")
+        panel.axhline(1, color=ink(), linewidth=thin(), label="ideal")
         panel.set(title=str(quantity).replace("_", " ").capitalize(), xlabel="Rank of the truth among the draws")
     axes[0].set_ylabel("Relative frequency")
-    legend(figure)
+    legend(figure.axes)
     return figure
 
 
@@ -55,11 +67,11 @@ def twin_projections(table: pd.DataFrame) -> Sheet:
     table, places = table.sort_values("true_loss"), np.arange(len(table))
     for panel, name, zero in ((loss, "loss", 0), (line, "line", table.true_line)):
         panel.vlines(places, table[f"low_{name}"] - zero, table[f"high_{name}"] - zero, color=OURS, alpha=0.4, lw=4)
-        panel.plot(places, table[name] - zero, "o", color=OURS, markersize=4, label="median and 95 %")
-        panel.plot(places, table[f"true_{name}"] - zero, "_", color="black", markersize=10, label="truth")
+        panel.plot(places, table[name] - zero, "o", color=OURS, markersize=dot(0.7), label="median and 95 %")
+        panel.plot(places, table[f"true_{name}"] - zero, "_", color=ink(), markersize=dot(1.7), label="truth")
         panel.set(xlabel="Twins, in order of their true loss", xticks=[])
-    loss.plot(places, table.trend_loss, "x", color="#0072B2", markersize=4, label="the observed trend, extended")
+    loss.plot(places, table.trend_loss, "x", color="#0072B2", markersize=dot(0.7), label="the observed trend, extended")
     loss.set_ylabel("Loss of area above flotation (km²)")
     line.set_ylabel("Grounding line, less the true one (km)")
-    legend(figure)
+    legend(figure.axes)
     return figure

@@ -190,7 +190,7 @@ def run(options: argparse.Namespace) -> None:
     elif options.command == "figures":
         from icelib.cli.gallery import draw_gallery
 
-        draw_gallery(options.out, options.runs, options.preset, options.source)
+        draw_gallery(options.out, options.runs, options.preset, options.source, options.only)
     else:
         with _client(options.scheduler) as client:
             _study(options, client)

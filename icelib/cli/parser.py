@@ -212,6 +212,7 @@ def build_parser() -> argparse.ArgumentParser:
     data.add_argument("--download", action="store_true", help="fetch every public set")
 
     figures = commands.add_parser("figures", help="redraw the paper's figures and tables")
+    figures.add_argument("--only", nargs="+", metavar="NAME", help="such as 4 14 S1 table_1 (default: all)")
     figures.add_argument("--preset", choices=("smoke", "quick", "full"), default="quick")
     figures.add_argument("--source", choices=SOURCES, default="itslive")
     figures.add_argument("--runs", type=Path, default=Path("runs"), metavar="DIR", help="where the runs are kept")

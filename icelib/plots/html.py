@@ -9,16 +9,23 @@ from html import escape
 import pandas as pd
 import xarray as xr
 
-STYLE = (
-    "body{font:16px/1.5 system-ui,sans-serif;max-width:60em;margin:2em auto;padding:0 1em;color:#222}"
-    "img{max-width:100%}table{border-collapse:collapse}td,th{padding:.2em .9em;"
-    "border-bottom:1px solid #ddd;text-align:left}"
-    "p,h1,li{overflow-wrap:anywhere}.table{overflow-x:auto;margin:1em 0}"
-    "@media(max-width:40em){td,th{padding:.2em .4em;font-size:.85em}}"
-    "figure{margin:2em 0}figcaption{color:#555}.warning{background:#fde9d9;padding:.5em 1em}"
-)
-
-SHOWN = {"bed", "basal_stress", "thickness", "grounded", "has_ice", "bed_picks"}  # what the figure needs
+STYLE = """
+body {font: 16px/1.5 system-ui, sans-serif; max-width: 60em; margin: 2em auto; padding: 0 1em; color: #222}
+p, h1, li, td {overflow-wrap: anywhere}
+img {max-width: 100%}
+figure {margin: 2em 0}
+figcaption {color: #555}
+.warning {background: #fde9d9; padding: .5em 1em}
+table {border-collapse: collapse; margin: 1em 0}
+td, th {padding: .2em .9em; text-align: left}
+tr {border-bottom: 1px solid #ddd}
+@media (max-width: 45em) {
+  thead, td:empty {display: none}
+  table, tbody, tr, td {display: block; padding: .1em 0}
+  td::before {content: attr(data-label) ": "; color: #555}
+}
+"""
+FIGURE_NEEDS = {"bed", "basal_stress", "thickness", "grounded", "has_ice", "bed_picks"}
 
 
 def paragraph(text: str, *, warning: bool = False) -> str:
@@ -30,9 +37,14 @@ def folded(heading: str, items: Sequence[str]) -> str:
     return f"<details><summary>{escape(heading)}</summary><ul>{listed}</ul></details>"
 
 
-def scrolling_table(rows: pd.DataFrame, *, header: bool = True) -> str:
-    """On a narrow screen it scrolls by itself."""
-    return f'<div class="table">{rows.to_html(index=False, header=header, border=0)}</div>'
+def table(rows: pd.DataFrame) -> str:
+    """On a narrow screen, each row becomes a list of its labelled cells."""
+    labels = [escape(str(name)) for name in rows.columns]
+    lines = ["<table><thead><tr>", *(f"<th>{label}</th>" for label in labels), "</tr></thead><tbody>"]
+    for row in rows.astype(str).itertuples(index=False):
+        cells = (f'<td data-label="{label}">{escape(cell)}</td>' for label, cell in zip(labels, row, strict=True))
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    return "\n".join([*lines, "</tbody></table>"])
 
 
 def figure(png: bytes, caption: str) -> str:
@@ -51,12 +63,13 @@ def page(title: str, parts: Sequence[str]) -> str:
 
 def as_html(data: xr.Dataset) -> str:
     """xarray's own view, under a figure if the data are a whole result of `infer` or `calibrate`."""
-    whole = set(data.data_vars) >= SHOWN and "grounding_line" in data.attrs
+    whole = set(data.data_vars) >= FIGURE_NEEDS and "grounding_line" in data.attrs
     if not (whole and data.bed.dims == ("member", "distance")):
         return data._repr_html_()
     from icelib.plots import section  # loads matplotlib
+    from icelib.plots.style import as_png
 
-    image = b64encode(section(data).png(80)).decode()
+    image = b64encode(as_png(section(data), 80)).decode()
     return f'<img src="data:image/png;base64,{image}" alt="The inferred bed and basal stress">{data._repr_html_()}'
 
 

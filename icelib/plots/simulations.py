@@ -8,38 +8,49 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, PowerNorm
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from icelib.plots.style import (
     AXES,
     DISTANCE,
-    METHOD_STYLES,
-    Sheet,
+    Panels,
     band,
+    colour_of,
+    dot,
     finish,
+    fitted,
+    ink,
+    is_dark,
     kilometres,
     legend,
+    legible,
     observed_grounding_line,
     sheet,
-    style_of,
+    subtitle,
+    thin,
 )
 from icelib.scores import end_of
-
-YEAR_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 128)))  # its yellow end is too faint on white
 
 
 def by_year(panel: Axes, series: xr.DataArray, *, bar: bool = True) -> None:
     """One line a year, lighter as time passes."""
-    shades = ScalarMappable(Normalize(series.year.min().item(), series.year.max().item() + 1e-6), YEAR_COLOURS)
+    ends = (0.25, 1.0) if is_dark() else (0.0, 0.85)  # of viridis, whose other end is too like the background
+    colours = ListedColormap(colormaps["viridis"](np.linspace(*ends, 128)))
+    shades = ScalarMappable(Normalize(series.year.min().item(), series.year.max().item() + 1e-6), colours)
     for year in series.year.values:
-        panel.plot(kilometres(series), series.sel(year=year), color=shades.to_rgba(year), linewidth=0.7)
+        panel.plot(kilometres(series), series.sel(year=year), color=shades.to_rgba(year), linewidth=thin())
     if bar and len(series.year) > 1:
         panel.figure.colorbar(shades, ax=panel, label="Year", ticks=MaxNLocator(5, integer=True), pad=0.01)
 
 
 def evolution(
-    run: xr.Dataset, title: str = "Model glacier (synthetic)", *, window: tuple[float, float] | None = None
-) -> Sheet:
+    run: xr.Dataset,
+    title: str = "Model glacier (synthetic)",
+    *,
+    window: tuple[float, float] | None = None,
+    axes: Panels = None,
+) -> Figure:
     """The shape and speed of one `simulate` run by year, optionally between two distances (m).
 
     Parameters
@@ -50,23 +61,29 @@ def evolution(
         Of the figure.
     window
         The first and last distance to show, m.
+    axes
+        To draw in, in place of a new figure: two.
     """
     line = end_of(run.grounded.isel(year=-1))
     run = run.sel(distance=slice(*window)) if window else run
-    figure, (shape, speed) = sheet(2, 1, title, sharex=True)
+    figure, (shape, speed) = sheet(2, 1, title, axes=axes, sharex=True)
     by_year(shape, run.surface)
     by_year(shape, run.surface - run.thickness, bar=False)
     shape.fill_between(kilometres(run), run.bed, run.bed.min() - 50, color="#c9b79c", label="bed")
     by_year(speed, run.velocity)
     finish(shape, "Elevation (m)", line)
     finish(speed, "speed", line)
-    legend(figure)
+    legend([shape, speed])
     return figure
 
 
 def examples(
-    cases: xr.Dataset, title: str = "Simulated glaciers and observations (synthetic)", picks: xr.DataArray | None = None
-) -> Sheet:
+    cases: xr.Dataset,
+    title: str = "Simulated glaciers and observations (synthetic)",
+    picks: xr.DataArray | None = None,
+    *,
+    axes: Panels = None,
+) -> Figure:
     """For two cases: the observed surface and speed through time, and the friction, bed and any picks behind them.
 
     Parameters
@@ -77,38 +94,40 @@ def examples(
         Of the figure.
     picks
         The bed by distance (m), with NaN between the picks.
+    axes
+        To draw in, in place of a new figure: 4 by 2.
     """
-    figure, axes = sheet(4, 2, title, height=2.1, sharex=True)
+    figure, panels = sheet(4, 2, title, axes=axes, height=2.1, sharex=True)
     for column in range(2):
         case = cases.isel(member=column)
-        panels = axes[column::2]
+        panels = panels[column::2]
         line = end_of(case.grounded.isel(year=-1))
         for panel, name in zip(panels, ("surface", "speed"), strict=False):
             colours = colormaps["viridis"].with_extremes(bad="0.85")
             both = cases[name].isel(member=slice(2))  # one scale, so that the two can be compared
             scale = PowerNorm(0.5 if name == "speed" else 1, max(both.min().item(), 0), both.max().item())
             image = panel.pcolormesh(kilometres(case), case.year, case[name], cmap=colours, norm=scale, rasterized=True)
-            figure.colorbar(image, ax=panel, label=AXES[name], pad=0.01)
-            panel.set(ylabel="Year (grey: missing)")
+            figure.colorbar(image, ax=panel, label=fitted(AXES[name]), pad=0.01)
+            panel.set(ylabel=fitted("Year (grey: missing)"))
             panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         for panel, name in zip(panels[2:], ("friction", "bed"), strict=True):
             panel.plot(
                 kilometres(case),
                 case[name].where((case.distance <= line) | (name == "bed")),
-                color="black",
-                linewidth=0.8,
+                color=ink(),
+                linewidth=thin(),
             )
             finish(panel, name, line)
-            panel.yaxis.label.set_size(8 if name == "friction" else 10)
+            panel.set_ylabel(AXES[name].replace(" (", "\n("))  # these panels are low
         if picks is not None:
             panels[-1].plot(
-                kilometres(picks), picks, "o", color=METHOD_STYLES["npi"][0], markersize=3, label="bed picks"
+                kilometres(picks), picks, "o", color=colour_of("npi"), markersize=dot(0.5), label="bed picks"
             )
-    legend(figure)
+    legend(panels)
     return figure
 
 
-def missing(case: xr.Dataset, title: str = "Observed in dark, missing in light") -> Sheet:
+def missing(case: xr.Dataset, title: str = "Observed in dark, missing in light", *, axes: Panels = None) -> Figure:
     """The pattern of missing surface and speed.
 
     Parameters
@@ -117,13 +136,16 @@ def missing(case: xr.Dataset, title: str = "Observed in dark, missing in light")
         One member of `Problem.dataset`.
     title
         Of the figure.
+    axes
+        To draw in, in place of a new figure: two.
     """
-    figure, axes = sheet(1, 2, title, case, sharey=True)
-    for panel, name in zip(axes, ("surface", "speed"), strict=True):
+    figure, panels = sheet(1, 2, title, case, axes=axes, sharey=True)
+    for panel, name in zip(panels, ("surface", "speed"), strict=True):
         panel.pcolormesh(
             kilometres(case), case.year, case[name].notnull(), cmap="Greys", vmin=-0.1, vmax=1.5, rasterized=True
         )
-        panel.set(title=name.capitalize(), xlabel=DISTANCE, ylabel="Year")
+        subtitle(panel, name.capitalize())
+        panel.set(xlabel=DISTANCE, ylabel="Year")
         panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     return figure
 
@@ -135,7 +157,8 @@ def ensemble(
     *,
     method: str = "prior",
     truth: xr.Dataset | None = None,
-) -> Sheet:
+    axes: Panels = None,
+) -> Figure:
     """The interval and one draw of the bed and the friction, with the truth if it is given.
 
     Parameters
@@ -150,26 +173,35 @@ def ensemble(
         Its stored name, which sets the colour.
     truth
         The same two fields by distance.
+    axes
+        To draw in, in place of a new figure: two.
     """
-    figure, axes = sheet(2, 1, title, draws, sharex=True)
-    for panel, name in zip(axes, ("bed", "friction"), strict=True):
+    figure, panels = sheet(2, 1, title, draws, axes=axes, sharex=True)
+    for panel, name in zip(panels, ("bed", "friction"), strict=True):
         band(panel, draws[name], method)
         panel.plot(
             kilometres(draws),
             draws[name][0],
-            color=style_of(method)[0],
-            linewidth=0.6,
+            color=colour_of(method),
+            linewidth=thin(),
             linestyle="--",
             label="one draw",
         )
         if truth is not None:
-            panel.plot(kilometres(truth), truth[name], color="black", linewidth=0.8, label="truth")
+            panel.plot(kilometres(truth), truth[name], color=ink(), linewidth=thin(), label="truth")
         finish(panel, name, grounding_line)
-    legend(figure)
+    legend(panels)
     return figure
 
 
-def curves(lines: Mapping[str, xr.DataArray], label: str, title: str, grounding_line: float | None = None) -> Sheet:
+def curves(
+    lines: Mapping[str, xr.DataArray],
+    label: str,
+    title: str,
+    grounding_line: float | None = None,
+    *,
+    axes: Panels = None,
+) -> Figure:
     """Named profiles on one pair of axes; `label` gives the quantity and its units.
 
     Parameters
@@ -182,18 +214,18 @@ def curves(lines: Mapping[str, xr.DataArray], label: str, title: str, grounding_
         Of the figure.
     grounding_line
         Where to mark it, m.
+    axes
+        To draw in, in place of a new figure: one.
     """
-    figure, (panel,) = sheet(1, 1, title, height=3.2)
-    for (name, values), colour in zip(
-        lines.items(), ("black", "#56B4E9", "#E69F00", "#882255", "#44AA99"), strict=False
-    ):
-        panel.plot(kilometres(values), values, label=name, linewidth=1.1, color=colour)
+    figure, (panel,) = sheet(1, 1, title, axes=axes, height=3.2)
+    for (name, values), colour in zip(lines.items(), (ink(), "#56B4E9", "#E69F00", "#882255", "#44AA99"), strict=False):
+        panel.plot(kilometres(values), values, label=name, color=legible(colour))
     finish(panel, label, grounding_line)
-    legend(figure)
+    legend([panel])
     return figure
 
 
-def against_simulations(observed: xr.Dataset, simulated: xr.Dataset, title: str) -> Sheet:
+def against_simulations(observed: xr.Dataset, simulated: xr.Dataset, title: str, *, axes: Panels = None) -> Figure:
     """Observed surface and speed in red, over three simulations in grey.
 
     Parameters
@@ -204,22 +236,24 @@ def against_simulations(observed: xr.Dataset, simulated: xr.Dataset, title: str)
         The same, by member too.
     title
         Of the figure.
+    axes
+        To draw in, in place of a new figure: 3 by 2.
     """
-    figure, axes = sheet(3, 2, title, height=2.2, sharex=True)
-    for index, panel in enumerate(axes):
+    figure, panels = sheet(3, 2, title, axes=axes, height=2.2, sharex=True)
+    for index, panel in enumerate(panels):
         name = ("surface", "speed")[index % 2]
         for series, shades, label in (
             (simulated[name].isel(member=index // 2), "Greys", "one prior simulation, lighter with time"),
             (observed[name], "Reds", "observed, lighter with time"),
         ):
-            panel.set_prop_cycle(color=colormaps[shades](np.linspace(0.9, 0.35, len(series))))
-            panel.plot(kilometres(series), series.T, linewidth=0.6)[0].set_label(label)
+            panel.set_prop_cycle(color=colormaps[shades](np.linspace(0.65 if is_dark() else 0.9, 0.35, len(series))))
+            panel.plot(kilometres(series), series.T, linewidth=thin())[0].set_label(label)
         finish(panel, name, observed_grounding_line(observed))
-    legend(figure)
+    legend(panels)
     return figure
 
 
-def misfits(difference: xr.Dataset, discrepancy: xr.Dataset, title: str) -> Sheet:
+def misfits(difference: xr.Dataset, discrepancy: xr.Dataset, title: str, *, axes: Panels = None) -> Figure:
     """Observed less simulated surface and speed for three simulations, with the fitted discrepancy.
 
     Parameters
@@ -230,18 +264,20 @@ def misfits(difference: xr.Dataset, discrepancy: xr.Dataset, title: str) -> Shee
         The same, by distance alone.
     title
         Of the figure.
+    axes
+        To draw in, in place of a new figure: 3 by 2.
     """
-    figure, axes = sheet(3, 2, title, height=2.2, sharex=True)
+    figure, panels = sheet(3, 2, title, axes=axes, height=2.2, sharex=True)
     line = observed_grounding_line(difference.isel(member=0))
-    for index, panel in enumerate(axes):
+    for index, panel in enumerate(panels):
         name = ("surface", "speed")[index % 2]
         by_year(panel, difference[name].isel(member=index // 2), bar=name == "speed")
         panel.plot(
             kilometres(discrepancy),
             discrepancy[name].where(discrepancy.distance <= line),
-            color="black",
+            color=ink(),
             label="discrepancy",
         )
         finish(panel, AXES[name].replace(" (", " misfit ("), line)
-    legend(figure)
+    legend(panels)
     return figure

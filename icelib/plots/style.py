@@ -1,13 +1,17 @@
-"""Colours, labels and marks that every figure shares."""
+"""Colours, labels and marks that every figure shares. Sizes and the background follow Matplotlib's style."""
 
 import io
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 import xarray as xr
+from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 from icelib.scores import METHOD_NAMES, describe
@@ -33,7 +37,6 @@ COLOURS = {
     "kriging": "#DDCC77",
     "flux_interpolation": "#AA4499",
 }
-METHOD_STYLES = {method: (colour, METHOD_NAMES[method]) for method, colour in COLOURS.items()}
 OTHER_COLOURS = ("#1B3A5C", "#B08B57", "#7FA6C9", "#5A5A5A")  # for curves that are no method's
 OWN_COLOURS = ("#1B3A5C", "#8B5A2B", "#EE3377", "#6A3D9A", "#225555")  # for the user's methods
 STYLE: dict[Any, Any] = {
@@ -57,34 +60,98 @@ AXES = {
     "accumulation": "Accumulation (m/yr)",
 }
 DISTANCE = "Distance (km)"
+USUAL_FONT = 10.0  # points, for which the figures' sizes were chosen
+LARGE_FONT = 12.0  # points; beyond this a unit gets a line of its own
+LETTER_WIDTH = 0.55  # of the font's size, on average
+LEAST_CONTRAST = 0.3  # in brightness, between a line and its background
+
+Panels = Axes | Sequence[Axes] | np.ndarray | None
+
+
+def as_png(figure: Figure, dpi: float) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
 
 
 class Sheet(Figure):
     """A figure that shows itself in a notebook and needs no pyplot state."""
 
-    def png(self, dpi: int) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=dpi)
-        return buffer.getvalue()
-
     def _repr_png_(self) -> bytes:
-        return self.png(80)
+        return as_png(self, self.dpi)
+
+
+def _size(width: float, height: float, growth: float) -> tuple[float, float]:
+    """The style's own size, if it sets one. Otherwise this one, which grows with the font to the power `growth`."""
+    chosen = tuple(rcParams["figure.figsize"])
+    if chosen not in (tuple(matplotlib.rcParamsDefault["figure.figsize"]), STYLE["figure.figsize"]):
+        return chosen
+    factor = (rcParams["font.size"] / USUAL_FONT) ** growth
+    return factor * width, factor * height
 
 
 def sheet(
-    rows: int, columns: int, title: str, source: Any = None, *, height: float = 2.6, **sharing: Any
-) -> tuple[Sheet, Any]:
-    """A figure and its flat list of axes. The title says so if `source` is synthetic."""
-    figure = Sheet(figsize=(9 if columns == 1 else 11, 0.6 + height * rows), layout="constrained")
-    figure.suptitle(titled(title, source), parse_math=False)
-    with matplotlib.rc_context(STYLE):
+    rows: int,
+    columns: int,
+    title: str,
+    source: Any = None,
+    *,
+    axes: Panels = None,
+    height: float = 2.6,
+    width: float | None = None,
+    growth: float = 0.6,
+    **sharing: Any,
+) -> tuple[Any, Any]:
+    """A figure and its flat list of axes: the given ones, or new ones. The title says so if `source` is synthetic."""
+    if axes is None:
+        size = _size(width or (9 if columns == 1 else 11), 0.6 + height * rows, growth)
+        figure = Sheet(figsize=size, layout="constrained")
+        figure.suptitle(titled(title, source), parse_math=False, wrap=True)
         return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    panels = np.ravel(np.asarray(axes, object))
+    if len(panels) != rows * columns:
+        raise ValueError(f"This figure needs {rows * columns} axes, in {rows} by {columns}; found {len(panels)}.")
+    panels[0].set_title(titled(title, source), parse_math=False)
+    return panels[0].figure.figure, panels
 
 
-def style_of(method: str) -> tuple[str, str]:
-    """A method's colour and name. One of the user's own keeps its name, and always has the same colour."""
-    colour = OWN_COLOURS[zlib.crc32(method.encode()) % len(OWN_COLOURS)]
-    return METHOD_STYLES.get(method, (colour, method.replace("$", r"\$").lstrip("_")))
+def subtitle(panel: Axes, text: str) -> None:
+    """A panel's own title, under any that it has."""
+    panel.set_title(f"{panel.get_title()}\n{text}".strip(), parse_math=False)
+
+
+def ink() -> Any:
+    """The style's colour for text, in which the data and the truth are drawn."""
+    return rcParams["text.color"]
+
+
+def thin() -> float:
+    """The width of a line that is not a figure's subject, points."""
+    return 0.6 * rcParams["lines.linewidth"]
+
+
+def dot(share: float) -> float:
+    """A marker's size, as a share of the style's."""
+    return share * rcParams["lines.markersize"]
+
+
+def is_dark() -> bool:
+    return bool(np.mean(to_rgb(ink())) > 0.5)
+
+
+def legible(colour: Any) -> Any:
+    """A colour, made lighter if it would vanish on a dark background."""
+    rgb = np.array(to_rgb(colour))
+    return to_hex((1 + rgb) / 2) if is_dark() and rgb @ [0.3, 0.6, 0.1] < LEAST_CONTRAST else colour
+
+
+def colour_of(method: str) -> Any:
+    """One of the user's own methods always has the same colour."""
+    return legible(COLOURS.get(method) or OWN_COLOURS[zlib.crc32(method.encode()) % len(OWN_COLOURS)])
+
+
+def label_of(method: str) -> str:
+    return METHOD_NAMES.get(method) or method.replace("$", r"\$").lstrip("_")
 
 
 def use_style() -> None:
@@ -123,29 +190,39 @@ def band(
     label, colour
         In place of the method's.
     """
-    usual_colour, name = style_of(method)
-    colour = colour or usual_colour
+    colour = colour or colour_of(method)
     low, mean, high = (describe(values) if "member" in values.dims else values).transpose("statistic", ...).values
     panel.fill_between(kilometres(values), low, high, color=colour, alpha=0.25, linewidth=0)
-    panel.plot(kilometres(values), mean, color=colour, linewidth=1.1, label=label or name)
+    panel.plot(kilometres(values), mean, color=colour, label=label or label_of(method))
+
+
+def fitted(label: str) -> str:
+    """An axis's label, in two lines if the font is large."""
+    return label.replace(" (", "\n(", 1) if rcParams["font.size"] > LARGE_FONT else label
 
 
 def finish(panel: Axes, quantity: str, grounding_line: float | None = None, label: str = "grounding line") -> None:
     """Label both axes, and mark the grounding line (m)."""
-    panel.set(ylabel=AXES.get(quantity) or (axis_label(quantity) if quantity in VARIABLES else quantity))
+    panel.set_ylabel(fitted(AXES.get(quantity) or (axis_label(quantity) if quantity in VARIABLES else quantity)))
     if panel.xaxis.get_tick_params().get("labelbottom", True):  # stacked panels share the lowest one's label
         panel.set_xlabel(DISTANCE)
     if grounding_line is not None:
-        panel.axvline(grounding_line / 1e3, color="black", linestyle=":", linewidth=1, label=label)
+        panel.axvline(grounding_line / 1e3, color=ink(), linestyle=":", linewidth=thin(), label=label)
 
 
-def legend(figure: Figure) -> None:
-    """One legend under the figure, for everything labelled in it."""
-    entries = {
-        label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    columns = min(len(entries), 4 if len(entries) <= 6 else 3)  # more entries would run off the page
-    box = figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
+def legend(panels: Sequence[Axes]) -> None:
+    """One legend for all that these panels label: under a figure of icelib's, or in the first of the user's axes."""
+    pairs = (pair for panel in panels for pair in zip(*panel.get_legend_handles_labels(), strict=True))
+    entries = {label: handle for handle, label in pairs}
+    figure = panels[0].figure
+    if not entries:
+        return
+    if isinstance(figure, Sheet):
+        longest = (max(map(len, entries)) * LETTER_WIDTH + 3) * rcParams["font.size"] / 72  # inches, with its mark
+        columns = int(np.clip(figure.get_figwidth() // longest, 1, len(entries)))
+        box = figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
+    else:
+        box = panels[0].legend(entries.values(), entries.keys(), fontsize="small")
     for text in box.get_texts():
         text.set_parse_math(False)
 
@@ -161,4 +238,4 @@ def save(figure: Figure, path: str | Path) -> None:
         The file to write, such as one ending in .png or .pdf.
     """
     with atomic(Path(path)) as scratch:
-        figure.savefig(scratch, dpi=120)
+        figure.savefig(scratch, dpi=120 if rcParams["savefig.dpi"] == "figure" else None)

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 FEWEST_FOR_INTERVALS = 39  # draws; the whole range of n holds (n - 1) / (n + 1), which is then 95 %
 MOST_FAILED = 0.02  # share of the simulations
 
@@ -80,3 +82,8 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if not (isinstance(value, Real) and float(value).is_integer() and float(value) >= least):
         raise ValueError(f"{name} must be a whole number of at least {least}; found {value!r}.")
     return int(value)  # type: ignore[call-overload]
+
+
+def as_table(checks: Iterable[Check]) -> pd.DataFrame:
+    rows = [(check.question, check.answer, check.sentence) for check in checks]
+    return pd.DataFrame(rows, columns=["Check", "Passed", "Why"])

@@ -11,8 +11,9 @@ import xarray as xr
 from icelib.io.layers.collection import layer_table
 from icelib.plots import html
 from icelib.plots.maps import bed_draws, bed_map, mass_residual, next_flight
-from icelib.plots.style import titled
+from icelib.plots.style import as_png, titled
 from icelib.scores import describe, rounded
+from icelib.support.checks import as_table
 from icelib.support.folder import write_json, write_table
 from icelib.support.storage import save_dataset, write_bytes, write_text
 from icelib.tools.bedmap.checks import map_checks, verdict
@@ -105,12 +106,13 @@ def write_map(folder: Path, result: xr.Dataset) -> None:
     parts = [html.paragraph(answer(result)), html.paragraph(verdict(result))]
     parts += [html.paragraph(caution, warning=True) for caution in result.attrs["warning"].splitlines()]
     parts.append(html.paragraph(f"Made from {result.attrs['inputs']}, with {result.sizes['member']} draws."))
-    parts.append(html.scrolling_table(band_table(result)))
+    parts.append(html.table(band_table(result)))
     for name, (draw, caption) in FIGURES.items():
-        image = draw(result).png(110)
+        image = as_png(draw(result), 110)
         write_bytes(folder / "figures" / f"{name}.png", image)
         parts.append(html.figure(image, caption))
-    rows = [(check.question, check.answer, check.sentence) for check in checks]
-    parts += ["<h2>Checks</h2>", html.scrolling_table(pd.DataFrame(rows), header=False)]
-    parts += ["<h2>How the inputs were read</h2>", html.scrolling_table(layer_table(result))]
-    write_text(folder / "report.html", html.page(titled("A map of the bed", result), parts))
+    parts += ["<h2>Checks</h2>", html.table(as_table(checks))]
+    parts += ["<h2>How the inputs were read</h2>", html.table(layer_table(result))]
+    write_text(
+        folder / "report.html", html.page(titled(f"A map of the bed from {result.attrs['source']}", result), parts)
+    )

@@ -13,6 +13,7 @@ from icelib.support.checks import (
     FEWEST_FOR_INTERVALS,
     MOST_FAILED,
     Check,
+    as_table,
     counted,
     enough_draws,
     from_json,
@@ -251,5 +252,4 @@ def check_table(result: xr.Dataset) -> pd.DataFrame:
     from icelib.tools.bedmap.checks import map_checks  # loads the readers of rasters
 
     checks = map_checks(result) if "band_area" in result else checks_of(result)
-    rows = [(check.question, check.answer, check.sentence) for check in checks]
-    return pd.DataFrame(rows, columns=["Check", "Passed", "Why"]).set_index("Check")
+    return as_table(checks).set_index("Check")

@@ -13,9 +13,9 @@ import xarray as xr
 
 from icelib import plots
 from icelib.plots import html
-from icelib.plots.style import titled
+from icelib.plots.style import as_png, titled
 from icelib.scores import METHOD_NAMES, describe, readable, rounded
-from icelib.support.checks import FEWEST_FOR_INTERVALS, counted
+from icelib.support.checks import FEWEST_FOR_INTERVALS, as_table, counted
 from icelib.support.folder import write_failures, write_json, write_scores, write_table
 from icelib.support.storage import atomic, load_if_sound, write_bytes, write_text
 from icelib.tools.flowline.checks import checks_of, failures, headline
@@ -155,12 +155,38 @@ def _write_summary(folder: Path, result: xr.Dataset) -> None:
         )
 
 
+def _name(result: xr.Dataset) -> str:
+    """The table's title, or else its file's name."""
+    table = result.attrs.get("inputs", "a flowline").split(", ")[0]
+    return str(result.attrs.get("title", f"Bed and friction of {table}"))
+
+
+def _against_reference(result: xr.Dataset, scores: pd.DataFrame) -> list[str]:
+    """The bed's score against a reference, which may rank the methods otherwise than the picks do."""
+    errors = scores.query("quantity == 'bed' and region == 'grounded' and metric == 'rmse'").set_index("method").value
+    if not {"npi", "bed_interpolation"} <= set(errors.index):
+        return []
+    ours, plain = errors["npi"], errors["bed_interpolation"]
+    sentence = (
+        f"Against the table's reference bed, between the picks, the mean {_comparison(ours, plain)} joining them: it "
+        f"misses by {rounded(ours)} m against {rounded(plain)}."
+    )
+    if "picks_rmse" in result.attrs and (ours < plain) != (result.attrs["picks_rmse"] < result.attrs["joined_rmse"]):
+        sentence += (
+            " The two tests can disagree. That of the picks has few points, and gaps twice as long; and a reference "
+            "that was itself interpolated between radar lines favours a smooth guess."
+        )
+    return [sentence]
+
+
 def _page(
     result: xr.Dataset, verdicts: list[str], notes: list[str], scores: pd.DataFrame, images: dict[str, bytes]
 ) -> str:
     checks = checks_of(result)
     parts = [html.paragraph(SMOKE_CAUTION, warning=True)] if result.attrs.get("preset") == "smoke" else []
-    parts += [html.paragraph(sentence) for sentence in (*verdicts, *headline(result))]
+    parts += [
+        html.paragraph(sentence) for sentence in (*verdicts, *headline(result), *_against_reference(result, scores))
+    ]
     parts += [html.paragraph(check.sentence, warning=True) for check in checks if check.passed is False]
     parts += [html.paragraph(note) for note in (what_was_run(result), *notes)]
     if places := result.attrs.get("set_aside"):
@@ -170,11 +196,10 @@ def _page(
         parts += [
             "<h2>Scores on grounded ice</h2><p>Lower RMSE and CRPS are better, and coverage should be near 0.95. "
             "The bed is scored only away from the picks, and the surface and the speed in the first withheld year.</p>",
-            html.scrolling_table(readable(scores).reset_index()),
+            html.table(readable(scores).reset_index()),
         ]
-    rows = [(check.question, check.answer, check.sentence) for check in checks]
-    parts += ["<h2>Checks</h2>", html.scrolling_table(pd.DataFrame(rows), header=False)]
-    return html.page(titled(str(result.attrs.get("title", "Bed and friction of a flowline")), result), parts)
+    parts += ["<h2>Checks</h2>", html.table(as_table(checks))]
+    return html.page(titled(_name(result), result), parts)
 
 
 def write_run(folder: Path, result: xr.Dataset, flowline: xr.Dataset, withheld: Withheld) -> None:
@@ -208,7 +233,7 @@ def write_run(folder: Path, result: xr.Dataset, flowline: xr.Dataset, withheld: 
         }
     if network := load_if_sound(folder / "network.npz"):
         figures["learning_curve"] = plots.learning_curve(network[1]["history"])
-    images = {name: figure.png(110) for name, figure in figures.items()}
+    images = {name: as_png(figure, 110) for name, figure in figures.items()}
     for name, image in images.items():
         write_bytes(folder / "figures" / f"{name}.png", image)
     notes = result.attrs.get("notes", "").splitlines() + withheld.notes
