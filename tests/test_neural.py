@@ -230,3 +230,20 @@ def test_shipped_network_still_fits_the_published_problem():
     ):
         beds = expand_all(network.bases, network.sample(observations, 100, np.random.default_rng(0)))["bed"]
         assert rms((beds.mean(axis=0) - truth)[:1000]) < 4
+
+
+def test_the_papers_inputs_are_standardised_with_zeros_in_the_gaps(tmp_path):
+    problem = icelib.osse_problem("published", "smoke", years=9)
+    network = train(build_bank(problem, 32, tmp_path, pooled=False), 1, architecture="paper")
+    observations = problem.simulate(0, Stream.BANK, range(32)).observations
+    images = np.nan_to_num(observations).transpose(0, 3, 2, 1).astype(float)
+    expected = (images - images.mean(axis=(0, 1, 2))) / images.std(axis=(0, 1, 2))
+    network.save(tmp_path / "network.npz")
+    for each in (network, Network.load(tmp_path / "network.npz")):
+        np.testing.assert_allclose(each.arrange(each.inputs(each.pooling(observations))), expected, atol=0.01)
+
+    # A file of format 5 has no gaps, and they read as zero, as they did when it was trained.
+    arrays, description = load_arrays(tmp_path / "network.npz")
+    save_arrays(tmp_path / "old.npz", {name: arrays[name] for name in arrays.keys() - {"gap"}}, **description)
+    old = Network.load(tmp_path / "old.npz")
+    assert not old.arrange(old.inputs(old.pooling(observations)))[images == 0].any()

@@ -8,6 +8,7 @@ from .samples import thwaites_site as thwaites_site
 from .stored import stored_network as stored_network
 from .stored import stored_scores as stored_scores
 from .stored import stored_table_one as stored_table_one
+from .stored import stored_training as stored_training
 from .thwaites import streamice_stress as streamice_stress
 from .thwaites import stress_comparison as stress_comparison
 from .thwaites_lines import START as START

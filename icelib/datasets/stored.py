@@ -70,6 +70,14 @@ def stored_table_one() -> pd.DataFrame:
     return table.assign(Method=table.Method.map(METHOD_NAMES)).set_index(["Quantity", "Nodes", "Method"])
 
 
+def stored_training() -> pd.DataFrame:
+    """By `method` and epoch, the losses and the processor time (s) of the paper's CNN and of icelib's network.
+
+    Both learned from the same 50,000 synthetic runs on 101 nodes, and the paper's with its own settings.
+    """
+    return pd.read_csv(STORED / "results" / "paper-cnn" / "training.csv")
+
+
 def stored_network() -> "Network":
     """The network of the full experiment, for ``osse_problem("published", "full")``. ``"quick"`` has the same grid."""
     from icelib.neural import Network  # loads Keras

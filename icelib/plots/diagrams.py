@@ -70,7 +70,7 @@ def ice_sheet(*, axes: Panels = None) -> Figure:
     draft = bed[325] * (0.45 + 0.55 * np.exp(-(along - 6.5).clip(0)))
     base = np.where(afloat, draft, bed)
     surface = -0.2 * draft + 1.5 * (1 - (along / 6.5).clip(0, 1) ** 2) ** 0.7
-    panel.fill_between(along, bed, 0, where=along >= 6.5, color="#0072B2", alpha=0.5)
+    panel.fill_between(along, bed, np.where(along < 9.2, base, 0), where=along >= 6.5, color="#0072B2", alpha=0.5)
     panel.fill_between(along, bed, -1.6, color="#c9b79c", alpha=0.6)
     panel.fill_between(along, base, surface, where=along < 9.2, color=ICE, edgecolor="#0072B2")
     labels = {(1, 2.1): "snow $a$", (5.6, 1.15): "surface $z$", (2.35, 0.5): "thickness $h$", (4.2, 0.35): "speed $u$"}

@@ -17,6 +17,7 @@ from scipy import ndimage
 from icelib.plots.flowlines import picks_label
 from icelib.plots.style import (
     AXES,
+    LARGE_FONT,
     Panels,
     dot,
     fitted,
@@ -149,12 +150,17 @@ def field_map(panel: Axes, values: xr.DataArray, label: str, ice: xr.DataArray |
         panel.contour(x, y, inside, [0.5], colors=[ink()], linewidths=thin() / 2)
     scale_bar(panel, np.ptp(x), 1.0)
     panel.set(aspect="equal", xlabel="x (km)", ylabel="y (km)")
-    panel.locator_params(nbins=4)
+    panel.locator_params(nbins=2 if rcParams["font.size"] > LARGE_FONT else 4)
 
 
 def _cells(panel: Axes, values: xr.DataArray, style: str, **options: Any) -> None:
     rows, columns = np.nonzero(values.notnull().values)
     panel.plot(values.x[columns] / 1e3, values.y[rows] / 1e3, style, **options)
+
+
+def _radar(panel: Axes, result: xr.Dataset) -> None:
+    size = np.clip(RADAR_INK / np.sqrt(max(result.bed_picks.count().item(), 1)), dot(0.3), dot(0.7))
+    _cells(panel, result.bed_picks, "wo", markersize=size, markeredgecolor="k", markeredgewidth=size / 8, label="radar")
 
 
 def bed_map(result: xr.Dataset, title: str = "The bed and its uncertainty", *, axes: Panels = None) -> Figure:
@@ -172,8 +178,7 @@ def bed_map(result: xr.Dataset, title: str = "The bed and its uncertainty", *, a
     figure, (bed, uncertainty) = sheet(1, 2, title, result, axes=axes, height=5)
     low, mean, high = describe(result.bed)
     field_map(bed, mean, AXES["bed"], cmap="viridis")
-    size = np.clip(RADAR_INK / np.sqrt(max(result.bed_picks.count().item(), 1)), 1.8, 4.0)
-    _cells(bed, result.bed_picks, "wo", markersize=size, markeredgecolor="k", markeredgewidth=size / 8, label="radar")
+    _radar(bed, result)
     _cells(bed, result.suspect_bed, "rx", markersize=dot(0.7), label="outliers")
     half = (high - low) / 2
     field_map(uncertainty, half, "Half the 95 % interval (m)", cmap="magma_r", vmin=0, vmax=half.quantile(0.99).item())
@@ -256,7 +261,7 @@ def next_flight(result: xr.Dataset, *, axes: Panels = None) -> Figure:
         "Broad standard deviation (m)",
         cmap="magma_r",
     )
-    _cells(panel, result.bed_picks, ".", color=ink(), markersize=dot(0.2), markeredgewidth=0, label="radar")
+    _radar(panel, result)
     panel.plot(ends.real, ends.imag, color="#0072B2", linewidth=3 * thin(), label="the best straight flight")
     legend([panel])
     return figure

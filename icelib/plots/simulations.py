@@ -100,9 +100,9 @@ def examples(
     figure, panels = sheet(4, 2, title, axes=axes, height=2.1, sharex=True)
     for column in range(2):
         case = cases.isel(member=column)
-        panels = panels[column::2]
+        own = panels[column::2]
         line = end_of(case.grounded.isel(year=-1))
-        for panel, name in zip(panels, ("surface", "speed"), strict=False):
+        for panel, name in zip(own[:2], ("surface", "speed"), strict=True):
             colours = colormaps["viridis"].with_extremes(bad="0.85")
             both = cases[name].isel(member=slice(2))  # one scale, so that the two can be compared
             scale = PowerNorm(0.5 if name == "speed" else 1, max(both.min().item(), 0), both.max().item())
@@ -110,7 +110,7 @@ def examples(
             figure.colorbar(image, ax=panel, label=fitted(AXES[name]), pad=0.01)
             panel.set(ylabel=fitted("Year (grey: missing)"))
             panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-        for panel, name in zip(panels[2:], ("friction", "bed"), strict=True):
+        for panel, name in zip(own[2:], ("friction", "bed"), strict=True):
             panel.plot(
                 kilometres(case),
                 case[name].where((case.distance <= line) | (name == "bed")),
@@ -120,9 +120,7 @@ def examples(
             finish(panel, name, line)
             panel.set_ylabel(AXES[name].replace(" (", "\n("))  # these panels are low
         if picks is not None:
-            panels[-1].plot(
-                kilometres(picks), picks, "o", color=colour_of("npi"), markersize=dot(0.5), label="bed picks"
-            )
+            own[-1].plot(kilometres(picks), picks, "o", color=colour_of("npi"), markersize=dot(0.5), label="bed picks")
     legend(panels)
     return figure
 
