@@ -11,6 +11,7 @@ from icelib.osse.run import assess
 from icelib.ssa.exact import van_der_veen_shelf
 from icelib.support import parallel
 from icelib.support.presets import folder, preset
+from icelib.support.units import DAYS_PER_YEAR
 from icelib.tools.flowline.checks import check_table as checks
 from icelib.tools.flowline.paper import papers_problem, with_leftover
 from icelib.tools.flowline.scoring import scores_by_lead
@@ -32,6 +33,7 @@ __all__ = [
     "with_leftover",
 ]
 
+UNIT_FACTORS = (1e2, 1e3, 1e6, 1e9, DAYS_PER_YEAR, DAYS_PER_YEAR * 86400)  # as between a share and a percentage
 SAME_FACTOR = 0.1  # share by which an answer's ratios to the right values may differ, and still be called one factor
 
 
@@ -51,12 +53,16 @@ def with_bar(items: Sequence[Any], label: str) -> Iterator[Any]:
             bar.update()
 
 
-def _described(values: np.ndarray) -> str:
-    return "one number" if values.size == 1 else f"an array of shape {values.shape}"
+def _described(shape: tuple[int, ...]) -> str:
+    return "one number" if np.prod(shape) == 1 else f"an array of shape {shape}"
 
 
 def _how_far(given: np.ndarray, expected: np.ndarray, within: float, subject: str) -> str:
     """What is true of numbers that miss. One number is always some factor from another, so that says nothing."""
+    for factor in UNIT_FACTORS if np.abs(expected).max() > 2 * within else ():
+        for way, converted in {"large": given / factor, "small": given * factor}.items():
+            if np.all(np.abs(converted - expected) <= within):
+                return f"{subject} is {factor:,.0f} times too {way}, so it is probably in another unit"
     if given.size == 1:
         return f"{subject} is {given.item():.4g}, which is too {'high' if given > expected else 'low'}"
     ratios = given[expected != 0] / expected[expected != 0]
@@ -70,31 +76,35 @@ def _how_far(given: np.ndarray, expected: np.ndarray, within: float, subject: st
     return f"{subject} is out by as much as {np.abs(given - expected).max():.3g}, and should be within {within:.3g}"
 
 
-def _fault(answer: Any, expected: Any, within: float, subject: str = "the answer") -> str | None:
-    """What is wrong with an answer, if anything is."""
-    if isinstance(expected, str):
-        is_same = str(answer).strip().casefold() == str(expected).casefold()
-        return None if is_same else f"{answer!r} is not it; give one of the words that the exercise offers"
-    expected = np.asarray(expected, float)
-    wanted = _described(expected)
+def _wrong_form(answer: Any, shape: tuple[int, ...], subject: str = "the answer") -> str | None:
+    """What is wrong with an answer's type or shape, if anything is. A list, a series or a DataArray is an array too."""
+    wanted = _described(shape)
     try:
         given = np.asarray(answer, float)
     except (TypeError, ValueError):
         return f"{subject} is a {type(answer).__name__}, and should be {wanted}"
-    wrong_shape = f"{subject} is {_described(given)}, and should be {wanted}"
-    has_shape = given.squeeze().shape == expected.squeeze().shape
-    if not has_shape and (expected.ndim or not given.size):
-        return wrong_shape
-    given, expected = np.broadcast_arrays(given.squeeze(), expected.squeeze())
-    given = given[np.isfinite(expected)]
-    expected = expected[np.isfinite(expected)]
-    if np.all(np.abs(given - expected) <= within) and given.size:
+    if given.squeeze().shape == (squeezed := tuple(size for size in shape if size != 1)):
         return None
-    if not has_shape:
-        return wrong_shape
+    advice = "; transpose it" if given.squeeze().shape[::-1] == squeezed else ""
+    return f"{subject} is {_described(given.shape)}, and should be {wanted}{advice}"
+
+
+def _fault(answer: Any, expected: Any, within: float, subject: str = "the answer") -> str | None:
+    """What is wrong with an answer, if anything is."""
+    if isinstance(expected, str):
+        words = {True: "yes", False: "no"}[bool(answer)] if isinstance(answer, bool | np.bool_) else str(answer)
+        is_same = words.strip().casefold() == expected.casefold()
+        return None if is_same else f"{answer!r} is not it; give one of the words that the exercise offers"
+    expected = np.asarray(expected, float)
+    if fault := _wrong_form(answer, expected.shape, subject):
+        return fault
+    known = np.isfinite(expected)
+    given = np.asarray(answer, float).reshape(expected.shape)[known]
+    if np.all(np.abs(given - expected[known]) <= within) and given.size:
+        return None
     if unknown := np.count_nonzero(~np.isfinite(given)):
         return f"{subject} is NaN or infinite" + (f" in {unknown} of its {given.size} values" if given.size > 1 else "")
-    return _how_far(given, expected, within, subject)
+    return _how_far(given, expected[known], within, subject)
 
 
 def _is_the_mistake(measured: Any, mistake: Any, expected: Any, within: float) -> bool:
@@ -105,15 +115,24 @@ def _is_the_mistake(measured: Any, mistake: Any, expected: Any, within: float) -
 
 
 def _advice(
-    answer: Any, expected: Any, within: float, of: Callable[[Any], Any] | None, mistakes: Mapping[str, Any]
+    answer: Any,
+    expected: Any,
+    within: float,
+    of: Callable[[Any], Any] | None,
+    mistakes: Mapping[str, Any],
+    form: tuple[int, ...] | str | None,
 ) -> str | None:
     """The hint for a known mistake, or else what is wrong, or None for a right answer."""
+    if isinstance(form, tuple):
+        if fault := _wrong_form(answer, form):
+            return f"{fault}."
+        answer = np.asarray(answer, float).reshape(form)
     measure = of or (lambda given: given)
     try:
         measured = measure(answer)
     except (TypeError, ValueError, IndexError, AttributeError, KeyError):
         shape = f" of shape {answer.shape}" if hasattr(answer, "shape") else ""
-        return f"the answer is a {type(answer).__name__}{shape}, which is not what the exercise asks for."
+        return f"the answer is a {type(answer).__name__}{shape}, and should be {form or 'what the exercise asks for'}."
     fault = _fault(measured, expected, within, "what the check measures of the answer" if of else "the answer")
     if fault is None:
         return None
@@ -127,6 +146,7 @@ def check(
     within: float = 0.0,
     of: Callable[[Any], Any] | None = None,
     mistakes: Mapping[str, Any] | None = None,
+    form: tuple[int, ...] | str | None = None,
 ) -> None:
     """Say whether an exercise's answer is `within` that much of what icelib gives. None means not yet tried.
 
@@ -144,10 +164,12 @@ def check(
         A function that takes from the answer what is to be compared.
     mistakes
         Likely wrong answers, each under the hint that it gets.
+    form
+        What `of` takes: the shape of an array, or in words any other kind of thing.
     """
     if answer is None:
         print("Not tried yet: fill in the cell above.")
-    elif (advice := _advice(answer, expected, within, of, mistakes or {})) is None:
+    elif (advice := _advice(answer, expected, within, of, mistakes or {}, form)) is None:
         print("Right.")
     elif "ipykernel" in sys.modules:
         print(f"Not yet: {advice}")

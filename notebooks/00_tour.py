@@ -210,7 +210,8 @@ scores.readable(icelib.score(result, line))
 #
 # So far we have used only the mean surface and the mean speed: the glacier's *state*. The table also shows how they
 # changed from year to year. That is separate evidence, and it tells us about something else: what is driving the
-# change. The bed may be growing more slippery, or the shelf may be holding less back.
+# change. The bed may be growing more slippery, or the shelf may be holding less back. Such a push from outside the
+# model, which changes with time, is called a *forcing*.
 #
 # `calibrate` runs each draw through the observed years many times over, and learns which forcing makes it change as the
 # real glacier did. On a real glacier nobody knows the true bed, but there is always one fair test: hide the latest
@@ -220,7 +221,8 @@ scores.readable(icelib.score(result, line))
 # %%
 HOLDOUT = 2016  # the first year to hide: from 2015 to 2020
 
-calibrated = icelib.calibrate(line, holdout=HOLDOUT, preset=course.preset(), out=course.folder("tour", line, HOLDOUT))
+folder = course.folder("tour", line, HOLDOUT)
+calibrated = icelib.calibrate(line, holdout=HOLDOUT, preset=course.preset(), out=folder)
 plots.skill(course.scores_by_lead(calibrated, line), calibrated)
 
 # %% [markdown]
@@ -233,8 +235,13 @@ plots.skill(course.scores_by_lead(calibrated, line), calibrated)
 # has corrected with each year's data, and the purple one has no such help. [Notebook 4](04_filters.ipynb) explains
 # filters.
 #
-# The run folder now holds `report.html`, a single page with these figures and each check in plain words.
-#
+# The run folder now holds a report: a single page with these figures, and each check in plain words. Open it in a
+# browser.
+
+# %% tags=["interactive"]
+print(folder.resolve() / "report.html")
+
+# %% [markdown]
 # ## Into the future
 #
 # A straight line cannot answer "what if". A model can. Here each draw runs on for 30 years, once with the ocean as it
@@ -249,7 +256,7 @@ plots.projections({name: icelib.project(calibrated, 30, melt_factor=factor) for 
 # %% [markdown]
 # The left panel is the loss of ice that would raise the sea, as an area, since a flowline has no width. More melt thins
 # the shelf, which then rubs less against the walls of its bay, and lets the grounded ice out faster. The bands are
-# wide. Six years of data say little about how the forcing will go on, and the figure should not pretend otherwise.
+# wide. A few years of data say little about how the forcing will go on, and the figure should not pretend otherwise.
 
 # %% [markdown]
 # ### Exercise 0.3 (an open question)

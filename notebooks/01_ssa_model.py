@@ -103,13 +103,24 @@ course.check(speed_factor, fast / slow, within=0.3, mistakes=hints)
 # %% [markdown]
 # ## A solver in twenty lines
 #
-# The equation is not linear, because of the powers of $-2/3$. But if we freeze those two factors at a guess of $u$,
-# what is left is a chain of springs: each cell joins two nodes with a known strength. That is a linear system. We solve
-# it, use the answer as the next guess, and repeat. This is *Picard iteration*.
+# Put nodes $\Delta s$ apart, and let node $i$ stand for the column of ice around it. The forces on that column are the
+# tension $T$ on each of its two sides, the drag of the bed, and the push of its weight:
 #
-# The bed is one more spring, from each grounded node to the ground. The law of sliding is an argument, `basal_stress`,
-# so that you can replace it. The first node moves at a given speed. At the front, the tension equals the push of the
-# ice less the push of the sea.
+# $$T_{i+1/2} - T_{i-1/2} - d_i\,u_i = \rho_i g h_i\,(z_{i+1/2} - z_{i-1/2}), \qquad
+#   T_{i+1/2} = k_{i+1/2}\,(u_{i+1} - u_i).$$
+#
+# A half index means the mean of the two nodes beside it. The awkward powers of $-2/3$ are now inside two factors:
+#
+# $$k_{i+1/2} = \frac{2B\,h_{i+1/2}}{\Delta s}\left|\frac{u_{i+1} - u_i}{\Delta s}\right|^{-2/3}, \qquad
+#   d_i = c_i\,|u_i|^{-2/3}\,\Delta s.$$
+#
+# Freeze both at a guess of $u$, and what is left is a chain of springs. Each $k$ joins two nodes, and each $d$ ties a
+# grounded node to the bed. In the code they are `springs` and `drag`, and the right side, with its sign turned, is
+# `pushes`. That is a linear system. We solve it, use the answer as the next guess, and repeat. This is *Picard
+# iteration*.
+#
+# The law of sliding is an argument, `basal_stress`, so that you can replace it. The first node moves at a given speed.
+# At the front, the tension equals the push of the ice less the push of the sea.
 
 
 # %%
@@ -178,13 +189,15 @@ stretching = None  # 1/yr, at each node
 # %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
 # The check. Run it closed: its code gives the answer away.
 slopes = np.gradient(solved, shelf.spacing)
+away_from_the_ends = slopes.copy()
+away_from_the_ends[:10] = away_from_the_ends[-1] = np.nan  # differences are poor there
 hints = {
     "that is the cube root of the rate. Cube it.": np.cbrt(slopes),
     "the weight is in pascals, and the stiffness in megapascals.": 1e18 * slopes,
     "one of the two factors of 2 is missing inside the cube.": 8 * slopes,
     "z is the height of the surface above the sea, and not the thickness.": slopes / (1 - shelf.density_ratio) ** 3,
 }
-course.check(stretching, slopes[10:-1], within=0.02 * slopes[10], of=lambda rates: rates[10:-1], mistakes=hints)
+course.check(stretching, away_from_the_ends, within=0.02 * slopes[10], mistakes=hints)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
@@ -336,7 +349,7 @@ def your_law(speed):
 
 
 _, panel = plt.subplots()
-for name, law in {"Weertman's law": weertman, "your law": your_law}.items():
+for name, law in course.with_bar([("Weertman's law", weertman), ("your law", your_law)], "Running"):
     _, before = evolve(steady, law, years=10)
     _, after = evolve(steady, lambda speed, law=law: 0.9 * law(speed), years=10)
     panel.plot(steady.distance[1:] / 1e3, 100 * (after[1:] / before[1:] - 1), label=name)
@@ -350,7 +363,8 @@ plt.show()
 
 # %% [markdown]
 # Under Weertman's law the inland ice gains over a third, since $0.9^{-3} = 1.37$, and our solver agrees with icelib's.
-# Under the linear law it gains a ninth. Two laws that fit today's glacier equally well give very different futures.
+# Under the linear law that `your_law` starts as, it gains a ninth. Two laws that fit today's glacier equally well give
+# very different futures.
 #
 # ## The paper's twenty years
 #
@@ -394,11 +408,12 @@ panel.set(xlabel="Year", ylabel="Grounding line (km)", title="Where the ice come
 plt.show()
 
 # %% [markdown]
-# Lighter lines are later. Halving the stiffness is a violent change, since the rate of stretching goes as its cube. We
-# chose it to see the instability in a short run. For thirty years the grounding line clings to its ridge, while the ice
-# behind it thins. Then it lets go, and falls back 80 km across the hollow in twenty years. The shelf passes 20 km/yr,
-# beyond the speed of any real glacier. The retreat slows again where the bed rises inland. So bumps that are small
-# beside the ice's thickness set the timing of the whole retreat.
+# Lighter lines are later. This paragraph describes the first `STIFFNESS`, of 0.2. Halving the stiffness is a violent
+# change, since the rate of stretching goes as its cube. We chose it to see the instability in a short run. For thirty
+# years the grounding line clings to its ridge, while the ice behind it thins. Then it lets go, and falls back 80 km
+# across the hollow in twenty years. The shelf passes 20 km/yr, beyond the speed of any real glacier. The retreat slows
+# again where the bed rises inland. So bumps that are small beside the ice's thickness set the timing of the whole
+# retreat.
 #
 # ## Try it
 #

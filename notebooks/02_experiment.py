@@ -26,7 +26,8 @@
 #
 # **You need** [notebook 1](01_ssa_model.ipynb), the normal distribution, and products of matrices.
 #
-# Run time: about 3 minutes. There is nothing to download.
+# Run time: about 3 minutes. There is nothing to download. The text describes what the first values of the constants
+# give.
 
 # %%
 import matplotlib.pyplot as plt
@@ -179,8 +180,7 @@ course.check(best_place, chosen, within=2e3, mistakes=hints)
 # ### Exercise 2.3 (find the fault)
 #
 # These 2000 beds have the right mean and the right band, and yet none of them is a draw of the process. Plot one to see
-# why, and then make true draws. The check measures how far your beds stray, and how much they change from point to
-# point.
+# why, and then make 2000 true draws. The check measures their mean and their whole covariance.
 
 # %% tags=["exercise"]
 remaining = covariance(distance, distance) - gain @ covariance(places, distance)
@@ -192,16 +192,21 @@ beds = None  # (member, point)
 
 # %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
 # The check. Run it closed: its code gives the answer away.
-def roughness(draws):
-    return [draws.std(axis=0).mean(), np.diff(draws, axis=1).std(axis=0).mean()]
+def moments(draws):
+    """The error of the mean over the band, above the covariance of what should be white noise."""
+    whitened = np.linalg.solve(root, draws.T)
+    return np.vstack([(draws.mean(axis=0) - mean) / spread, np.cov(whitened)])
 
 
-exact = np.random.default_rng(1).multivariate_normal(mean, remaining, 2000)
+root = np.linalg.cholesky(remaining)
 hints = {
     "each point has noise of its own, but neighbours should go together. Use all of `remaining`.": faulty_beds,
+    "the noise is right, but the mean is missing.": white @ root.T,
+    "each draw is a row, so the factor must be transposed.": mean + white @ root,
     "multiply the noise by a square root of the covariance, such as its Cholesky factor.": mean + white @ remaining,
 }
-course.check(beds, roughness(exact), within=2.0, of=roughness, mistakes=hints)
+exact = np.vstack([np.zeros(len(mean)), np.eye(len(mean))])
+course.check(beds, exact, within=0.2, of=moments, form=white.shape, mistakes=hints)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
@@ -238,7 +243,11 @@ friction_basis = Basis("friction", nodes, np.log(0.02), FUNCTIONS, logarithmic=T
 
 kept = bed_basis.expand(bed_basis.project(glacier.bed)[None])[0]
 near = (nodes > 250e3) & (nodes < 500e3)
-_, panel = plt.subplots()
+bumps = bed_basis.expand(np.eye(FUNCTIONS)) - bed_basis.expand(np.zeros((1, FUNCTIONS)))
+_, (above, panel) = plt.subplots(2, sharex=True, height_ratios=[1, 3], figsize=(9, 5))
+above.plot(nodes[near] / 1e3, bumps[:, near].T, "0.7", linewidth=0.8)
+above.plot(nodes[near] / 1e3, bumps[FUNCTIONS // 2, near], "C1")
+above.set(ylabel="Bisquare", title="The basis, with one of its bumps in colour")
 panel.plot(nodes[near] / 1e3, glacier.bed[near], "k", linewidth=0.8, label="rough bed")
 panel.plot(nodes[near] / 1e3, kept[near], "C1", label=f"on {FUNCTIONS} bumps")
 panel.set(xlabel="Distance (km)", ylabel="Bed (m)", title="What the basis keeps (synthetic)")
@@ -273,9 +282,10 @@ observer = Observer(nodes, np.stack([surface_seen, speed_seen]), noises)
 # ## The whole problem
 #
 # The bed's prior is the kriged process, on its basis. The friction's is another Gaussian process, with no measurements
-# at all. Each year the thickness also gets a smooth random kick, whose standard deviation is 2 % of it or 20 m,
-# whichever is less. This *process noise* stands for all that the model gets wrong. `icelib.osse_problem` puts the same
-# parts together at the paper's size.
+# at all. It has a mean of 0.02, and the smoother covariance $\sigma^2 e^{-3(d/r)^2}$, with a variance $\sigma^2$ of
+# $8 \times 10^{-5}$ and a *range* $r$ of 30 km. Each year the thickness also gets a smooth random kick, whose standard
+# deviation is 2 % of it or 20 m, whichever is less. This *process noise* stands for all that the model gets wrong.
+# `icelib.osse_problem` puts the same parts together at the paper's size.
 
 # %%
 problem = Problem(
@@ -312,7 +322,8 @@ plots.examples(cases)
 # glacier's. The first thickness was in balance with another bed, another friction and stiffer ice, so the glacier
 # lurches before it settles.
 #
-# Grey marks missing data. The pattern imitates the real record, and is the same in every simulation.
+# In those panels grey marks missing data. The pattern imitates the real record, and is the same in every simulation.
+# The next figure shows it alone, dark where there is an observation.
 
 # %%
 plots.missing(cases.isel(member=0))
@@ -339,8 +350,8 @@ explore.browse(cases, "surface", "speed", "friction")
 # | `blind` | surface | as above |
 # | `altimetry` | surface | surface to 1 m, and no process noise |
 #
-# We can see the gift directly. Across simulations, how well does the first observed surface correlate with the bed
-# beneath it?
+# We can see directly that a shared thickness gives the bed away. Across simulations, how well does the first observed
+# surface correlate with the bed beneath it?
 
 # %%
 variants = {"one thickness": problem, "one surface": problem.replace(surface=glacier.surface_of(glacier.thickness))}
@@ -393,7 +404,7 @@ course.check(correlation, np.corrcoef(true_beds, true_beds + misreadings)[0, 1],
 sizes = "smoke" if course.preset().name == "smoke" else None  # a test run only shows that the cells work
 
 errors = {}
-for name, variant in variants.items():
+for name, variant in course.with_bar(list(variants.items()), "Protocols"):
     case = variant.simulate(0, Stream.TEST, [0])
     truth = variant.dataset(case).isel(member=0)
     for method in ("prior", "npi"):
@@ -403,20 +414,20 @@ for name, variant in variants.items():
 pd.DataFrame(errors).T.astype(float).round({"bed": 1, "friction": 4}).add_prefix("RMSE of the ")
 
 # %% [markdown]
-# With the gift, most of the bed's error goes. Without it, nearly all of it stays. One glacier proves little, so here
-# are the stored errors at the paper's grid, on the grounded ice of 500 test cases.
+# From one thickness, most of the bed's error goes. From one surface, nearly all of it stays. One glacier proves little,
+# so here are the stored errors at the paper's grid, on the grounded ice of 500 test cases.
 
 # %%
 stored = {name: datasets.stored_scores(f"osse-{name}-quick").query("cases > 100") for name in course.PROTOCOLS}
 pd.concat({name: scores.readable(table) for name, table in stored.items()}, names=["Protocol"])
 
 # %% [markdown]
-# Compare each error with the prior's, just above it. As published, the bed's error falls more than tenfold. Without the
-# gift, and with the same noise, it hardly falls at all. `altimetry` wins much of it back, but that protocol changes two
-# things at once, and it is tempting to credit the wrong one. Precision alone buys almost nothing: while the thickness
-# is kicked by 20 m a year, a surface known to 1 m shows the kicks, and not the bed.
-# [Notebook 11](11_observations.ipynb) takes the two apart. The friction is found in all three: it changes the speed by
-# tens of per cent, while the bed changes the thickness by only about two.
+# Compare each error with the prior's, just above it. As published, the bed's error falls more than tenfold. From one
+# surface, and with the same noise, it hardly falls at all. `altimetry` wins much of it back, but that protocol changes
+# two things at once, and it is tempting to credit the wrong one. Precision alone buys almost nothing: while the
+# thickness is kicked by 20 m a year, a surface known to 1 m shows the kicks, and not the bed. [Notebook
+# 11](11_observations.ipynb) takes the two apart. The friction is found in all three: it changes the speed by tens of
+# per cent, while the bed changes the thickness by only about two.
 #
 # The coverage is near 0.95 in every row. A method that learns little and says so is still telling the truth.
 

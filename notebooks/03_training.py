@@ -27,7 +27,7 @@
 # **You need** [notebook 2](02_experiment.ipynb). No knowledge of neural networks is assumed.
 #
 # Run time: about 3 minutes. Keras runs on TensorFlow, or on JAX or PyTorch if `KERAS_BACKEND` says so. Each uses a GPU
-# if it finds one.
+# if it finds one. The text describes the results for the constants' first values.
 
 # %%
 from dataclasses import replace
@@ -37,7 +37,7 @@ import numpy as np
 from scipy.stats import binom
 
 import icelib
-from icelib import course, plots, scores
+from icelib import course, datasets, plots, scores
 from icelib.neural import devices, gaussian_loss, train
 from icelib.problem import build_bank
 
@@ -227,7 +227,22 @@ def picture_maker(bank, cells):
 
 pictures = picture_maker(bank, 4 * sizes.centres)
 target_mean, target_spread = bank.coefficients().mean(axis=0), bank.coefficients().std(axis=0)
-print("One file's pictures:", pictures(bank.chunk(0)[1]).shape)
+first_picture = pictures(bank.chunk(0)[1])[0]  # (cell, year, quantity)
+
+_, panel = plt.subplots(figsize=(9, 3.6))
+image = panel.imshow(
+    np.hstack([first_picture[..., 0], first_picture[..., 1]]).T, "RdBu_r", vmin=-3, vmax=3, aspect="auto"
+)
+panel.axhline(len(problem.years) - 0.5, color="k")
+panel.axvspan(39.5, 43.5, fill=False, edgecolor="k")
+panel.set_yticks([10, 31], ["surface,\nyears 0 to 20", "speed,\nyears 0 to 20"])
+panel.set(xlabel="Cell along the line", ylabel="Channel", title="What the network reads of one simulation (synthetic)")
+plt.colorbar(image, label="Standard deviations from the usual")
+plt.show()
+
+# %% [markdown]
+# Each column is a cell, and each row a channel. The box holds the four cells of one basis function, which together are
+# one *place*. White is what was not observed: the surface afloat, and most of the early speeds.
 
 # %% [markdown]
 # ## A convolutional network
@@ -260,9 +275,10 @@ print(f"{build().count_params():,} weights")
 # %% [markdown]
 # ### Exercise 3.3 (write)
 #
-# Each layer with dilation $d$ lets a coefficient hear from $d$ more places on either side, so ours hears from
-# $1 + 2 \times 8 = 17$. Build a network with five such layers that hears from exactly 63. The check spoils one place,
-# and counts those that it reaches. Later you can give your network to `fit`, and see whether the longer reach helps.
+# The places on which an output depends are its *receptive field*. Each layer with dilation $d$ adds $d$ of them on
+# either side, so ours has $1 + 2 \times 8 = 17$. Build a network with five such layers and a receptive field of exactly
+# 63. The check spoils one place, and counts those that it reaches. Later you can put your network in place of `build()`
+# where `model` is made, and run the cells from there, to see whether the wider field helps.
 
 # %% tags=["exercise"]
 wider = None  # a model from build
@@ -270,19 +286,19 @@ wider = None  # a model from build
 
 # %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
 # The check. Run it closed: its code gives the answer away.
-def reach(network):
+def field_and_depth(network):
     spoilt = np.zeros((1, 4 * 201, len(problem.years), 2), "float32")
     spoilt[0, 4 * 100] = np.nan  # which spreads to all that depends on it
-    return np.isnan(ops.convert_to_numpy(network(spoilt))[0, 0, :, 0]).sum()
+    reached = np.isnan(ops.convert_to_numpy(network(spoilt))[0, 0, :, 0]).sum()
+    return [reached, sum(getattr(layer, "kernel_size", None) == (3,) for layer in network.layers)]
 
 
 hints = {
-    "it hears from 31. One more layer can double that.": build((1, 2, 4, 8)),
-    "it hears from 31 on each side only if the dilations add up to 31, and these add up to 63.": build(
-        (1, 2, 4, 8, 16, 32)
-    ),
+    "its receptive field is 31. One more layer can double that.": build((1, 2, 4, 8)),
+    "its dilations add up to 63, so its field is 127.": build((1, 2, 4, 8, 16, 32)),
+    "the field is right, but it has six layers.": build((1, 2, 4, 8, 15, 1)),
 }
-course.check(wider, 63, of=reach, mistakes=hints)
+course.check(wider, [63, 5], of=field_and_depth, mistakes=hints, form="a Keras model from build")
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
@@ -297,9 +313,10 @@ course.check(wider, 63, of=reach, mistakes=hints)
 # ## A loss for many coefficients
 #
 # The errors of neighbouring coefficients go together, so a mean and a spread for each are not enough. A full covariance
-# would need thousands of numbers. The paper instead describes its inverse, the *precision*, as $LL^\top$, where $L$ has
-# entries only on its diagonal and just below. The three numbers are the mean, the logarithm of that diagonal, and the
-# entry below it. With errors $e = \theta - \mu$, the negative log density is
+# would need thousands of numbers. The paper instead describes its inverse, the *precision*, as $LL^\top$. The lower
+# triangle $L$ is called its *Cholesky factor*, and here it has entries only on its diagonal and just below. The three
+# numbers are the mean, the logarithm of that diagonal, and the entry below it. With errors $e = \theta - \mu$, the
+# negative log density is
 #
 # $$\sum_i \tfrac12\,(L_{ii}\,e_i + L_{i+1,i}\,e_{i+1})^2 - \log L_{ii} + \text{constant}.$$
 #
@@ -340,32 +357,36 @@ def examples(bank, pictures, file):
     return pictures(values), (coefficients - target_mean) / target_spread
 
 
-def batches(bank, pictures, files):
+def batches(bank, pictures, files, size):
     rng = np.random.default_rng(0)
     while True:
         for file in rng.permutation(files):
             inputs, targets = examples(bank, pictures, file)
-            for rows in np.array_split(rng.permutation(len(inputs)), max(len(inputs) // BATCH, 1)):
+            for rows in np.array_split(rng.permutation(len(inputs)), max(len(inputs) // size, 1)):
                 yield inputs[rows], targets[rows]
 
 
-def fit(model, bank=bank, pictures=pictures, rate=2e-3):
+def fit(model, bank, pictures, epochs, batch, rate=2e-3):
     """Train a model, leave it at its best epoch, and return each epoch's training and validation losses."""
     held, files = np.split(np.arange(len(bank.paths)), [np.clip(len(bank.paths) // 10, 1, 4)])
     validation = [np.concatenate(part) for part in zip(*(examples(bank, pictures, file) for file in held), strict=True)]
-    steps = max((bank.runs - len(validation[0])) // BATCH, 1)
-    schedule = keras.optimizers.schedules.CosineDecay(rate * np.sqrt(BATCH / 32), sizes.epochs * steps)
+    steps = max((bank.runs - len(validation[0])) // batch, 1)
+    schedule = keras.optimizers.schedules.CosineDecay(rate * np.sqrt(batch / 32), epochs * steps)
     model.compile(keras.optimizers.Adam(schedule, clipnorm=1.0), sparse_loss)
-    keep_the_best = keras.callbacks.EarlyStopping(patience=sizes.epochs, restore_best_weights=True)
-    options = {"validation_data": tuple(validation), "callbacks": [keep_the_best], "shuffle": False, "verbose": 0}
-    losses = model.fit(batches(bank, pictures, files), epochs=sizes.epochs, steps_per_epoch=steps, **options).history
+
+    keep_the_best = keras.callbacks.EarlyStopping(patience=epochs, restore_best_weights=True)
+    bar = course.with_bar(range(epochs), "Training")
+    move_the_bar = keras.callbacks.LambdaCallback(lambda *_: next(bar), on_train_end=lambda _: list(bar))
+    options = {"validation_data": tuple(validation), "callbacks": [keep_the_best, move_the_bar], "verbose": 0}
+    source = batches(bank, pictures, files, batch)
+    losses = model.fit(source, epochs=epochs, steps_per_epoch=steps, shuffle=False, **options).history
     return {"training": losses["loss"], "validation": losses["val_loss"]}
 
 
 # %%
 keras.utils.set_random_seed(0)
 model = build()  # afresh, so that running the cell again does not go on from the last weights
-history = fit(model)
+history = fit(model, bank, pictures, EPOCHS, BATCH)
 
 _, panel = plt.subplots()
 for name, losses in history.items():
@@ -387,7 +408,7 @@ plt.show()
 
 
 # %%
-def sample(observations, count, rng):
+def sample(model, observations, count, rng):
     """(member, field, function) draws of the coefficients, for one glacier's observations."""
     output = ops.convert_to_numpy(model(pictures(bank.pooling(observations[None]))))[0]
     mean, diagonal, below = output[..., 0], np.exp(output[..., 1]), output[..., 2]
@@ -400,7 +421,7 @@ def sample(observations, count, rng):
 
 tests = course.test_cases(problem, min(sizes.test_cases, 100))
 truths = problem.dataset(tests).isel(year=-1)
-draws = course.fields(problem, sample(tests.observations[0], 500, np.random.default_rng(0)))
+draws = course.fields(problem, sample(model, tests.observations[0], 500, np.random.default_rng(0)))
 
 # %%
 truth = truths.isel(member=0)
@@ -445,9 +466,7 @@ hints = {
     "that gives the covariance L Lᵀ. It should be the precision, which is its inverse.": faulty_errors,
     "that solves with L. It takes the transpose.": np.linalg.solve(factor, normal),
 }
-course.check(
-    mended_errors, np.linalg.inv(factor @ factor.T), within=0.05, of=lambda draws: np.cov(draws[:2]), mistakes=hints
-)
+course.check(mended_errors, np.linalg.inv(factor @ factor.T), within=0.05, of=np.cov, mistakes=hints, form=normal.shape)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
@@ -479,11 +498,11 @@ rng = np.random.default_rng(0)
 prior = problem.draw([rng] * 199)
 samplers = {
     "prior": lambda observations: prior,
-    "This notebook's network": lambda observations: sample(observations, 199, rng),
+    "This notebook's network": lambda observations: sample(model, observations, 199, rng),
     "npi": lambda observations: network.sample(observations, 199, rng),
 }
 rows, ranks = [], {"bed": [], "friction": []}
-for case, observations in enumerate(tests.observations):
+for case, observations in enumerate(course.with_bar(tests.observations, "Scoring")):
     grounded = truths.grounded[case].values
     places = np.flatnonzero(grounded)[:: sizes.nodes // 16]  # 50 km apart, so that their errors are nearly independent
     for method, sampler in samplers.items():
@@ -516,7 +535,7 @@ plt.show()
 # The paper treats the observations as an image of nodes by years. Three 2-D convolutions each halve it, and one dense
 # layer then joins everything to everything. At `SCALE = 5` that is 57 million weights, and this is the network that
 # wants a GPU. Set `TRAIN_PAPERS` to train it. It reads every node, so it needs a bank that is not pooled, which takes
-# about 10 GB of disk at that size. The [results](../docs/results.md) have its scores at smaller sizes.
+# about 10 GB of disk at that size.
 
 # %%
 TRAIN_PAPERS = False  # True or False
@@ -534,8 +553,30 @@ print(f"{papers.count_params():,} weights")
 
 if TRAIN_PAPERS:
     every_node = build_bank(problem, sizes.runs, course.folder("training"), pooled=False)
-    least = min(fit(papers, every_node, picture_maker(every_node, sizes.nodes), rate=2e-4)["validation"])
+    least = min(fit(papers, every_node, picture_maker(every_node, sizes.nodes), EPOCHS, BATCH, rate=2e-4)["validation"])
     print(f"Its best validation loss is {least:.0f}, and ours {min(history['validation']):.0f}.")
+
+# %% [markdown]
+# A few epochs are no fair trial of it. So here is a stored one, with the paper's own batch, learning rate, 30 epochs
+# and 50,000 runs, on 101 nodes. icelib's network learned from the same runs. Losses on other grids cannot be compared,
+# so this notebook's own curve has a panel to itself.
+
+# %%
+stored = datasets.stored_training()
+figure, (own, fair) = plt.subplots(1, 2, figsize=(11, 3.3))
+own.plot(np.arange(EPOCHS) + 1, history["validation"], "o-")
+own.set(xlabel="Epoch", ylabel="Validation loss", title="This notebook's network (synthetic)")
+for method, epochs in stored.groupby("method"):
+    label = f"{scores.METHOD_NAMES[method]}: {epochs.cpu_seconds.sum() / 60:.0f} minutes"
+    fair.plot(np.arange(len(epochs)) + 1, epochs.validation, "o-", color=plots.COLOURS[method], label=label)
+fair.set(xlabel="Epoch", title="Stored, on 101 nodes (synthetic)")
+fair.legend()
+plt.show()
+trial_scores = datasets.stored_scores("paper-cnn")
+scores.readable(trial_scores[trial_scores.cases == trial_scores.cases.max()])
+
+# %% [markdown]
+# @@CNN@@
 
 # %% [markdown]
 # ### Exercise 3.5 (an open question)

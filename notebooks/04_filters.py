@@ -17,8 +17,9 @@
 # # 4. Two stages against one filter
 #
 # **Does the network really beat the ensemble Kalman filter?** The filter is the workhorse of weather forecasting, and
-# the usual tool for this job. We build its update, run the paper's two stages on one glacier, set the filter beside
-# them, and then read the paper's comparison beside our own. All data are *synthetic*, so there is nothing to download.
+# the usual tool for this job. In the first half we write one, watch it collapse, and save it. In the second it becomes
+# the paper's stage two, and we read the paper's comparison beside our own. All data are *synthetic*, so there is
+# nothing to download. The text describes the results for the constants' first values.
 #
 # **You will be able to** write an ensemble Kalman filter, explain why it collapses and how localisation cures that, and
 # score a method of your own.
@@ -37,19 +38,12 @@ import pandas as pd
 
 import icelib
 from icelib import course, datasets, plots, scores
-from icelib.filters import Localisation, Tuning, analyse, gaspari_cohn, run_filter
+from icelib.filters import Tuning, analyse, gaspari_cohn, run_filter
 
 sizes = course.preset()
 plots.use_style()
-plots.diagrams.two_stages()
 
 # %% [markdown]
-# The network of [notebook 3](03_training.ipynb) finds what is fixed: the bed and the friction. It does not find the
-# thickness, which changes every year and is kicked about by process noise. The drawing, after the paper's Figure 7,
-# shows how Vu et al. divide the work. Stage one draws the parameters. Stage two takes each draw as if it were true, and
-# follows the thickness through the years with a filter. Pooling the results over the draws gives the uncertainty of
-# both.
-#
 # ## What a filter does
 #
 # A *filter* takes the observations in order, and alternates two steps. The *forecast* runs the model on to the next
@@ -123,7 +117,7 @@ course.check(spread_without_noise, unperturbed.sum(axis=1).std(), within=0.2, mi
 #
 # Show that many small steps make one large one. Starting from `members`, call `analyse` four times with the same
 # observed surface. Each time, predict the surface afresh, and multiply the error's *variance* by four. Give the final
-# ensemble. The check compares the mean and the spread of its surfaces with those of the single analysis.
+# ensemble. The check compares its means and its spreads with those of the single analysis.
 
 # %% tags=["exercise"]
 stepped = None  # (member, 2)
@@ -131,9 +125,9 @@ stepped = None  # (member, 2)
 
 # %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
 # The check. Run it closed: its code gives the answer away.
-def surface_moments(ensemble):
-    surfaces = ensemble[:, 0] + ensemble[:, 1]
-    return [surfaces.mean() - observed, surfaces.std()]
+def moments(ensemble):
+    columns = np.column_stack([ensemble, ensemble.sum(axis=1)])  # the bed, the thickness and the surface
+    return [*(columns.mean(axis=0) - [*theirs.mean(axis=0), observed]), *columns.std(axis=0)]
 
 
 def as_if_measured_to(size):
@@ -144,7 +138,7 @@ hints = {
     "with the variance unchanged, one observation counts four times.": as_if_measured_to(error / 2),
     "the spread is too large. Four times the variance is twice the error.": as_if_measured_to(2 * error),
 }
-course.check(stepped, surface_moments(theirs), within=1.0, of=surface_moments, mistakes=hints)
+course.check(stepped, moments(theirs), within=1.0, of=moments, mistakes=hints, form=members.shape)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
@@ -165,86 +159,102 @@ course.check(stepped, surface_moments(theirs), within=1.0, of=surface_moments, m
 # truth. A network has no such limit, which is the main reason to hope that it can do better.
 
 # %% [markdown]
-# ## Stage one: draws of the bed and the friction
+# ## An augmented filter
 #
-# We make one test glacier, and show its observations to the experiment's network. It is what notebook 3 called icelib's
-# network, trained on 50,000 simulations at the paper's size. Each draw is one bed and one friction.
+# To find a glacier's bed and friction, put their coefficients into the state beside the thickness. This *augmented*
+# EnKF is the paper's baseline. Here is the whole of one. The analysis is the formula above. For now take its
+# `half_width` as infinite, so that there is one stretch and every weight is 1.
+
 
 # %%
-problem = icelib.osse_problem("published")
-case = course.test_cases(problem)
-observations, truth = case.observations[0], problem.dataset(case).isel(member=0)
-grounded, kilometres = truth.grounded[-1].values, truth.distance.values / 1e3
-
-network = datasets.stored_network()
-draws = network.sample(observations, 500, np.random.default_rng(0))
-print(f"{len(draws)} draws, each of {draws[0].size} coefficients")
-
-# %% [markdown]
-# ## Stage two: a filter for each draw
-#
-# Each filter takes one draw as true, so all its members share a bed and a friction. They differ in the process noise
-# that each gets every year. The analysis above then corrects their thickness, with each year's surface and speed.
-#
-# A correlation measured on $N$ members is wrong by about $1/\sqrt{N}$, even when the true one is zero. So every
-# observation appears to say a little about every place, however far away. Each takes away a little spread that it has
-# no right to, and there are thousands of them. The cure is *localisation*: let each place hear only from observations
-# near it, with weights that fade smoothly to zero. `HALF_WIDTH` says how near.
-#
-# Here is the whole cycle. Each stretch of 8 km gets an analysis of its own, in which a far observation counts for less,
-# as if its error were larger. *Inflation* then stretches the members apart, to give back the spread that chance
-# correlations still took. Process noise does that job here, so we start with none. To save time we use every fourth
-# observation.
-
-# %%
-HALF_WIDTH = 12e3  # m, from 4e3 to 100e3
-INFLATION = 1.0  # from 1 to 1.1
-MEMBERS = sizes.state_members  # from 20 to 500; the quick preset has 100
-
-
-def analysis(thickness, predicted, observed, errors, places, rng):
-    """Correct (member, node) thicknesses with one year's observations, which were made at these places (m)."""
-    distance, count = problem.glacier.distance, len(thickness)
-    anomalies, responses = thickness - thickness.mean(axis=0), predicted - predicted.mean(axis=0)
-    noise, corrected = rng.standard_normal(predicted.shape), thickness.copy()
-    for stretch in np.array_split(np.arange(len(distance)), 100):
-        weights = gaspari_cohn(places - distance[stretch].mean(), HALF_WIDTH)
+def analysis(states, state_places, predicted, observed, errors, places, half_width, rng):
+    """Correct (member, state) values with one year's observations. Places and the half-width are in m."""
+    anomalies = states - states.mean(axis=0)
+    responses = predicted - predicted.mean(axis=0)
+    noise = rng.standard_normal(predicted.shape)
+    corrected = states.copy()
+    stretches = state_places // (half_width / 2)
+    for stretch in np.unique(stretches):
+        here = stretches == stretch
+        weights = gaspari_cohn(places - state_places[here].mean(), half_width)
         near = weights > 0.001
         local_errors = errors[near] / np.sqrt(weights[near])
-        among = responses[:, near].T @ responses[:, near] / (count - 1) + np.diag(local_errors**2)
-        across = responses[:, near].T @ anomalies[:, stretch] / (count - 1)
+        among = responses[:, near].T @ responses[:, near] / (len(states) - 1) + np.diag(local_errors**2)  # Cyy + R
+        across = responses[:, near].T @ anomalies[:, here] / (len(states) - 1)  # Cyx
         innovations = observed[near] + local_errors * noise[:, near] - predicted[:, near]
-        corrected[:, stretch] += innovations @ np.linalg.solve(among, across)
-    mean = corrected.mean(axis=0)
-    return np.maximum(mean + INFLATION * (corrected - mean), 1.0)
+        corrected[:, here] += innovations @ np.linalg.solve(among, across)
+    return corrected
 
 
-def filtered(draw, rng):
-    """The members' thickness in the last year, given one draw of the bed and the friction."""
-    glacier = problem.realise(np.repeat([draw], MEMBERS, axis=0))
-    for year in problem.years[1:]:
-        forecast = problem.advance(glacier, 1, problem.noise_patterns([rng] * MEMBERS, 1))
-        thickness, speed = forecast.thickness[:, -1], forecast.velocity[:, -1]
+def enkf(problem, observations, coefficients, half_width, rng):
+    """The members' coefficients after each year, and their thickness in the last."""
+    distance, count = problem.glacier.distance, len(coefficients)
+    state_places = np.concatenate([distance, *(basis.centres for basis in problem.bases)])
+    glacier, by_year = problem.realise(coefficients), []
+    for year in problem.years:
+        # The forecast. The first year's data see the start itself. A member that fails is replaced by another.
+        step = min(year, 1)
+        forecast = problem.advance(glacier, step, problem.noise_patterns([rng] * count, step))
+        kept = np.where(forecast.failed, rng.choice(np.flatnonzero(~forecast.failed), count), np.arange(count))
+        thickness, speed = forecast.thickness[kept, -1], forecast.velocity[kept, -1]
 
-        predicted = np.stack([glacier.surface_of(thickness), speed], axis=1)
+        # What each member predicts that we see, and with the errors of notebook 2.
+        predicted = np.stack([glacier.subset(kept).surface_of(thickness), speed], axis=1)
         speed_errors = np.clip(0.25 * np.abs(speed.mean(axis=0)), 0.1, 20.0)
         errors = np.stack([np.full_like(speed_errors, 10.0), speed_errors])
-        seen = np.isfinite(observations[:, year]) & (np.arange(len(kilometres)) % 4 == 0)
-        places = problem.glacier.distance[np.nonzero(seen)[1]]
+        seen = np.isfinite(observations[:, year])
+        data = predicted[:, seen], observations[:, year][seen], errors[seen], distance[np.nonzero(seen)[1]]
 
-        thickness = analysis(thickness, predicted[:, seen], observations[:, year][seen], errors[seen], places, rng)
-        glacier = glacier.replace(thickness=thickness, velocity=speed)
-    return glacier.thickness
+        # The analysis, of the thickness and the coefficients together.
+        states = np.hstack([thickness, problem.as_rows(coefficients[kept])])
+        states = analysis(states, state_places, *data, half_width, rng)
+        thickness, rows = np.split(states, [len(distance)], axis=1)
+        coefficients = problem.from_rows(rows)
+        glacier = problem.realise(coefficients).replace(thickness=np.maximum(thickness, 1.0), velocity=speed)
+        by_year.append(coefficients)
+    return by_year, glacier.thickness
 
 
-rng = np.random.default_rng(1)
-filters = [filtered(draw, rng) for draw in course.with_bar(draws[: sizes.parameter_draws], "Filtering")]
+# %% [markdown]
+# We try it on one glacier of notebook 2's experiment, on a coarse grid. An honest ensemble's spread is as large as its
+# error, so we draw both, for the friction on grounded ice.
+
+# %%
+MEMBERS = 100  # from 50 to 500
+
+coarse = replace(sizes, nodes=201, centres=40, test_cases=4, filter_cases=4, parameter_draws=3, local_members=200)
+small = icelib.osse_problem("published", coarse)
+small_case = course.test_cases(small)
+
+
+def follow(panel, members, half_width):
+    """Run the filter from the prior, and draw its friction's error and spread by year."""
+    rng = np.random.default_rng(0)
+    by_year, _ = enkf(small, small_case.observations[0], small.draw([rng] * members), half_width, rng)
+    true = small.dataset(small_case).isel(member=0, year=-1)
+    friction = np.array([course.fields(small, each).friction[:, true.grounded.values] for each in by_year])
+    error = np.sqrt(np.mean((friction.mean(axis=1) - true.friction.values[true.grounded]) ** 2, axis=1))
+    spread = np.sqrt(friction.var(axis=1).mean(axis=1))
+    panel.semilogy(error, "k", label="error")
+    panel.semilogy(spread, "k--", label="claimed spread")
+    title = f"In the end the error is {error[-1] / spread[-1]:,.0f} times the spread (synthetic)"
+    panel.set(xlabel="Year", ylabel="Friction (MPa m$^{-1/3}$ yr$^{1/3}$)", title=title, xticks=range(0, 21, 5))
+    panel.legend()
+
+
+_, panel = plt.subplots()
+follow(panel, MEMBERS, half_width=np.inf)
+plt.show()
+
+# %% [markdown]
+# The spread falls year after year, and the error does not follow. This is *collapse*. The filter is now so sure of a
+# wrong friction that new data can no longer move it.
 
 # %% [markdown]
 # ### Exercise 4.3 (write)
 #
-# Why localise? Draw 100 members of one state and of 2000 predictions, all independent. Give the largest size of a
-# correlation between the state and a prediction. An analysis would take it for real.
+# Why does it collapse? Draw 100 members of one state and of 2000 predictions, all independent. Give the largest size of
+# a correlation between the state and a prediction. An analysis would take it for real.
 
 # %% tags=["exercise"]
 largest_correlation = None
@@ -266,6 +276,66 @@ course.check(largest_correlation, 0.36, within=0.09, mistakes=hints)  # 3.6 stan
 # ```
 #
 # </details>
+
+# %% [markdown]
+# ## Localisation
+#
+# A correlation measured on $N$ members is wrong by about $1/\sqrt{N}$, even when the true one is zero. So every
+# observation appears to say a little about every place, however far away. Each takes away a little spread that it has
+# no right to, and there are thousands of them.
+#
+# The cure is *localisation*: let each place hear only from observations near it. In `analysis`, each stretch gets an
+# update of its own, in which a far observation counts for less, as if its error were larger. The weights are Gaspari
+# and Cohn's, a bell that reaches zero at twice the half-width. We change that one number, and nothing else.
+
+# %%
+HALF_WIDTH = 20e3  # m, from 10e3 to 100e3
+
+_, panel = plt.subplots()
+follow(panel, MEMBERS, HALF_WIDTH)
+plt.show()
+
+# %% [markdown]
+# The same members now end with a quarter of the error, and with a spread that is about half of that. Try a half-width
+# of 100 km, and watch the collapse come back.
+#
+# ## The paper's two stages
+
+# %%
+plots.diagrams.two_stages()
+
+# %% [markdown]
+# The network of [notebook 3](03_training.ipynb) finds what is fixed: the bed and the friction. It does not find the
+# thickness, which changes every year and is kicked about by process noise. The drawing, after the paper's Figure 7,
+# shows how Vu et al. divide the work. Stage one draws the parameters. Stage two takes each draw as if it were true, and
+# follows the thickness through the years with a filter. Pooling the results over the draws gives the uncertainty of
+# both.
+#
+# For stage one we show a test glacier, at the paper's size, to the experiment's network. It is what notebook 3 called
+# icelib's network, trained on 50,000 simulations. Each draw is one bed and one friction.
+
+# %%
+problem = icelib.osse_problem("published")
+case = course.test_cases(problem)
+observations, truth = case.observations[0], problem.dataset(case).isel(member=0)
+grounded, kilometres = truth.grounded[-1].values, truth.distance.values / 1e3
+
+network = datasets.stored_network()
+draws = network.sample(observations, 500, np.random.default_rng(0))
+print(f"{len(draws)} draws, each of {draws[0].size} coefficients")
+
+# %% [markdown]
+# Stage two needs no new code. Give all the members of our filter the same draw. Their coefficients then have no spread,
+# so the analysis cannot move them, and it corrects the thickness alone. The members differ in the process noise that
+# each gets every year. To save time we use every fourth observation.
+
+# %%
+rng = np.random.default_rng(1)
+thinned = np.where(np.arange(len(kilometres)) % 4 == 0, observations, np.nan)
+filters = []
+for draw in course.with_bar(draws[: sizes.parameter_draws], "Filtering"):
+    same_draw = np.repeat([draw], sizes.state_members, axis=0)
+    filters.append(enkf(problem, thinned, same_draw, 12e3, rng)[1])
 
 # %% [markdown]
 # ## Pooling
@@ -292,9 +362,9 @@ panel.legend()
 plt.show()
 
 # %% [markdown]
-# The figure shows 60 km, and the band should hold zero at most places. Try a `HALF_WIDTH` of 100 km, and see what
-# becomes of the band. icelib's `run_filter` is this same cycle, with every observation. Ten beds are few for an
-# interval, so its experiment also lays each filtered surface over a fresh draw of the bed.
+# The figure shows 60 km, and the band should hold zero at most places. icelib's `run_filter` is this same cycle, with
+# every observation. Ten beds are few for an interval, so its experiment also lays each filtered surface over a fresh
+# draw of the bed.
 
 # %% [markdown]
 # ### Exercise 4.4 (find the fault)
@@ -327,31 +397,22 @@ course.check(half_width, 1.96 * at_330_km.std(), within=0.1 * at_330_km.std(), m
 # </details>
 
 # %% [markdown]
-# ## The augmented filter
+# ## The paper's comparison
 #
-# There is a shortcut. Put the bed and the friction into the state beside the thickness, and let one filter find
-# everything. This *augmented* EnKF is the paper's baseline. We run it on the same glacier in three ways.
+# The paper sets its two stages against an augmented filter with 1000 members and no localisation. `run_filter` is our
+# `enkf`, arranged for speed, and a plain `Tuning()` gives the paper's settings. We run it from two starts.
 #
-# 1. **As in the paper**, with 1000 members and no localisation. Each starts from the smoothed first surface, less its
-#    own bed.
-# 2. **From the network's start.** The network was trained on glaciers that all begin with one known thickness, which is
-#    the gift of notebook 2. This filter gets the same gift.
-# 3. **Localised too**, with a little *inflation*, which stretches the members apart after each analysis. It takes each
-#    year's data in three gentle passes, and compares speeds by their logarithms. Those settings were chosen on other
-#    glaciers.
+# 1. **The paper's.** Each member starts from the smoothed first surface, less its own bed.
+# 2. **The network's.** The network was trained on glaciers that all begin with one known thickness, which gives the bed
+#    away, as notebook 2 showed. This filter is told that thickness too.
 
 # %%
 rng = np.random.default_rng(2)
 prior = problem.draw([rng] * 1000)
-versions = {
-    "aug_enkf_paper_start": (prior, Tuning()),
-    "aug_enkf": (prior, Tuning()),
-    "aug_enkf_local": (prior[: sizes.local_members], Tuning(7e3, inflation=1.02, passes=3, stride=3, speed_scale=50.0)),
-}
 runs = {}
-for name in course.with_bar(versions, "Filtering"):
+for name in course.with_bar(["aug_enkf_paper_start", "aug_enkf"], "Filtering"):
     from_surface = name == "aug_enkf_paper_start"
-    runs[name] = run_filter(problem, observations, *versions[name], rng, augmented=True, from_surface=from_surface)
+    runs[name] = run_filter(problem, observations, prior, Tuning(), rng, augmented=True, from_surface=from_surface)
 
 
 # %%
@@ -368,30 +429,9 @@ for name, field in fields.items():
 pd.DataFrame(table, ["Bed's error (m)", "Its claimed spread (m)"]).T.round(1)
 
 # %% [markdown]
-# **Most of the paper's gap in the bed comes from the filter's start.** Over ten glaciers, the same filter misses the
-# grounded bed by 53 m from the paper's start, and by 4 m from the network's, where the network has 3 m. The network was
-# given the first thickness and the paper's filter was not. Its 53 m is even worse than the prior's 38 m: chance
-# correlations moved its bed at random, and it then became sure of the result.
-#
-# What the filter does lose by itself is its spread.
-
-# %%
-_, panel = plt.subplots()
-for name, run in runs.items():
-    colour = plots.COLOURS[name]
-    panel.semilogy(size(run.friction_mean - truth.friction.values), color=colour, label=scores.METHOD_NAMES[name])
-    panel.semilogy(size(run.friction_spread), "--", color=colour)
-panel.set(xlabel="Year", ylabel="Friction", title="Error (solid) and claimed spread (dashed) (synthetic)")
-panel.legend()
-plt.show()
-
-# %% [markdown]
-# In an honest ensemble the dashed spread lies on the solid error. Without localisation the spread drops below the error
-# within a few years, from either start, and keeps falling. This is *collapse*. The filter is now so sure of a wrong
-# friction that new data can no longer move it. The localised filter has fewer members, and yet its error is the
-# smallest and its spread stays near that error.
-#
-# ## The paper's comparison
+# **Most of the paper's gap in the bed comes from the filter's start.** The network was given the first thickness, and
+# the paper's filter was not. From either start the filter has collapsed, as ours did: its spread is far under its
+# error.
 #
 # We draw the filter from the paper's start beside the two stages, as its Figures 8 to 10 do. `icelib figures` redraws
 # those in full.
@@ -480,40 +520,17 @@ pd.concat(ten, names=["Protocol"])
 # ## Score a method of your own
 #
 # To icelib a *method* is any function that takes a problem and its observations, and returns draws of the coefficients.
-# So the filter that we wrote above can enter the same contest. We only have to augment it: each basis function's
-# coefficient joins the state, and is taken to lie at that function's centre. `analyse` does what our `analysis` did.
-# To keep this quick we use a coarse grid, and `run_osse` scores every method on the same four glaciers.
+# So our filter can enter the same contest. `run_osse` scores every method on the same four glaciers of the coarse grid.
 
 
 # %%
 def my_filter(problem, observations, draws, rng):
-    distance, coefficients = problem.glacier.distance, problem.draw([rng] * draws)
-    places = np.concatenate([distance, *(basis.centres for basis in problem.bases)])
-    glacier = problem.realise(coefficients)
-    for year in problem.years:
-        step = min(year, 1)  # the first year's data see the start itself
-        forecast = problem.advance(glacier, step, problem.noise_patterns([rng] * draws, step))
-        sound = ~forecast.failed  # a member that the solver cannot run is replaced by a copy of another
-        kept = np.where(sound, np.arange(draws), rng.choice(np.flatnonzero(sound), draws))
-        thickness, speed = forecast.thickness[kept, -1], forecast.velocity[kept, -1]
-
-        predicted = np.stack([glacier.subset(kept).surface_of(thickness), speed], axis=1)
-        speed_errors = np.clip(0.25 * np.abs(speed.mean(axis=0)), 0.1, 20.0)
-        errors = np.stack([np.full_like(speed_errors, 10.0), speed_errors])
-        seen = np.isfinite(observations[:, year])
-        near = Localisation(places, distance[np.nonzero(seen)[1]], problem.bases[0].gap)
-
-        states = np.hstack([thickness, problem.as_rows(coefficients[kept])])
-        scaled = (predicted / errors)[:, seen], (observations[:, year] / errors)[seen]
-        states = analyse(states, *scaled, rng, localisation=near, inflation=INFLATION)
-        coefficients = problem.from_rows(states[:, len(distance) :])
-        glacier = problem.realise(coefficients).replace(thickness=np.maximum(states[:, : len(distance)], 1.0))
-    return coefficients
+    by_year, _ = enkf(problem, observations, problem.draw([rng] * draws), problem.bases[0].gap, rng)
+    return by_year[-1]
 
 
-coarse = replace(sizes, nodes=201, centres=40, test_cases=4, filter_cases=4, parameter_draws=3, local_members=200)
 rivals = ["aug_enkf", "aug_enkf_local", my_filter]
-contest = icelib.run_osse(icelib.osse_problem("published", coarse), methods=rivals, preset=coarse)
+contest = icelib.run_osse(small, methods=rivals, preset=coarse)
 scores.readable(contest[contest.quantity != "thickness"])
 
 # %% [markdown]
@@ -525,8 +542,8 @@ scores.readable(contest[contest.quantity != "thickness"])
 # ### Exercise 4.5 (an open question)
 #
 # Improve `my_filter` until its friction is as good as that of icelib's localised filter. Try several passes a year,
-# logarithmic speeds, or a taper that adapts. Choose your settings with one `seed` of `run_osse`, and report them with
-# another.
+# logarithmic speeds, or *inflation*, which stretches the members apart after each analysis. Choose your settings with
+# one `seed` of `run_osse`, and report them with another.
 
 # %% [markdown]
 # ## What we found

@@ -26,7 +26,7 @@
 # **You need** some xarray and pandas, and the flux of [notebook 1](01_ssa_model.ipynb).
 #
 # Run time: under a minute. The next cell says whether it found the real grids and radar, which `icelib data --download`
-# fetches. Without them the glacier is *synthetic*. The text reads the figures of the real one.
+# fetches. Without them the glacier is *synthetic*. The text describes Thwaites, and the first values of the constants.
 
 # %%
 import cartopy.crs as ccrs
@@ -37,6 +37,7 @@ import pyproj
 import rioxarray  # noqa: F401  # adds .rio to xarray
 import xarray as xr
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 
 import icelib
@@ -47,7 +48,7 @@ plots.use_style()
 folder = datasets.downloaded("thwaites-grids", "thwaites-radar", "boundaries")
 label, bed_name = ("Thwaites", "BedMachine's bed") if folder else ("A synthetic glacier", "The true bed")
 
-START = (-1380734.0, -409698.0)  # x and y (m): the paper's, or anywhere on the moving ice of the maps below
+START = (-1380734.0, -409698.0)  # x and y in m, not km: the paper's, or on the moving ice of the maps below
 METHOD = "bilinear"  # of sampling a grid: "bilinear", "four_nearest" or "nearest"
 
 # %% [markdown]
@@ -99,7 +100,8 @@ if not folder and not (left < START[0] < right and bottom < START[1] < top):
 print(grids["vx"].rio.crs, grids["vx"].rio.resolution(), grids["vx"].rio.bounds())
 
 # %% [markdown]
-# cartopy draws a grid in its own projection, and adds the lines of latitude and longitude. The black line is the
+# cartopy draws a grid in its own projection, and adds the lines of latitude and longitude. The top and right edges show
+# $x$ and $y$, from which you can choose another `START`. The black line is the
 # grounding line, the blue one the coast, and the square is where our flowline will start.
 
 # %%
@@ -120,6 +122,9 @@ def draw_map(panel, grid, title, **colours):
     sides = {"left": "x", "bottom": "y"}  # here the meridians run across the page
     lines = panel.gridlines(draw_labels=sides, ylocs=range(-89, -60), xlocs=range(-180, 180, 4), linewidth=0.3)
     lines.x_inline = lines.y_inline = lines.rotate_labels = False
+    for axis, name, side in ((panel.xaxis, "x", "top"), (panel.yaxis, "y", "right")):
+        axis.set(visible=True, ticks_position=side, label_position=side, label_text=f"{name} (km)")
+        axis.set(major_locator=MaxNLocator(4), major_formatter=lambda metres, _: f"{metres / 1e3:.0f}")
 
 
 speed = np.hypot(grids["vx"], grids["vy"])
@@ -205,18 +210,37 @@ course.check(camp, camp_on_the_map, within=1e3, mistakes=hints)
 # ## Sampling a grid
 #
 # The line passes between the centres of a grid's cells, so we need a rule for the value there. The paper takes the
-# plain mean of the four nearest cells that have data. rioxarray first cuts the grid to a box around the line. We set
-# that rule beside icelib's `METHOD`, which makes our table.
+# plain mean of the nearest cells that have data: up to four, within one cell's width. The *bilinear* rule weights the
+# four cells around the point by how near they are. If the point lies a share $a$ of the way from one column to the
+# next, and $b$ from one row to the next, it is
+#
+# $$f = (1 - a)(1 - b)\,f_{00} + a\,(1 - b)\,f_{10} + (1 - a)\,b\,f_{01} + a\,b\,f_{11}.$$
+#
+# We write both, and set them beside icelib's `METHOD`, which makes our table. rioxarray first cuts the grid to a box
+# around the line.
 
 
 # %%
 def four_nearest(grid, line):
-    reach = 2 * abs(grid.rio.resolution()[0])
-    box = (line.x.min() - reach, line.y.min() - reach, line.x.max() + reach, line.y.max() + reach)
+    cell = abs(grid.rio.resolution()[0])
+    box = (line.x.min() - 2 * cell, line.y.min() - 2 * cell, line.x.max() + 2 * cell, line.y.max() + 2 * cell)
     cells = grid.rio.clip_box(*map(float, box)).stack(cell=("y", "x")).dropna("cell")
     gaps, nearest = KDTree(np.column_stack([cells.x, cells.y])).query(np.column_stack([line.x, line.y]), 4)
-    means = xr.DataArray(cells.values[nearest].mean(axis=1), {"distance": line.distance.values})
-    return means.where(gaps[:, 0] < reach / 2)
+    values = xr.DataArray(cells.values[nearest], {"distance": line.distance.values}, ("distance", "cell"))
+    return values.where(gaps <= cell).mean("cell")
+
+
+def bilinear(grid, line):
+    columns = (line.x - grid.x.values[0]) / (grid.x.values[1] - grid.x.values[0])
+    rows = (line.y - grid.y.values[0]) / (grid.y.values[1] - grid.y.values[0])
+    a, b = columns % 1, rows % 1
+
+    def corner(right, up):
+        return grid.values[rows.values.astype(int) + up, columns.values.astype(int) + right]
+
+    lower = (1 - a) * corner(0, 0) + a * corner(1, 0)
+    upper = (1 - a) * corner(0, 1) + a * corner(1, 1)
+    return (1 - b) * lower + b * upper
 
 
 sampled = {"surface": grids["surface"], "speed": speed, "accumulation": grids["accumulation"]}
@@ -225,18 +249,18 @@ for name, grid in sampled.items():
 
 quantity, unit = ("surface", "m") if line.surface.count() else ("speed", "m/yr")  # the shelf has no surface here
 middle = line.distance[line[quantity].notnull()].median().item()
-rules = {"our mean of the nearest four": four_nearest(sampled[quantity], line), f"icelib's {METHOD}": line[quantity]}
+stretch = line.sel(distance=slice(middle - 10e3, middle + 10e3))
 _, panel = plt.subplots()
-for name, values in rules.items():
-    shown = values.sel(distance=slice(middle - 10e3, middle + 10e3))
-    panel.plot(shown.distance / 1e3, shown, label=name)
+panel.plot(stretch.distance / 1e3, four_nearest(sampled[quantity], stretch), label="our mean of the nearest four")
+panel.plot(stretch.distance / 1e3, bilinear(sampled[quantity], stretch), label="our bilinear")
+panel.plot(stretch.distance / 1e3, stretch[quantity], "k.", label=f"icelib's {METHOD}")
 panel.set(xlabel="Distance (km)", ylabel=f"{quantity.capitalize()} ({unit})", title=f"{label}: two rules")
 panel.legend()
 plt.show()
 
 # %% [markdown]
-# The plain mean stays the same until the line nears another cell, which turns a slope into a staircase. *Bilinear*
-# sampling weights each cell by how near it is. The heights are only metres apart. But the ice is driven by the *slope*,
+# The plain mean stays the same until the line nears another cell, which turns a slope into a staircase. The bilinear
+# rule has no steps. The heights are only metres apart. But the ice is driven by the *slope*,
 # and a staircase has none on its treads and far too much at its steps. So icelib is bilinear unless you ask otherwise.
 
 # %% [markdown]
@@ -323,19 +347,25 @@ plt.show()
 # Two neighbouring flowlines enclose a *flow band*, and no ice crosses its sides. Where they converge, the same ice must
 # pass through a narrower gap, so it goes faster or is thicker. The width $W$ follows from how the direction of flow
 # $\hat{v}$ spreads out: $d \ln W / ds = \nabla \cdot \hat{v}$. That gives it up to a constant factor, which is all that
-# mass conservation needs.
+# mass conservation needs. We take the divergence on the grid, sample it, and add it up along the line.
 
 # %%
+divergence = (grids["vx"] / speed).differentiate("x") + (grids["vy"] / speed).differentiate("y")
+spreading = icelib.regrid(divergence.rio.write_crs("EPSG:3031"), line, screen=False).fillna(0)
+our_width = np.exp(spreading.cumulative_integrate("distance"))
 line["width"] = tracing.flow_band_width(grids["vx"], grids["vy"], line)
 
 _, panel = plt.subplots(figsize=(9, 2.5))
-panel.plot(line.distance / 1e3, line.width)
+panel.plot(line.distance / 1e3, our_width, label="ours")
+panel.plot(line.distance / 1e3, line.width / line.width[0], label="icelib's")
 panel.set(xlabel="Distance (km)", ylabel="Relative width", ylim=0, title=f"{label}: the flow band")
+panel.legend()
 plt.show()
 
 # %% [markdown]
-# The band narrows to a fraction of its first width. The paper takes it to be constant, and notebook 6 shows what that
-# costs. Be wary of a traced width in slow ice: it is a sum of derivatives of a noisy direction, so its errors add up.
+# On Thwaites the band narrows to a fraction of its first width. The paper takes it to be constant, and notebook 6 shows
+# what that costs. Be wary of a traced width in slow ice: it is a sum of derivatives of a noisy direction, so its errors
+# add up.
 
 # %% [markdown]
 # ### Exercise 5.3 (write)

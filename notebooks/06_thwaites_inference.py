@@ -28,8 +28,8 @@
 # [notebook 5](05_thwaites_data.ipynb).
 #
 # Run time: about 3 minutes at `quick`. The next cell says whether it found the authors' ITS_LIVE series, which `icelib
-# data --download` fetches. Without them the glacier is *synthetic*. The text reads the figures of the real one, whose
-# bed picks are samples of BedMachine, a stand-in for radar.
+# data --download` fetches. Without them the glacier is *synthetic*. The text describes the real one, with the
+# constants' first values. Its bed picks are samples of BedMachine, a stand-in for radar.
 
 # %%
 import matplotlib.pyplot as plt
@@ -37,11 +37,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.interpolate import make_lsq_spline
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 
 import icelib
 from icelib import course, datasets, plots, scores
 from icelib.neural import train
-from icelib.problem import build_bank
+from icelib.problem import Basis, FrictionPrior, GaussianPrior, Noise, Observer, build_bank
 
 datasets.downloaded("thwaites-series", "thwaites-grids", "boundaries")
 source, site, holdout = datasets.thwaites_site("itslive")
@@ -54,19 +56,68 @@ plots.flowline(line)
 # the grounding line and fades inland, which is the mark of a change that began at the sea. Speeds afloat are mostly
 # noise, and the paper leaves them out. We withhold 2020, so that one test remains which the method cannot have bent to.
 #
-# ## The prior's runs
+# ## The priors
 #
-# The problem is [notebook 2](02_experiment.ipynb)'s, with this glacier's numbers. The bed's prior is kriged from the
-# picks, and the friction's is the experiment's. Each run starts from the observed surface, less the air in its firn,
-# and warms up for five years.
+# `papers_problem` puts the table on the model's grid, less the air in its firn, and gives a glacier with this line's
+# snow, melt and inflow. We make its priors ourselves.
+#
+# The bed is a Gaussian process, as in [notebook 2](02_experiment.ipynb), with covariance $\sigma^2 e^{-d/\ell}$ between
+# points that are $d$ apart. There we knew $\sigma$ and $\ell$. Here we take the values under which the picks are
+# likeliest, and then krige.
 
 # %%
-survey, problem = course.papers_problem(line, holdout, sizes)
-grounded = slice(0, survey.distance[survey.last_grounded])  # the model's grid starts a little inland of the data
+survey, posed = course.papers_problem(line, holdout, sizes)
+nodes, picks = survey.distance, survey.picks
+
+
+def covariance(first, second, bump, length):
+    return bump**2 * np.exp(-np.abs(first[:, None] - second) / length)
+
+
+def among_picks(bump, length):
+    return covariance(picks.distance, picks.distance, bump, length) + np.diag(picks.error**2)
+
+
+def unlikelihood(logarithms):
+    return -multivariate_normal.logpdf(picks.bed - picks.bed.mean(), cov=among_picks(*np.exp(logarithms)))
+
+
+bump, length = np.exp(minimize(unlikelihood, np.log([200, 20e3]), method="Nelder-Mead").x)
+across = covariance(nodes, picks.distance, bump, length)
+gain = np.linalg.solve(among_picks(bump, length), across.T).T
+bed_mean = picks.bed.mean() + gain @ (picks.bed - picks.bed.mean())
+bed_covariance = covariance(nodes, nodes, bump, length) - gain @ across.T
+print(f"The bed varies by {bump:.0f} m, over {length / 1e3:.0f} km.")
+
+# %% [markdown]
+# Nothing measures the friction, so the paper keeps the experiment's prior, about 0.02. Each run starts from the
+# observed surface over its own bed. That start is out of balance, so the run *warms up* for five years before it is
+# compared with the data.
+
+# %%
+functions = min(sizes.centres, len(nodes) // 3)
+bed_basis = Basis("bed", nodes, bed_mean, functions)
+friction_basis = Basis("friction", nodes, np.log(0.02), functions, logarithmic=True)
+priors = GaussianPrior.on_basis(bed_basis, bed_covariance), FrictionPrior(friction_basis)
+problem = posed.replace(bases=(bed_basis, friction_basis), priors=priors, warm_up=5)
+
+prior_draws = problem.draw([np.random.default_rng(0)] * min(sizes.draws, 300))
+prior_fields = course.fields(problem, prior_draws).drop_attrs()
+_, panels = plt.subplots(2, 1, figsize=(9, 5), sharex=True)
+panels[0].plot(picks.distance / 1e3, picks.bed, "ko", markersize=3, label="picks")
+plots.ensemble(prior_fields, f"The priors ({source})", nodes[survey.last_grounded], axes=panels)
+plt.show()
+
+# %% [markdown]
+# The bed's band closes at each pick, and opens between them. The friction's is the same everywhere.
+#
+# ## The prior's runs
+
+# %%
+grounded = slice(0, nodes[survey.last_grounded])  # the model's grid starts a little inland of the data
 observed = survey.dataset().sel(distance=grounded)
 kilometres, quantities = observed.distance / 1e3, {"surface": "Surface (m)", "speed": "Speed (m/yr)"}
 
-prior_draws = problem.draw([np.random.default_rng(0)] * min(sizes.draws, 300))
 prior_runs = problem.dataset(problem.run(prior_draws, years=len(survey.years)))  # on to the withheld year
 print(f"{prior_runs.failed.sum().item()} of {len(prior_draws)} runs failed.")
 
@@ -157,17 +208,66 @@ course.check(
 # </details>
 
 # %% [markdown]
+# ## What the discrepancy leaves
+#
+# The spline is smooth, and the same in every year. So the adjusted observations still differ from the prior's mean, by
+# a *leftover*. At each place $s$ we describe it by a lasting part $c$ and a trend $d$ about the middle year:
+#
+# $$r(s, t) \approx c(s) + d(s)\,(t - \bar t\,).$$
+
+# %%
+leftover = adjusted - modelled
+elapsed = leftover.year - leftover.year.mean()
+parts = {}
+for name in quantities:
+    slope = leftover[name].polyfit("year", 1).polyfit_coefficients.sel(degree=1, drop=True)
+    parts[name, "lasting"], parts[name, "trend"] = leftover[name].mean("year"), slope
+
+window = round(30 * survey.thickness / survey.spacing)  # nodes, over which each part's size is measured
+part_sizes = {}
+figure, panels = plt.subplots(2, 2, figsize=(11, 5), sharex=True)
+for panel, ((name, part), values) in zip(panels.T.ravel(), parts.items(), strict=True):
+    size = np.sqrt((values**2).rolling(distance=window, center=True, min_periods=1).mean())
+    part_sizes[name, part] = size.interpolate_na("distance", "nearest", fill_value="extrapolate").values
+    panel.fill_between(kilometres, -size.sel(distance=grounded), size.sel(distance=grounded), color="0.85")
+    panel.plot(kilometres, values.sel(distance=grounded), "k", linewidth=0.7)
+    panel.set(ylabel=quantities[name], title="Lasting" if part == "lasting" else "Trend, in a year")
+figure.supxlabel("Distance (km)")
+figure.suptitle(f"The leftover in black, and its regional size in grey ({source})")
+plt.show()
+
+# %% [markdown]
+# The lasting part is the detail that is finer than the spline. The trend is there because the prior's glaciers do not
+# thin as the real one does. A network that never saw either answers wildly. So here is our main departure from the
+# paper: every training simulation gets a random $c$ and a random $d$ of its own, sized by those grey bands.
+#
+# Each is a `Noise` with a `profile`, which multiplies one pattern by a factor for each year: 1 for the lasting part,
+# and $t - \bar t$ for the trend. The lengths and the shares were chosen by forecasting 2019 on the real line. The trend
+# gets a small share, since at its full size the network would ignore the change altogether.
+
+# %%
+patterns = {  # for each part: correlation lengths in ice thicknesses, and the share of its size that each gets
+    ("surface", "lasting"): {0.5: 0.78},
+    ("speed", "lasting"): {1: 0.55, 12: 0.55},
+    ("surface", "trend"): {1: 0.22, 12: 0.22},
+    ("speed", "trend"): {1: 0.22, 12: 0.22},
+}
+profiles = {"lasting": np.ones(len(elapsed)), "trend": elapsed.values}
+noises = [
+    Noise(name, share * part_sizes[name, part], thicknesses * survey.thickness, profiles[part])
+    for (name, part), shares in patterns.items()
+    for thicknesses, share in shares.items()
+]
+training = problem.replace(observer=Observer(nodes, problem.observer.mask, (*problem.observer.noises, *noises)))
+
+# %% [markdown]
 # ## Training
 #
-# The spline is smooth, and the same in every year. What it leaves is finer detail and a trend, and a network that never
-# saw either answers wildly. So, unlike the paper, we add errors of that size to the training simulations. The network
-# is that of [notebook 3](03_training.ipynb).
+# The network is that of [notebook 3](03_training.ipynb).
 
 # %%
 RUNS = 640 if sizes.name == "smoke" else 6000  # from 300 to the paper's 50,000
 
-leftover = (adjusted - modelled).to_dataarray().values  # (quantity, year, node)
-training = problem.replace(observer=course.with_leftover(problem.observer, survey, leftover))
 bank = build_bank(training, RUNS, course.folder("thwaites-bank"))
 network = train(bank, sizes.epochs, architecture="compact")
 print(f"{bank.failed} of {bank.runs:,} simulations failed.")

@@ -25,7 +25,8 @@
 #
 # **You need** [the tour](00_tour.ipynb). If you have a table, set `TABLE` and run all the cells.
 #
-# Run time: about 2 minutes at `quick`. There is nothing to download.
+# Run time: about 2 minutes at `quick`. There is nothing to download. What the cells print is about your table. The text
+# holds for any, except where it names the example.
 
 # %%
 import html
@@ -93,7 +94,7 @@ if TABLE is None:
     )
 
 # %% [markdown]
-# This example has eight years of speeds and one undated surface, which is a common state of affairs. The surface's file
+# The example has eight years of speeds and one undated surface, which is a common state of affairs. The surface's file
 # also holds a geoid and a mask of grounded ice, so `build_flowline` took both from it. `picks` may be a file too, and
 # one on the ellipsoid, as Bedmap's are, is moved to the geoid. [Notebook 5](05_thwaites_data.ipynb) says why that
 # matters. If your files lack a geoid, give its height as `geoid=`.
@@ -122,7 +123,8 @@ plots.flowline(line)
 
 # %%
 layers = pd.DataFrame(json.loads(line.attrs.get("layers", "[]")))
-layers.drop(columns=["file", "years"], errors="ignore").astype(str).drop_duplicates()  # like files share a row
+layers = layers.drop(columns=["file", "years"], errors="ignore").astype(str).drop_duplicates()  # like files share a row
+layers if len(layers) else "This table was not built from rasters."
 
 # %% [markdown]
 # In the figure, look for three things. The picks should lie under the surface, at depths that you believe. The surface
@@ -142,9 +144,9 @@ inferred = icelib.infer(line, firn=FIRN, out=bed_folder)
 plots.section(inferred, line)
 
 # %% [markdown]
-# The band is narrow at the picks and wide between them. The dashed line in the top panel is one draw, and it is rougher
-# than the mean. The real bed is that rough too. The mean is smooth only because we do not know where the small bumps
-# are, so give an ice-sheet model several draws, and never the mean alone.
+# The band narrows wherever there is a pick, and widens away from them. The dashed line in the top panel is one draw,
+# and it is rougher than the mean. The real bed is that rough too. The mean is smooth only because we do not know where
+# the small bumps are, so give an ice-sheet model several draws, and never the mean alone.
 #
 # The folder holds `report.html`, which you can send to a colleague; `summary.csv`, with the mean and the interval at
 # each row; `summary.gpkg`, which is the same for a GIS; and all the draws in `posterior.nc`. JupyterLab opens only what
@@ -202,7 +204,8 @@ course.check(roughness, of_the_draws, within=0.03 * of_the_draws, mistakes=hints
 
 # %% tags=["warns"]
 hidden = line.bed.notnull().cumsum() % 2 == 0
-halved = line.assign(bed=line.bed.where(~hidden), bed_reference=line.bed)
+halved = line.drop_vars("thickness", errors="ignore")  # read_flowline has turned it into bed, and it would tell
+halved = halved.assign(bed=line.bed.where(~hidden), bed_reference=line.bed)
 tested = icelib.infer(halved, firn=FIRN)
 can_test = bool(line.bed.where(hidden & tested.grounded).count())
 scores.readable(icelib.score(tested, halved)) if can_test else "There are too few picks on grounded ice to hide one."
@@ -211,9 +214,10 @@ scores.readable(icelib.score(tested, halved)) if can_test else "There are too fe
 # This is the most useful table in the notebook, because it is about your glacier and nobody else's. If the network
 # loses to the picks interpolated, something on your line is unlike its training, and a speed from a model or from
 # another decade is the usual cause. The flux alone often does well on made-up maps, which have almost no error; on real
-# ones it can fail badly, and it never says so. The errors are a little pessimistic, since the gaps are twice as long as
-# in your real table, and the hidden picks have errors of their own. With only a dozen of them the ranking is noisy too,
-# so do not read much into a difference of a tenth.
+# ones it can fail badly, and it never says so. Where picks are sparse the errors are a little pessimistic, since the
+# gaps are twice as long as in your real table, and the hidden picks have errors of their own. With only a dozen of them
+# the ranking is noisy too, so do not read much into a difference of a tenth. Where nearly every row has a pick, the
+# test is too easy to rank anything: hide long stretches instead.
 
 # %% [markdown]
 # ### Exercise 7.2 (write)
@@ -232,7 +236,10 @@ hints = {
     "that includes the picks that were given, which flatters any method.": (at_picks**2).mean() ** 0.5,
     "that is the mean square. Take its root.": at_hidden**2,
 }
-course.check(rmse, at_hidden, within=0.1, mistakes=hints)
+if can_test:
+    course.check(rmse, at_hidden, within=0.1, mistakes=hints)
+else:
+    print("Your table has no hidden pick to score.")
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>
@@ -276,10 +283,10 @@ scores.readable(table) if len(table) else None
 report_link(folder)
 
 # %% [markdown]
-# The example has one surface, so only its speed can be scored. The forecast should be about as good
-# as the better of the two plain baselines, with a coverage near 0.95. Errors along one line in one year are strongly
-# correlated, so a single coverage of 0.85 or of 1.00 is no cause for alarm. Once you are content, calibrate again with
-# no holdout, so that a projection starts from your latest data.
+# The example has one surface, so only its speed can be scored. Wherever years are withheld, the forecast should be
+# about as good as the better of the two plain baselines, with a coverage near 0.95. Errors along one line in one year
+# are strongly correlated, so a single coverage of 0.85 or of 1.00 is no cause for alarm. Once you are content,
+# calibrate again with no holdout, so that a projection starts from your latest data.
 
 # %% tags=["interactive"]
 from icelib.plots import explore

@@ -27,7 +27,8 @@
 # least squares.
 #
 # Run time: about 3 minutes. The next cell says whether it found the real data, which `icelib data --download` fetches.
-# Without them it maps the synthetic glacier instead.
+# Without them it maps the synthetic glacier instead. The text describes the real data, and the first values of the
+# constants.
 
 # %%
 import matplotlib.pyplot as plt
@@ -102,7 +103,7 @@ def posterior(constraints, count=200):
     matrix, targets = sparse.vstack([rows for rows, _ in constraints]), np.concatenate([b for _, b in constraints])
     factor = splu((matrix.T @ matrix).tocsc())
     noisy = targets[:, None] + np.random.default_rng(1).standard_normal((len(targets), count))
-    return np.exp(factor.solve(matrix.T @ noisy)).T.reshape(count, ROWS, COLUMNS)
+    return np.exp(factor.solve(matrix.T @ noisy)).T.reshape(count, *thickness.shape)
 
 
 def kriging():
@@ -110,7 +111,8 @@ def kriging():
     places = np.argwhere(np.ones(thickness.shape))
     correlation = np.exp(-cdist(places, places[flown.ravel()], "sqeuclidean") / (4 * 2.5**2))
     among = correlation[flown.ravel()] + (0.01 / 0.2) ** 2 * np.eye(flown.sum())
-    return 1000 * np.exp(correlation @ np.linalg.solve(among, np.log(thickness[flown] / 1000))).reshape(ROWS, COLUMNS)
+    weights = np.linalg.solve(among, np.log(thickness[flown] / 1000))
+    return 1000 * np.exp(correlation @ weights).reshape(thickness.shape)
 
 
 maps = {
@@ -138,8 +140,8 @@ print(f"A constant thickness has an RMSE of {thickness.std():.0f} m.")
 # %% [markdown]
 # ### Exercise 10.1 (predict)
 #
-# You can fly one more line through the middle of the map. Which lowers the mean uncertainty more: one `"along"` the
-# flow, or one `"across"` it? The check tries both.
+# You can fly one more line through the middle of the map, 20 cells long. Which lowers the mean uncertainty more: one
+# `"along"` the flow, or one `"across"` it? The check tries both.
 
 # %% tags=["exercise"]
 better_direction = None
@@ -154,7 +156,8 @@ def uncertainty_after(where):
     return posterior([smoothness, radar, conservation, extra]).std(axis=0).mean()
 
 
-flights = {"along": np.s_[ROWS // 2], "across": np.s_[:, COLUMNS // 2]}
+reach = np.arange(-10, 10)
+flights = {"along": (ROWS // 2, COLUMNS // 2 + reach), "across": (ROWS // 2 + reach, COLUMNS // 2)}
 hints = {
     "mass conservation already carries each sounding along its own lane. What does each flight add?": "along",
 }
@@ -166,7 +169,7 @@ course.check(
 # <details><summary>A solution</summary>
 #
 # ```python
-# better_direction = "across"  # it sounds every lane, and the flux carries each sounding up and down stream
+# better_direction = "across"  # it sounds 20 lanes, and the flux carries each sounding up and down stream
 # ```
 #
 # </details>
@@ -174,9 +177,8 @@ course.check(
 # %% [markdown]
 # ### Exercise 10.2 (write)
 #
-# Add that constraint: a flight across the flow at column `COLUMNS // 2`, with the same error as the others. Give the
-# draws from all four constraints. The check measures how far they stray from the new radar, as a share of the
-# thickness.
+# Add a flight across the whole flow at column `COLUMNS // 2`, with the same error as the others. Give the 200 draws
+# from all four constraints. The check compares their mean and their spread in every cell.
 
 # %% tags=["exercise"]
 better = None  # (member, row, column)
@@ -184,16 +186,20 @@ better = None  # (member, row, column)
 
 # %% jupyter={"source_hidden": true} tags=["check", "remove-cell"]
 # The check. Run it closed: its code gives the answer away.
-def straying(draws):
-    return np.sqrt(np.mean(np.log(draws / thickness)[:, :, COLUMNS // 2] ** 2))
+def moments(draws):
+    """The error of the mean, and the spread, each over the right spread."""
+    return np.array([draws.mean(axis=0) - right.mean(axis=0), draws.std(axis=0)]) / right.std(axis=0)
 
 
+column = np.arange(COLUMNS // 2, thickness.size, COLUMNS)
+crossing = cells[column] / 0.01, np.log(thickness.ravel()[column]) / 0.01
+right = posterior([smoothness, radar, conservation, crossing])
+without_it = posterior([smoothness, radar, conservation])
 hints = {
-    "the new radar has no effect. Is it in the list, and are both of its sides divided by its error?": posterior(
-        [smoothness, radar, conservation]
-    ),
+    "the new radar has no effect. Is it in the list, and are both of its sides divided by its error?": without_it,
+    "mass conservation is missing.": posterior([smoothness, radar, crossing]),
 }
-course.check(better, 0.009, within=0.003, of=straying, mistakes=hints)  # a little under the radar's own error
+course.check(better, moments(right), within=0.6, of=moments, form=right.shape, mistakes=hints)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>

@@ -26,7 +26,8 @@
 #
 # **You need** notebooks [2](02_experiment.ipynb) and [3](03_training.ipynb).
 #
-# Run time: about 4 minutes. There is nothing to download.
+# Run time: about 4 minutes. There is nothing to download. The text describes what the first values of the constants
+# give.
 
 # %%
 from copy import copy
@@ -60,11 +61,11 @@ CASES = 8 if is_test else 100  # from 4 to 500
 coarse = replace(course.preset(), nodes=201, centres=40)
 
 
-def worth(**changes):
+def worth(runs=RUNS, epochs=EPOCHS, cases=CASES, **changes):
     """The RMSE of the prior and of a network, on grounded ice, for a variant of the blind experiment."""
     variant = icelib.osse_problem("blind", coarse, **changes)
-    network = train(build_bank(variant, RUNS, course.folder("worth")), EPOCHS)
-    table = course.assess(variant, network, CASES)[0].query("metric == 'rmse' and region == 'grounded'")
+    network = train(build_bank(variant, runs, course.folder("worth")), epochs)
+    table = course.assess(variant, network, cases)[0].query("metric == 'rmse' and region == 'grounded'")
     return table.groupby(["method", "quantity"]).value.mean()
 
 
@@ -318,7 +319,8 @@ hints = {
         -(misses @ slopes.T + strays) @ np.linalg.inv(slopes @ slopes.T)
     ),
 }
-course.check(my_step, least, within=1e-6, of=lambda step: step(*trial), mistakes=hints)
+form = "a function of slopes, misses and strays, which returns an array by (draw, coefficient)"
+course.check(my_step, least, within=1e-6, of=lambda step: step(*trial), form=form, mistakes=hints)
 
 # %% [markdown] tags=["solution"]
 # <details><summary>A solution</summary>

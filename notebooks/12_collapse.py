@@ -27,7 +27,8 @@
 # **You need** [notebook 1](01_ssa_model.ipynb), and for the last part the Gauss-Newton of
 # [notebook 11](11_observations.ipynb).
 #
-# Run time: about 2 minutes. There is nothing to download.
+# Run time: about 2 minutes. There is nothing to download. The text describes what the first values of the constants
+# give.
 
 # %%
 import matplotlib.pyplot as plt
@@ -167,10 +168,13 @@ def coulomb(speed, friction, height, till_friction):
     return np.minimum(friction * np.cbrt(speed), till_friction * weight)
 
 
-def warming(year, glacier):
-    """Melt that rises for a century, and that grows with the depth of the ice's base, down to 500 m."""
-    depth = glacier.density_ratio * glacier.thickness
-    return glacier.replace(basal_melt=np.array(MELTS)[:, None] * min(year / 100, 1) * np.minimum(depth / 500, 1))
+def warming_to(melts):
+    def warming(year, glacier):
+        """Melt that rises for a century, and that grows with the depth of the ice's base, down to 500 m."""
+        depth = glacier.density_ratio * glacier.thickness
+        return glacier.replace(basal_melt=np.array(melts)[:, None] * min(year / 100, 1) * np.minimum(depth / 500, 1))
+
+    return warming
 
 
 # %% [markdown]
@@ -205,8 +209,8 @@ course.check(yielding_height, first_held, within=0.5, mistakes=hints)
 # %% [markdown]
 # A shelf that touches nothing holds nothing back, so melting it would not move the grounding line at all. We give ours
 # a bay, 150 km wide, whose walls drag on it. That *buttressing* lets even the softest ice stay on the outer branch.
-# Each law first gets its own steady state. Then a *forcing*, which is called once a year, warms the ocean. The three
-# rates of melt run together, as the members of one ensemble.
+# Each law first gets its own steady state. Then a *forcing*, which is called once a year, warms the ocean. The
+# rates of melt run together, as the members of one ensemble. Add a law of your own to `laws`, and it gets a panel.
 
 # %%
 in_a_bay = finest[6].replace(
@@ -215,12 +219,13 @@ in_a_bay = finest[6].replace(
     parameters={"till_friction": TILL_FRICTION},
 )
 laws = {"Weertman": None, "Coulomb": coulomb}
-steady = {name: later(in_a_bay.replace(sliding=law), 10_000) for name, law in laws.items()}
+steady = {name: later(in_a_bay.replace(sliding=laws[name]), 10_000) for name in course.with_bar(laws, "Settling")}
 
-figure, panels = plt.subplots(1, 2, sharey=True)
-for panel, (name, glacier) in zip(panels, steady.items(), strict=True):
+figure, panels = plt.subplots(1, len(laws), sharey=True)
+for panel, name in zip(panels, course.with_bar(laws, "Warming"), strict=True):
+    glacier = steady[name]
     members = glacier.replace(thickness=np.tile(glacier.thickness, (len(MELTS), 1)))
-    run = icelib.simulate(members, 3000, save_every=50, time_step=1.0, forcing=warming)
+    run = icelib.simulate(members, 3000, save_every=50, time_step=1.0, forcing=warming_to(MELTS))
     for melt, thickness in zip(MELTS, run.thickness, strict=True):
         panel.plot(run.year, grounding_line(glacier, thickness), label=f"{melt:g} m/yr")
     deepening_inland = glacier.distance[np.gradient(glacier.bed) > 0] / 1e3
@@ -231,9 +236,10 @@ panels[0].legend()
 plt.show()
 
 # %% [markdown]
-# Under Weertman's law the ice retreats, and slows as it nears a new steady state. Under the Coulomb law it retreats
-# farther at every rate of melt. At the highest it reaches the stretch where the bed deepens inland, and then speeds up,
-# although the ocean stopped warming long before. **The same ocean ends one ice sheet and spares the other.**
+# With the first values, under Weertman's law the ice retreats, and slows as it nears a new steady state. Under the
+# Coulomb law it retreats farther at every rate of melt. At the highest it reaches the stretch where the bed deepens
+# inland, and then speeds up, although the ocean stopped warming long before. **The same ocean ends one ice sheet and
+# spares the other.**
 #
 # ## Could twenty years of data tell the laws apart?
 #
@@ -261,11 +267,12 @@ above_flotation = np.maximum(truth.thickness + truth.bed / truth.density_ratio, 
 same_stress = coulomb(truth.velocity, truth.friction, above_flotation, TILL_FRICTION) / np.cbrt(truth.velocity)
 rivals = {"Coulomb": truth, "Weertman": truth.replace(sliding=None, friction=same_stress)}
 
+seen = np.broadcast_to(truth.is_grounded(truth.thickness), (2, 21, len(truth.distance)))
+observer = Observer(truth.distance, seen, [Noise("surface", SURFACE_ERROR), Noise("speed", SPEED_ERROR)])
+
 
 def problem_for(glacier, melt):
     basis = Basis("friction", glacier.distance, np.log(glacier.friction), 40, logarithmic=True)
-    seen = np.broadcast_to(truth.is_grounded(truth.thickness), (2, 21, len(glacier.distance)))
-    observer = Observer(glacier.distance, seen, [Noise("surface", SURFACE_ERROR), Noise("speed", SPEED_ERROR)])
     prior = GaussianPrior.smooth(basis, 0.2, 30e3)
     return Problem(glacier.replace(basal_melt=melt), np.arange(21), basis, prior, observer, synthetic=True)
 
@@ -285,16 +292,23 @@ def evidence_for_coulomb(melt, seed):
 
 
 oceans = {"A quiet ocean": 0.0, f"A melt of {SUDDEN_MELT:g} m/yr": SUDDEN_MELT}
-evidence = {name: [evidence_for_coulomb(melt, seed) for seed in range(3)] for name, melt in oceans.items()}
-pd.DataFrame(evidence).T.rename_axis(columns="Noise's seed").round(1)
+evidence = pd.DataFrame(index=oceans, columns=pd.RangeIndex(3, name="Noise's seed"), dtype=float)
+for seed in course.with_bar(evidence.columns, "Fitting"):
+    evidence[seed] = [evidence_for_coulomb(melt, seed) for melt in oceans.values()]
+
+quiet, warm = evidence.median(axis=1)
+print(f"The median evidence for the true law is {quiet:,.0f} in the quiet ocean, and {warm:,.0f} under melt.")
+if warm < 10:
+    print("These data cannot tell the laws apart. Try more melt, or nodes close enough to see the bed give way.")
+evidence.round(1)
 
 # %% [markdown]
-# By the usual rule a difference over 10 is strong evidence, and even the quiet ocean passes it. Do not believe that. A
-# steady glacier cannot tell the laws apart at all, so this remnant only measures how far ours is from steady, and how
-# well the rival's friction matches on the grid. Thousands of precise data turn any small flaw into "evidence". Under
-# melt the difference is thousands of times larger: **a glacier shows its sliding law when it is pushed.** This
-# test is also kind, since it knows the bed and the melt exactly, and its errors are independent. With a real glacier an
-# unknown melt could take much of the blame.
+# By the usual rule a difference over 10 is strong evidence. With the first values, on nodes 2 km apart, even the quiet
+# ocean passes it. Do not believe that. A steady glacier cannot tell the laws apart at all, so this remnant only
+# measures how far ours is from steady, and how well the rival's friction matches on the grid. Thousands of precise data
+# turn any small flaw into "evidence". Under melt the difference is thousands of times larger: **a glacier shows its
+# sliding law when it is pushed.** This test is also kind, since it knows the bed and the melt exactly, and its errors
+# are independent. With a real glacier an unknown melt could take much of the blame.
 
 # %% [markdown]
 # ## A number of the law
@@ -314,8 +328,8 @@ print(f"The prior's median is {1.5 * TILL_FRICTION:.3f}, and the truth is {TILL_
 print(f"The posterior's mean is {mean:.3f}, and its 95 % interval runs from {low:.3f} to {high:.3f}.")
 
 # %% [markdown]
-# The data fix this number to a few parts in a thousand, and find the truth from a poor guess. That is again because the
-# test is kind: the melt and the bed are known, and the model is perfect.
+# With the first values the data fix this number to a few parts in a thousand, and find the truth from a poor guess.
+# That is again because the test is kind: the melt and the bed are known, and the model is perfect.
 
 # %% [markdown]
 # ### Exercise 12.3 (an open question)

@@ -18,7 +18,7 @@
 #
 # **Does the paper's method work on my table, and how would I know if it did not?** `icelib.flowline_problem` turns a
 # table into a problem, and `icelib.estimate` draws from its posterior and then checks itself. We start from the paper's
-# own assumptions, watch the checks reject them, and change one at a time. The line is the one that
+# own assumptions, see whether the checks reject them, and change one at a time. The first line is the one that
 # [notebook 5](05_thwaites_data.ipynb) regrids, with its real radar, so this runs from the products to a posterior.
 #
 # **You will be able to** pose your own table as a problem, read the checks of `estimate`, and mend the assumptions that
@@ -27,7 +27,7 @@
 # **You need** notebooks [6](06_thwaites_inference.ipynb) and [7](07_your_flowline.ipynb).
 #
 # Run time: about 2 minutes. Without the real data, which `icelib data --download` fetches, the glacier is *synthetic*.
-# The text reads the results of the real one.
+# What the cells print is about your table. The text describes Thwaites wherever it says so.
 
 # %%
 import warnings
@@ -93,17 +93,17 @@ first = icelib.estimate(*icelib.flowline_problem(line, **papers), "smoother", pr
 course.checks(first)
 
 # %% [markdown]
-# The warnings are the lesson here. `estimate` asks three things. Could the prior have made these data? It runs the
-# prior some hundreds of times, and sees whether the data stand out. Do the draws fit the data? It runs them forward,
-# adds the errors, and counts how many of the data their intervals hold. And did the method work? The figure shows the
-# second of these.
+# On Thwaites the checks fail, and their warnings are the lesson. `estimate` asks three things. Could the prior have
+# made these data? It runs the prior some hundreds of times, and sees whether the data stand out. Do the draws fit the
+# data? It runs them forward, adds the errors, and counts how many of the data their intervals hold. And did the method
+# work? The figure shows the second of these.
 
 # %%
 plots.predictions(first)
 
 # %% [markdown]
-# Crosses are data that the draws cannot explain. **These draws are a posterior of some other glacier**, and their
-# intervals mean nothing for ours.
+# Crosses are data that the draws cannot explain, and Thwaites has many. **Draws that fail these checks are a posterior
+# of some other glacier**, and their intervals mean nothing for ours.
 #
 # ## One change at a time
 #
@@ -124,13 +124,13 @@ for name, change in changes.items():
     variants[name] = settings = settings | change
 
 
-def bed_scores(draws):
+def bed_scores(draws, line):
     """The RMSE (m) and the coverage of each method's bed, at the rows that were hidden."""
     table = icelib.score(draws, line).query("quantity == 'bed' and region == 'grounded'")
     return table.set_index(["method", "metric"]).value
 
 
-def verdict(settings):
+def verdict(line, settings):
     with warnings.catch_warnings(action="ignore"):  # the table shows what they say
         try:
             draws = icelib.estimate(*icelib.flowline_problem(line, **settings), "smoother", preset="smoke")
@@ -142,19 +142,22 @@ def verdict(settings):
     return {
         "Checks failed": ", ".join(failed),
         "Speed missed by (%)": round(100 * draws.attrs["speed_misfit"]),
-        "Bed's error (m)": round(bed_scores(draws)["smoother", "rmse"]),
-        "Its coverage": round(bed_scores(draws)["smoother", "coverage95"], 2),
+        "Bed's error (m)": round(bed_scores(draws, line)["smoother", "rmse"]),
+        "Its coverage": round(bed_scores(draws, line)["smoother", "coverage95"], 2),
     }
 
 
-pd.DataFrame({name: verdict(variants[name]) for name in course.with_bar(variants, "Variants")}).T
+verdicts = pd.DataFrame({name: verdict(line, variants[name]) for name in course.with_bar(variants, "Variants")}).T
+passing = verdicts.index[verdicts["Checks failed"] == ""]
+print(f"On this table every check is passed by: {'; '.join(passing) or 'none of the variants'}.")
+verdicts
 
 # %% [markdown]
-# The discrepancy passes the checks, because it moves the data to the prior, but its draws miss the real speed badly.
-# Of the other changes, two matter to the checks. A friction that holds the driving stress lets the prior make such a
-# glacier. Honest errors let the draws fit it. A flowline feels neither its margins nor the flow across it, so it cannot
-# follow a surface to half a metre, however well that was measured. The bed's error rests on few hidden picks here, so
-# small differences in that column are chance.
+# On Thwaites the discrepancy passes the checks, because it moves the data to the prior, but its draws miss the real
+# speed badly. Of the other changes, two matter to the checks. A friction that holds the driving stress lets the prior
+# make such a glacier. Honest errors let the draws fit it. A flowline feels neither its margins nor the flow across it,
+# so it cannot follow a surface to half a metre, however well that was measured. The bed's error rests on few hidden
+# picks there, so small differences in that column are chance.
 
 # %% [markdown]
 # ### Exercise 13.1 (derive)
@@ -215,17 +218,22 @@ results = {
 }
 summary = {}
 for name, result in results.items():
-    own = bed_scores(result)[result.attrs.get("method", "npi")]
+    own = bed_scores(result, line)[result.attrs.get("method", "npi")]
     summary[name] = own["rmse"], own["coverage95"], 100 * result.attrs["speed_misfit"]
 for method in ("bed_interpolation", "kriging", "flux_interpolation"):
-    summary[scores.METHOD_NAMES[method]] = bed_scores(draws)[method].reindex(["rmse", "coverage95", "none"]).values
-pd.DataFrame(summary, ["Bed's error (m)", "Its coverage", "Speed missed by (%)"]).T.round(2)
+    summary[scores.METHOD_NAMES[method]] = (
+        bed_scores(draws, line)[method].reindex(["rmse", "coverage95", "none"]).values
+    )
+ranking = pd.DataFrame(summary, ["Bed's error (m)", "Its coverage", "Speed missed by (%)"]).T
+hidden = int((line.bed_reference.notnull() & line.bed.isnull() & draws.grounded).sum())
+print(f"At the {hidden} hidden rows on grounded ice, the least error is that of: {ranking.iloc[:, 0].idxmin()}.")
+ranking.round(2)
 
 # %% [markdown]
-# One line with a handful of hidden picks cannot rank these; [seven lines of dense
-# radar](../docs/results.md#does-it-find-real-beds-along-a-line) can do better. The prior's glaciers miss the speed
-# widely, and the fitted draws all follow it. The default problem's bed is nearly `infer`'s, as it should be: its prior
-# has used the flux already.
+# One line cannot rank these, least of all one with a handful of hidden picks, as Thwaites has; [seven lines of dense
+# radar](../docs/results.md#does-it-find-real-beds-along-a-line) can do better. On Thwaites the prior's glaciers miss
+# the speed widely, and the fitted draws all follow it. The default problem's bed is nearly `infer`'s, as it should be:
+# its prior has used the flux already.
 
 # %% [markdown]
 # ### Exercise 13.2 (write)

@@ -13,7 +13,7 @@ from scipy import stats
 from stream import FEW, case_of, perceptron, stream_problem
 
 import icelib
-from icelib.problem import Problem, build_bank, model
+from icelib.problem import Problem, build_bank, forward
 from icelib.support.fingerprints import contents, digest
 
 DEPTH = 50.0
@@ -30,9 +30,9 @@ class Boxcar:
 
 def snow_more(monkeypatch):
     """An edit to the physics that no part of a problem shows."""
-    usual = model.integrate
+    usual = forward.integrate
     monkeypatch.setattr(
-        model, "integrate", lambda ice, *rest, **options: usual(ice.replace(accumulation=2.0), *rest, **options)
+        forward, "integrate", lambda ice, *rest, **options: usual(ice.replace(accumulation=2.0), *rest, **options)
     )
 
 

@@ -49,7 +49,7 @@ def test_the_prior_is_this_models_own_and_the_bed_is_left_as_infer_finds_it(run,
 
 def test_a_change_that_no_forcing_can_make_fails_the_checks(run, twin):
     waves = 3 * np.sin(twin.distance / 2500) * (twin.year - 2015)
-    with pytest.warns(UserWarning, match="unlike the training simulations"):
+    with pytest.warns(UserWarning, match="as far from the simulations"):
         result = icelib.calibrate(twin.assign(surface=twin.surface + waves), holdout=2020, preset=TINY)
     assert result.attrs["p_value"] < 0.01 < run[0].attrs["p_value"] < 1
 

@@ -112,7 +112,7 @@ def test_a_speed_up_with_patchy_early_years_leaves_no_step():
 
 @pytest.mark.slow
 def test_other_weights_are_recorded_and_do_not_write_over_a_run(line, tmp_path):
-    weights = shutil.copy(ROOT / "icelib" / "pretrained" / "weights.npz", tmp_path)
+    weights = shutil.copy(ROOT / "icelib" / "tools" / "pretrained" / "weights.npz", tmp_path)
     with open(weights, "ab") as file:
         file.write(b" ")
     shipped = icelib.infer(line, draws=2, out=tmp_path / "run")

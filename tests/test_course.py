@@ -8,7 +8,9 @@ from collections import Counter
 
 import jupytext
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from conftest import ROOT
 
 from icelib import course
@@ -59,6 +61,7 @@ def test_a_notebook_links_to_files_that_exist(script):
     [
         ([8, 16, 24], "8 times too large"),
         ([0.001, 0.002, 0.003], "times too small"),
+        ([0.25, 0.5, 0.75], "4 times too small throughout"),
         ([-1, -2, -3], "wrong sign"),
         ([1, np.nan, np.nan], "NaN or infinite in 2 of its 3"),
         (2.0, "one number, and should be an array of shape"),
@@ -66,6 +69,7 @@ def test_a_notebook_links_to_files_that_exist(script):
         ("", "is a str"),
         ([1, 2, 4], "out by as much as 1"),
         ([], "an array of shape"),
+        ([1e3, 2e3, 3e3], "1,000 times too large, so it is probably in another unit"),
     ],
 )
 def test_a_wrong_answer_gets_a_sentence(answer, said, monkeypatch, capsys):
@@ -87,7 +91,10 @@ def test_a_wrong_answer_gets_a_sentence(answer, said, monkeypatch, capsys):
         (0.0, 0.2, "Not yet: the answer is 0, which is too low."),
         ([True, False], 0.2, "Not yet: the answer is an array of shape (2,), and should be one number."),
         (np.nan, 0.2, "Not yet: the answer is NaN or infinite."),
+        ([0.2, 0.2], 0.2, "Not yet: the answer is an array of shape (2,), and should be one number."),
+        (20, 0.2, "Not yet: the answer is 100 times too large, so it is probably in another unit."),
         (" No", "no", "Right."),
+        (False, "no", "Right."),
         ("Yes", "no", "Not yet: hopeful"),
         (3, "no", "Not yet: 3 is not it; give one of the words that the exercise offers."),
     ],
@@ -114,19 +121,43 @@ def test_the_book_and_the_notebooks_have_one_order():
 
 
 @pytest.mark.slow
-def test_a_class_can_be_given_the_notebooks_without_their_solutions(tmp_path, capsys):
+def test_a_class_can_be_given_the_notebooks_without_their_solutions(tmp_path):
     assert main(["notebooks", str(tmp_path), "--no-lab", "--no-solutions"]) == 0
     for script in NOTEBOOKS:
         paths = [tmp_path / script.name, tmp_path / f"{script.stem}.ipynb"]
         first, second = ([cell.source for cell in jupytext.read(path).cells] for path in paths)
         assert first == second and "A solution" not in "".join(first) and "course.check" in "".join(first)
     assert main(["notebooks", str(tmp_path), "--no-lab"]) == 0
-    assert "edited" not in capsys.readouterr().out and "A solution" not in paths[0].read_text("utf-8")
+    assert "A solution" not in paths[0].read_text("utf-8")
+    assert "|" not in (tmp_path / "docs" / "teaching.md").read_text("utf-8")  # its tables answer exercises
 
 
-def test_an_answer_of_the_wrong_kind_does_not_break_its_check():
-    with pytest.raises(AssertionError, match="is a float, which is not what"):
-        course.check(3.0, 1, within=0.1, of=lambda values: values[1:])
+def test_a_deleted_notebook_comes_back_with_the_students_answers(tmp_path):
+    assert main(["notebooks", str(tmp_path), "--no-lab"]) == 0
+    script, notebook = tmp_path / "00_tour.py", tmp_path / "00_tour.ipynb"
+    answered = script.read_text("utf-8").replace("probability = None", "probability = 0.25")
+    script.write_text(answered, "utf-8")
+    notebook.unlink()
+    assert main(["notebooks", str(tmp_path), "--no-lab"]) == 0
+    assert script.read_text("utf-8") == answered
+    assert "probability = 0.25" in notebook.read_text("utf-8")
+
+
+def test_an_answer_of_the_wrong_kind_is_told_the_right_one(monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    with pytest.raises(AssertionError, match="is a float, and should be a function"):
+        course.check(3.0, 1, within=0.1, of=lambda function: function(1), form="a function")
+
+
+@pytest.mark.parametrize("kind", [np.array, list, pd.DataFrame, xr.DataArray])
+def test_a_check_takes_any_kind_of_array_and_names_a_transposed_one(kind, capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    draws = np.arange(6.0).reshape(3, 2)
+    options = {"of": lambda answer: answer.mean(axis=0), "form": (3, 2)}
+    course.check(kind(draws), [2, 3], **options)
+    assert capsys.readouterr().out.strip() == "Right."
+    with pytest.raises(AssertionError, match=r"\(2, 3\).*\(3, 2\); transpose it"):
+        course.check(kind(draws.T), [2, 3], **options)
 
 
 def test_a_run_folder_follows_its_inputs(twin):

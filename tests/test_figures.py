@@ -32,7 +32,7 @@ def calls(twin, tmp_path_factory):
     simulated = problem.dataset(cases)
     first = simulated.isel(member=0)
     files = icelib.datasets.example_files()
-    bounds = (-1450e3, -425e3, -1385e3, -395e3)
+    bounds = (-1530e3, -425e3, -1385e3, -395e3)
     bed = icelib.map_bed(files["bedmachine"], vx=files["velocity"], picks=files["picks"], bounds=bounds, spacing=3000)
     placed = twin.assign_coords(x=bounds[0] + twin.distance / 4, y=bounds[1] + twin.distance / 10)
     return {

@@ -159,7 +159,7 @@ def test_the_worlds_glaciers_conserve_mass_and_are_grounded():
 
 @pytest.mark.slow
 def test_the_shipped_weights_are_small_and_pretraining_remakes_such_a_file(tmp_path, shelved):
-    assert (ROOT / "icelib" / "pretrained" / "weights.npz").stat().st_size < 2e6
+    assert (ROOT / "icelib" / "tools" / "pretrained" / "weights.npz").stat().st_size < 2e6
     assert main(["pretrain", "--preset", "smoke", "--out", str(tmp_path)]) == 0
     with pytest.warns(UserWarning, match="outside"):
         assert icelib.infer(shelved, draws=2, weights=tmp_path).bed.notnull().all()

@@ -246,4 +246,5 @@ def test_the_papers_inputs_are_standardised_with_zeros_in_the_gaps(tmp_path):
     arrays, description = load_arrays(tmp_path / "network.npz")
     save_arrays(tmp_path / "old.npz", {name: arrays[name] for name in arrays.keys() - {"gap"}}, **description)
     old = Network.load(tmp_path / "old.npz")
-    assert not old.arrange(old.inputs(old.pooling(observations)))[images == 0].any()
+    gaps = np.isnan(observations).transpose(0, 3, 2, 1)
+    assert gaps.any() and not old.arrange(old.inputs(old.pooling(observations)))[gaps].any()

@@ -11,6 +11,7 @@ from icelib.support.folder import check_writable
 from icelib.support.presets import SHIPPED
 from icelib.support.storage import write_bytes
 
+TEACHERS_PAGE = "docs/teaching.md"
 PAIRING = "jupytext.toml"  # pairs icelib's notebooks by their names, so that a copy under another name is not paired
 
 
@@ -54,33 +55,34 @@ def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[int, int]:
     """Copy what the folder lacks, with the manual. Return how many notebooks were copied, and how many left alone."""
     notebooks, pages = _shipped()
     if not solutions:
+        pages[TEACHERS_PAGE] = b"# Teaching with icelib\n\nThis page gives answers away, so a handout leaves it out.\n"
         notebooks = [{name: _unsolved(name, content) for name, content in files.items()} for files in notebooks]
     check_writable(folder / "docs")
     pages[PAIRING] = (SHIPPED / "notebooks" / PAIRING).read_bytes()
-    copied = sum(_copy(files, folder) for files in notebooks)
+    copied = sum(_copy(files, folder) or _restore(*files, folder=folder) for files in notebooks)
     for name, content in pages.items():
         _copy({name: content}, folder)
-
-    scripts = {name: content for files in notebooks for name, content in files.items() if name.endswith(".py")}
-    present = {name: content for name, content in (scripts | pages).items() if (folder / name).is_file()}
-    others = [name for name, content in present.items() if (folder / name).read_bytes() != content]
-    if solutions:  # a teacher's copy without them is neither old nor edited
-        unsolved = [name for name in others if name in scripts]
-        unsolved = [name for name in unsolved if (folder / name).read_bytes() == _unsolved(name, scripts[name])]
-        others = [name for name in others if name not in unsolved]
-    if others:
-        kinds = "" if solutions else ", or with their solutions"
-        print(
-            f"Not those of icelib {__version__}, but older or edited{kinds}: {', '.join(others)}. They are left as "
-            "they are. For fresh copies, run this again with another folder."
-        )
     return copied, len(notebooks) - copied
+
+
+def _restore(notebook: str, script: str, folder: Path) -> bool:
+    """Make a notebook that was deleted again from its script, which holds the student's answers."""
+    import jupytext
+
+    if (folder / notebook).exists():
+        return False
+    text = (folder / script).read_text(encoding="utf-8")
+    write_bytes(folder / notebook, jupytext.writes(jupytext.reads(text, "py:percent"), "ipynb").encode())
+    (folder / script).touch()  # jupytext refuses a script that is the older
+    return True
 
 
 def start_notebooks(folder: Path, lab: bool, solutions: bool = True) -> None:
     folder = folder.expanduser()
     copied, kept = copy_notebooks(folder, solutions)
     print(f"Copied {counted(copied, 'notebook')} to {folder}, and left {kept} as they were. Start with 00_tour.ipynb.")
+    if kept:
+        print(f"For fresh copies of those of icelib {__version__}, run this again with another folder.")
     if not lab:
         return
     command = [sys.executable, "-m", "jupyterlab", "--allow-root"]  # a container has no other user

@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from icelib.plots import comparison
 from icelib.plots.style import (
     AXES,
     Panels,
@@ -318,11 +317,11 @@ def osse_figures(cases: xr.Dataset, diagnostics: xr.Dataset, history: Epochs, fo
     crowded = {"prior", "aug_enkf_paper_start", "smoother"} if len(present) > 4 else set()
     methods = [method for method in reversed(present) if method not in crowded]
     for quantity in diagnostics.quantity.values.tolist():
-        save(comparison.estimates(cases, quantity, methods), folder / f"{quantity}.png")
+        save(estimates(cases, quantity, methods), folder / f"{quantity}.png")
     filters = [method for method in present if cases.filtered_mean.sel(estimator=method).notnull().any()]
     if filters:
-        save(comparison.thickness(cases, filters), folder / "thickness.png")
-    save(comparison.calibration(diagnostics, present[1:] or present), folder / "calibration.png")
-    save(comparison.error_and_spread(diagnostics, sorted({"prior", *methods})), folder / "error_and_spread.png")
+        save(thickness(cases, filters), folder / "thickness.png")
+    save(calibration(diagnostics, present[1:] or present), folder / "calibration.png")
+    save(error_and_spread(diagnostics, sorted({"prior", *methods})), folder / "error_and_spread.png")
     if history:
-        save(comparison.learning_curve(history), folder / "learning_curve.png")
+        save(learning_curve(history), folder / "learning_curve.png")

@@ -106,7 +106,8 @@ def sheet(
     if axes is None:
         size = _size(width or (9 if columns == 1 else 11), 0.6 + height * rows, growth)
         figure = Sheet(figsize=size, layout="constrained")
-        figure.suptitle(titled(title, source), parse_math=False, wrap=True)
+        can_wrap = "$" not in title  # Matplotlib's wrapping reads dollars as mathematics, whatever parse_math says
+        figure.suptitle(titled(title, source), parse_math=False, wrap=can_wrap)
         return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
     panels = np.ravel(np.asarray(axes, object))
     if len(panels) != rows * columns:

@@ -158,7 +158,7 @@ def _write_summary(folder: Path, result: xr.Dataset) -> None:
 def _name(result: xr.Dataset) -> str:
     """The table's title, or else its file's name."""
     table = result.attrs.get("inputs", "a flowline").split(", ")[0]
-    return str(result.attrs.get("title", f"Bed and friction of {table}"))
+    return str(result.attrs.get("title", f"Bed and friction of {Path(table).stem}"))
 
 
 def _against_reference(result: xr.Dataset, scores: pd.DataFrame) -> list[str]:
