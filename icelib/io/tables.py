@@ -26,6 +26,8 @@ LARGEST_WORKBOOK = 400_000_000  # bytes, unpacked
 # Tried in turn, unless a byte-order mark says otherwise. Only labels differ between the other code pages, and an
 # unknown unit is refused.
 ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
+# Before 3.1, pandas rounds a number's seventeenth digit unless it is told not to. Since then it warns of that option.
+EXACTLY = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 FIRST_LINES = 200  # among which the header is sought
@@ -279,6 +281,7 @@ class Table:
         """Rows by their line's number, without those that hold no data. Columns of plain numbers are parsed already."""
         options |= {"names": range(width), "index_col": False, "skip_blank_lines": False, "skipinitialspace": True}
         options |= {"keep_default_na": False, "na_values": ["", "NA", "NaN", "nan"], "low_memory": False}
+        options |= EXACTLY
         try:
             rows = max(cells // width, 1)
             for block in pd.read_csv(io.BytesIO(self.body), sep=self.delimiter, chunksize=rows, **options):
