@@ -5,7 +5,7 @@
 
 The first is for a GPU, and needs 12 GB of disk and 14 of memory. It needs no TensorFlow, NetCDF or maps. Most of its
 time goes on the filters of stage two, which use no GPU. `--brief` omits those, icelib's network and the checkpoints.
-The second takes the same training steps on a coarse grid, in a little over an hour of one core. Run either again to
+The second takes the same training steps on a coarse grid, in an hour and a half of one core. Run either again to
 resume after the last epoch. The folder's CSV and JSON files are all that data/results keeps.
 """
 

@@ -576,7 +576,16 @@ trial_scores = datasets.stored_scores("paper-cnn")
 scores.readable(trial_scores[trial_scores.cases == trial_scores.cases.max()])
 
 # %% [markdown]
-# @@CNN@@
+# The paper's network creeps for five epochs, and then learns. Its intervals are honest, and its friction's error ends
+# at 0.6 of the prior's, much as the paper reports. But it is still far from done, above all in the bed, and icelib's is
+# ahead after one epoch.
+#
+# So what do 57 million weights buy? Nearly all of them are in the one dense layer, which grows as the nodes times the
+# coefficients: on this coarse grid the whole network has only half a million. That layer lets any node speak to any
+# coefficient, so the network assumes nothing of where the news of a bed is to be found. The price is that it must learn
+# each place apart, from scratch. A glacier obeys one law all along its line, and a network that shares its weights
+# along it learns that law from every place at once. Here the extra weights buy generality, and no accuracy. Whether
+# they would at the paper's 2001 nodes has not been scored.
 
 # %% [markdown]
 # ### Exercise 3.5 (an open question)

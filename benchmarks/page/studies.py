@@ -151,8 +151,9 @@ def papers_network(runs: Sequence[Run]) -> Parts:
         }
         text = (
             "`benchmarks/gpu.py` trains the paper's CNN with the paper's own batch, learning rate and epochs, on "
-            f"{sizes['runs']:,} synthetic simulations of {sizes['nodes']} nodes. The paper's own training has "
-            f"{PRESETS['full'].runs:,}. This run was on the {machine['device']}, with {machine['backend']}, in "
+            f"{sizes['runs']:,} synthetic simulations of {sizes['nodes']} nodes. The paper has "
+            f"{PRESETS['full'].runs:,} of {PRESETS['full'].nodes}. "
+            f"This run was on the {machine['device']}, with {machine['backend']}, in "
             f"{machine['peak_gb']:.1f} GB, and took {costs['npi_paper_cnn']} of processor time. The bed and the "
             f"friction are scored on {run.scores.cases.max()} cases."
         )

@@ -59,16 +59,17 @@ def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[int, int]:
         notebooks = [{name: _unsolved(name, content) for name, content in files.items()} for files in notebooks]
     check_writable(folder / "docs")
     pages[PAIRING] = (SHIPPED / "notebooks" / PAIRING).read_bytes()
-    copied = sum(_copy(files, folder) or _restore(*files, folder=folder) for files in notebooks)
+    copied = sum(_copy(files, folder) or _restore(files, folder) for files in notebooks)
     for name, content in pages.items():
         _copy({name: content}, folder)
     return copied, len(notebooks) - copied
 
 
-def _restore(notebook: str, script: str, folder: Path) -> bool:
+def _restore(files: dict[str, bytes], folder: Path) -> bool:
     """Make a notebook that was deleted again from its script, which holds the student's answers."""
     import jupytext
 
+    notebook, script = sorted(files)  # .ipynb, and then .py
     if (folder / notebook).exists():
         return False
     text = (folder / script).read_text(encoding="utf-8")
