@@ -29,9 +29,6 @@ PAPER_RUNS = 8192  # more than the paper's CNN can read once in the time that ic
 NEWTON_CASES = (8, 16)  # for Gauss-Newton: so many for each of a filter's, up to so many
 RESULT_FILES = ("scores.csv", "standard_errors.csv", "posterior.nc", "comparison.nc", "diagnostics.nc")
 
-if TYPE_CHECKING:
-    from icelib.neural import Network
-
 
 def score_networks(
     problem: Problem, networks: "dict[str, Network]", count: int, seed: int
