@@ -143,6 +143,32 @@ def test_data_that_no_draw_can_fit_are_not_blamed_on_the_friction(monkeypatch):
     assert refitted < error() / 2
 
 
+def test_a_draw_that_starts_aground_ends_as_near_to_the_data_as_the_truth_is():
+    problem = icelib.osse_problem("altimetry", "smoke", years=3)
+    case = problem.simulate(0, icelib.problem.Stream.TEST, [0])
+    seen, draws = case.observations[0], case.coefficients.repeat(24, 0)
+    draws[:2, 0, 23] += 400  # m of bed, under the shelf
+    fitted = fit_each_draw(problem, seen, draws, np.random.default_rng(0))
+    before, after, truth = (problem.log_likelihood(each, seen) for each in (draws[:2], fitted, case.coefficients))
+    assert (truth - before).min() > 10_000
+    assert (truth - after).max() < draws[0].size  # a draw of the posterior loses about half of one for each unknown
+
+
+def test_a_bed_that_cannot_fit_neither_flies_out_of_the_prior_nor_spoils_the_other_draws():
+    (linear, seen), rng = linear_problem(), np.random.default_rng(0)
+
+    def model(glacier, years):
+        thickness, speed = linear.simulator(glacier, years)
+        return thickness, speed - 1e4 * (glacier.bed > 3)[:, None]
+
+    starts = np.tile([[1.5], [0.5]], (5000, 1, 1))
+    starts[::50, 1] = 4.0
+    rows = fit_each_draw(linear.replace(simulator=model), seen, starts, rng, keep=["bed"])[..., 0]
+    sound, aground = rows[rows[:, 1] < 3, 0], rows[rows[:, 1] > 3, 0]
+    assert [sound.mean(), sound.var()] == pytest.approx([1.5 + 3 * 3 / 4, 3 / 4], abs=0.06)  # as if it were alone
+    assert aground.max() < 50  # only 10,000 would make up for that bed
+
+
 def test_a_name_to_keep_that_is_no_unknown_is_refused():
     problem = icelib.osse_problem("altimetry", "smoke", years=2)
     case = problem.simulate(0, icelib.problem.Stream.TEST, [0])

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from icelib.filters.gauss_newton import Residuals
 from icelib.problem.model import Problem
-from icelib.support.profiles import mean_of_known
+from icelib.support.profiles import median_of_known
 
 # These were chosen on the altimetry experiment's validation cases.
 NUDGE = 0.1  # of the prior's standard deviation, by which the slopes are measured
@@ -20,7 +20,10 @@ MOST_FITTING_STEPS = 8
 SHORTER, LONGER = 0.4, 1.5  # factors on a draw's share of the full step, after one that failed or helped
 FITTED = 0.01  # for each unknown; a draw whose cost could fall by less has arrived
 POOR_MISFIT = 2.0  # times the cost that chance leaves, above which the draws are fitted again
-CHANCE_MISS = 2.0  # errors; in that second fit, a datum that the draws miss by more has its error raised in proportion
+CHANCE_MISS = 2.0  # errors; in that second fit, a datum that most draws miss by more has its error raised to match
+STRANDED = 5.0  # times the median cost; a draw that starts so badly starts again from the draws' mean
+FARTHEST = 2.0  # times the prior's radius, by which a fit may move a draw; another draw of the prior is 1.4 away
+RADIUS_MARGIN = 4.0  # standard deviations; n standard normals lie within so many of √n from their mean
 DRAWS_AT_ONCE = 256  # whose residuals are in memory together
 
 
@@ -70,7 +73,7 @@ def fit_each_draw(
     if misfit > POOR_MISFIT:
         # What is kept cannot fit some data, as a bed may not at the grounding line. The rest must not take the blame.
         misses = residuals((origins + unknowns @ effects)[:DRAWS_AT_ONCE])
-        weights = 1 / np.sqrt(np.fmax(1, mean_of_known(misses**2) / CHANCE_MISS**2))
+        weights = 1 / np.sqrt(np.fmax(1, median_of_known(misses**2) / CHANCE_MISS**2))
         unknowns, _ = _fit(lambda some: weights * residuals(some), origins, effects, unknowns, rng)
     return problem.from_rows(np.where(is_kept, rows, origins + unknowns @ effects))
 
@@ -82,7 +85,7 @@ def _fit(
     unknowns: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, float]:
-    """The fitted (member, unknown) values, and their mean cost over what chance would leave."""
+    """The fitted (member, unknown) values, and their median cost over what chance would leave."""
     centre = np.mean(origins + unknowns @ effects, axis=0)
     differences = residuals(centre + NUDGE * effects) - residuals(centre - NUDGE * effects)
     slopes = np.nan_to_num(differences / (2 * NUDGE), copy=False)
@@ -97,7 +100,7 @@ def _fit(
 
         fitted[some], costs[some] = _descend(residuals_of, fitted[some], slopes, rng)
     by_chance = 2 * slopes.shape[1]  # for each observation: its own error, and the draw's
-    return fitted, float(mean_of_known(np.where(np.isfinite(costs), costs, np.nan))) / by_chance
+    return fitted, float(np.median(costs)) / by_chance
 
 
 def _descend(
@@ -117,18 +120,33 @@ def _descend(
         return np.where(np.isnan(cost), np.inf, cost), np.nan_to_num(misses) @ slopes.T + strays
 
     costs, gradients = cost_and_gradient(np.arange(len(unknowns)), unknowns)
+
+    def try_out(members: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Move those members whose cost falls, and return them."""
+        tried_costs, tried_gradients = cost_and_gradient(members, values)
+        is_better = tried_costs < costs[members]
+        better = members[is_better]
+        unknowns[better] = values[is_better]
+        costs[better] = tried_costs[is_better]
+        gradients[better] = tried_gradients[is_better]
+        return better
+
+    # The slopes say nothing of a draw whose shelf has run aground, and almost any wild step lowers so large a cost.
+    # So such a draw starts afresh, and no draw may go much farther than the prior is wide.
+    if len(stranded := np.flatnonzero(costs > STRANDED * np.median(costs))):
+        try_out(stranded, np.tile(unknowns.mean(axis=0), (len(stranded), 1)))
+    starts = unknowns.copy()
+    reach = FARTHEST * (np.sqrt(len(slopes)) + RADIUS_MARGIN)
+
     shares = np.ones(len(unknowns))
     for _ in range(MOST_FITTING_STEPS):
         steps = gradients @ covariance
         expected_gains = shares * np.sum(steps * gradients, axis=1)
-        moving = np.flatnonzero(expected_gains > FITTED * len(slopes))
-        tried = unknowns[moving] - shares[moving, None] * steps[moving]
-        tried_costs, tried_gradients = cost_and_gradient(moving, tried)
+        is_moving = expected_gains > FITTED * len(slopes)
+        tried = unknowns - shares[:, None] * steps
+        members = np.flatnonzero(is_moving & (np.linalg.norm(tried - starts, axis=1) <= reach))
 
-        is_better = tried_costs < costs[moving]
-        better = moving[is_better]
-        unknowns[better] = tried[is_better]
-        costs[better] = tried_costs[is_better]
-        gradients[better] = tried_gradients[is_better]
-        shares[moving] = np.minimum(shares[moving] * np.where(is_better, LONGER, SHORTER), 1)
+        factors = np.where(is_moving, SHORTER, 1.0)
+        factors[try_out(members, tried[members])] = LONGER
+        shares = np.minimum(shares * factors, 1)
     return unknowns, costs
