@@ -121,23 +121,3 @@ def test_the_gallery_uses_a_finished_experiment_and_else_runs_two_methods(tmp_pa
     (whole / "scores.csv").touch()
     assert gallery.Study(tmp_path, "smoke", "synthetic").experiment == whole
     assert asked == [("aug_enkf_paper_start", "npi"), None]
-
-
-def test_the_gallery_takes_its_calibration_from_the_other_process(tmp_path, monkeypatch):
-    monkeypatch.delattr("icelib.tools.flowline.inference.calibrate_as_published")
-    study = gallery.Study(tmp_path, "smoke", "synthetic")
-    with study.calibrating_meanwhile():
-        result, line = study.calibration
-    assert result.attrs["path"] == "paper" and result.sizes["distance"] == line.sizes["distance"]
-
-
-def test_what_stops_the_other_process_is_reported_and_an_interruption_stops_it(tmp_path):
-    study = gallery.Study(tmp_path, "smoke", "synthetic")
-    with pytest.raises(KeyboardInterrupt), study.calibrating_meanwhile():
-        raise KeyboardInterrupt
-    assert study.other_process.returncode not in (None, 0)
-
-    study.calibration_folder.mkdir(exist_ok=True)
-    (study.calibration_folder / "settings.json").write_text("a user's own file")
-    with pytest.raises(ValueError, match="damaged"), study.calibrating_meanwhile():
-        _ = study.calibration

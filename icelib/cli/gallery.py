@@ -1,10 +1,8 @@
 """Redraw the figures and tables of the paper and its supplement, and run only what those need."""
 
 import json
-import subprocess
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -24,7 +22,7 @@ from icelib.problem.observations import QUANTITIES
 from icelib.scores import METHOD_NAMES
 from icelib.ssa import simulate
 from icelib.support.folder import check_writable, read_scores, write_json
-from icelib.support.parallel import memory_limit, progress, thread_count
+from icelib.support.parallel import progress
 from icelib.support.presets import get_preset
 from icelib.support.randomness import Stream
 from icelib.support.storage import keeping_earlier, load_dataset
@@ -34,9 +32,6 @@ from icelib.tools.flowline.paper import papers_problem, with_discrepancy
 
 PAPERS_METHODS = ("aug_enkf_paper_start", "npi")
 NEAR_THE_GROUNDING_LINE = (350e3, 480e3)  # m
-OF_THE_EXPERIMENT = {"figure_08", "figure_09", "figure_10", "table_1"}
-OF_THE_CALIBRATION = {"figure_13", "figure_14", "figure_15"}
-BYTES_FOR_BOTH = {"smoke": 4e9, "quick": 8e9, "full": 16e9}  # twice what one study is allowed at each preset
 
 
 class Posed(NamedTuple):
@@ -55,7 +50,6 @@ class Study:
     runs: Path
     preset: str
     source: str
-    other_process: subprocess.Popen[bytes] | None = None
 
     @cached_property
     def problem(self) -> Problem:
@@ -105,33 +99,12 @@ class Study:
         profiles = {name: ("distance", offset) for name, offset in zip(QUANTITIES, offsets, strict=True)}
         return self.posed.on_the_line(xr.Dataset(profiles, {"distance": survey.distance}))
 
-    @property
-    def calibration_folder(self) -> Path:
-        return self.runs / f"thwaites-{self.source}-paper-{self.preset}"
-
-    @contextmanager
-    def calibrating_meanwhile(self) -> Iterator[None]:
-        """Fill the calibration's folder from another process, since a training leaves all cores but one idle.
-
-        That process is silent. If it fails, `calibration` resumes its work, and so meets the same error.
-        """
-        _ = self.site  # downloaded here, where the user sees the terms
-        flags = [f"--source={self.source}", f"--preset={self.preset}", f"--out={self.calibration_folder}"]
-        command = [sys.executable, "-P", "-m", "icelib", "thwaites", "--path=paper", *flags]  # -P: not a local folder
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as self.other_process:
-            try:
-                yield
-            finally:
-                self.other_process.terminate()
-
     @cached_property
     def calibration(self) -> tuple[xr.Dataset, xr.Dataset]:
         """The result of the paper's path, and its flowline."""
-        if self.other_process:
-            self.other_process.wait()
         line = self.site.flowline
-        holdout = HOLDOUTS[self.source]
-        return calibrate(line, holdout=holdout, preset=self.preset, path="paper", out=self.calibration_folder), line
+        folder = self.runs / f"thwaites-{self.source}-paper-{self.preset}"
+        return calibrate(line, holdout=HOLDOUTS[self.source], preset=self.preset, path="paper", out=folder), line
 
     def titled(self, title: str) -> str:
         return f"{title} (synthetic)" if self.source == "synthetic" else title
@@ -209,10 +182,7 @@ def draw_gallery(out: Path, runs: Path, preset: str, source: str, only: Sequence
     settings = {"preset": preset, "source": source, "release": __version__}
     record = out / "figures.json"  # each figure's settings; one that had others is kept
     drawn_with = json.loads(record.read_text(encoding="utf-8")) if record.is_file() else {}
-    needs_both = wanted & OF_THE_EXPERIMENT and wanted & OF_THE_CALIBRATION
-    has_room = thread_count() > 1 and memory_limit() >= BYTES_FOR_BOTH[preset]
-    meanwhile = study.calibrating_meanwhile if needs_both and has_room else nullcontext
-    with meanwhile(), progress(len(wanted), "Drawing") as bar:
+    with progress(len(wanted), "Drawing") as bar:
         for name in (name for name in FIGURES if name in wanted):
             figure = FIGURES[name](study)
             guard = nullcontext if drawn_with.pop(name, None) == settings else keeping_earlier
