@@ -10,7 +10,7 @@ from functools import cache
 
 from icelib.cli.parser import build_parser
 
-# At Python's own 700, garbage collection takes a twentieth of a short command's time.
+# At Python's own 700, garbage collection takes about a fifth of a short command's time.
 COLLECTION_THRESHOLD = 100_000  # objects
 
 

@@ -58,7 +58,8 @@ def thread_count() -> int:
 def keep_freed_memory() -> None:
     """Have the C library reuse large freed blocks, where it would hand them back and fault them in again.
 
-    It affects the whole process, so only the command line calls it.
+    It saves up to a tenth of the time of banks and filters. It affects the whole process, so only the command
+    line calls it.
     """
     if platform.libc_ver()[0] == "glibc":
         library = ctypes.CDLL(None)
