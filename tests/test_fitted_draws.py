@@ -36,9 +36,10 @@ def test_fitted_draws_of_a_linear_problem_are_its_posterior():
     assert np.cov(rows.T) == pytest.approx([[4, 1], [1, 1]] - 8 * np.outer(gain, gain), abs=0.03)
 
 
-def test_a_draw_keeps_its_bed_and_gets_the_rest_given_that_bed():
+@pytest.mark.parametrize("start", [-9.0, -60.0])
+def test_a_draw_keeps_its_bed_and_gets_the_rest_given_that_bed(start):
     (problem, seen), rng = linear_problem(), np.random.default_rng(0)
-    rows = fit_each_draw(problem, seen, np.tile([[-9.0], [0.5]], (20_000, 1, 1)), rng, keep=["bed"])[..., 0]
+    rows = fit_each_draw(problem, seen, np.tile([[start], [0.5]], (20_000, 1, 1)), rng, keep=["bed"])[..., 0]
     # Given that bed, the prior has a mean of 1.5 and a variance of 3, and the datum says 4.5.
     assert (rows[:, 1] == 0.5).all()
     assert [rows[:, 0].mean(), rows[:, 0].var()] == pytest.approx([1.5 + 3 * 3 / 4, 3 / 4], abs=0.03)

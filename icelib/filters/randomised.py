@@ -132,7 +132,7 @@ def _descend(
         return better
 
     # The slopes say nothing of a draw whose shelf has run aground, and almost any wild step lowers so large a cost.
-    # So such a draw starts afresh, and no draw may go much farther than the prior is wide.
+    # So such a draw starts afresh, and no draw may go far unless that brings it nearer to the prior's mean.
     if len(stranded := np.flatnonzero(costs > STRANDED * np.median(costs))):
         try_out(stranded, np.tile(unknowns.mean(axis=0), (len(stranded), 1)))
     starts = unknowns.copy()
@@ -144,7 +144,9 @@ def _descend(
         expected_gains = shares * np.sum(steps * gradients, axis=1)
         is_moving = expected_gains > FITTED * len(slopes)
         tried = unknowns - shares[:, None] * steps
-        members = np.flatnonzero(is_moving & (np.linalg.norm(tried - starts, axis=1) <= reach))
+        is_near = np.linalg.norm(tried - starts, axis=1) <= reach
+        is_inward = np.linalg.norm(tried, axis=1) <= np.linalg.norm(starts, axis=1)
+        members = np.flatnonzero(is_moving & (is_near | is_inward))
 
         factors = np.where(is_moving, SHORTER, 1.0)
         factors[try_out(members, tried[members])] = LONGER
