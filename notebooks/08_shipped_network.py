@@ -204,7 +204,7 @@ course.check(rmse, bare["flux_interpolation"], within=0.2, mistakes=hints)
 # also says how each node's error depends on those inland of it, so that a draw is a plausible bed and not a cloud of
 # separate points. Three steps follow that need no learning. The draws are widened as far as the table's own picks
 # demand, when each is left out in turn. Each draw is held between the surface and the depth at which grounded ice would
-# float. Then its friction is nudged until the solver gives the observed speed. We can check that.
+# float. Then its friction is nudged until the solver gives the observed speed to within 5 %. We can check that.
 
 # %%
 flowing = icelib.simulate(icelib.as_glacier(result.isel(member=slice(32))), years=0).velocity.isel(year=0)

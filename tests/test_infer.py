@@ -18,6 +18,7 @@ from icelib.ssa.spinup import at_rate
 from icelib.support.profiles import Interpolator
 from icelib.support.units import DENSITY_RATIO
 from icelib.tools.flowline.scoring import bed_baselines
+from icelib.tools.flowline.state import at_speed
 from icelib.tools.pretrained.network import Posterior, draw_logarithms
 from icelib.tools.pretrained.training import pretrain
 from icelib.tools.pretrained.world import simulate_glaciers
@@ -63,6 +64,15 @@ def test_draws_put_back_into_the_solver_give_the_observed_speed(inferred, shelve
     assert misfit.median() < 0.05 and misfit[:, -20:].median() < 0.05
 
 
+@pytest.mark.parametrize(("factor", "softening"), [(1.03, 1.0), (2.0, 2 ** (-1 / 3))])
+def test_a_draws_friction_moves_only_for_a_speed_beyond_its_error(factor, softening):
+    distance = np.linspace(0, 200e3, 201)
+    slab = icelib.Glacier(distance, 3000 - 0.01 * distance, np.full((1, 201), 500.0), friction=0.008, buttressing=1.0)
+    speed = integrate(slab, 0, Numerics()).velocity[0, 0]
+    fitted, _ = at_speed(slab, 200, factor * speed)
+    assert fitted.friction[0, 100] == pytest.approx(0.008 * softening, rel=0.02 * (factor - 1))
+
+
 def test_balancing_gives_every_member_the_asked_rate(inferred):
     glacier = icelib.as_glacier(inferred.isel(member=slice(4)))
     numerics, asked = Numerics(precision="float64"), np.linspace(-0.2, -2, len(glacier.distance))
@@ -86,11 +96,11 @@ def test_fewer_picks_widen_the_intervals(shelved):
 @pytest.mark.slow
 def test_it_is_calibrated_on_unseen_simulations():
     coverage = [
-        grounded(icelib.infer(line, draws=60, screen=False), line)["npi", "bed", "coverage95"]
+        grounded(icelib.infer(line, draws=60, screen=False), line)["npi", :, "coverage95"]
         for line in world_flowlines(16, nodes=64, seed=3)
         if line.surface.count() >= 5  # a few simulated tables have almost none, and are refused
     ]
-    assert 0.88 < np.mean(coverage) < 0.99
+    assert pd.DataFrame(coverage).mean()[["bed", "friction", "basal_stress"]].between(0.88, 0.99).all()
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from conftest import TINY, field_table, real_file
 from scipy.ndimage import gaussian_filter1d
 
@@ -94,9 +95,10 @@ def test_with_several_years_they_start_at_the_surfaces_own_rate(route):
 def test_a_glacier_that_speeds_up_starts_at_the_speed_of_its_own_date(route):
     line = table("jakobshavn_sparse")  # whose speed is known at two rows, and grows by half
     velocity = icelib.simulate(icelib.as_glacier(drawn(line, route)), 0).velocity.isel(year=0)
-    # `infer` describes the mean of the years, and the others the last.
-    speed = line.speed.mean("year") if route == "infer" else line.speed.dropna("year", how="all").isel(year=-1)
-    speed = speed.dropna("distance")
+    seen = line.speed.dropna("year", how="all").dropna("distance", how="all")
+    # `infer` describes the middle of the years, and the others the last. One row's own mean is of too early a date.
+    midway = xr.polyval(seen.year.mean(), seen.polyfit("year", 1).polyfit_coefficients)
+    speed = midway if route == "infer" else seen.isel(year=-1).dropna("distance")
     assert abs(velocity.interp(distance=speed.distance) / speed - 1).median() < 0.1
 
 

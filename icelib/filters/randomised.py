@@ -36,6 +36,9 @@ def fit_each_draw(
 ) -> np.ndarray:
     """Draws that fit the data as closely as the posterior's do. A prior counts by its mean and covariance.
 
+    If most draws still fit badly, the data that they miss are taken for outliers, and are given larger errors. So a
+    datum that lies far outside the prior is followed only in part; `estimate` has a check for such data.
+
     Parameters
     ----------
     problem

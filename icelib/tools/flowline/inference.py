@@ -29,7 +29,7 @@ from icelib.tools.flowline.settings import CalibrationSettings, Settings, afford
 from icelib.tools.flowline.state import held_back, started, whole_glacier
 from icelib.tools.pretrained.network import Pretrained, shipped, weights_file
 
-REVISION = 6  # of the methods; pieces of a run from another revision are never resumed
+REVISION = 7  # of the methods; pieces of a run from another revision are never resumed
 MOST_DRAWS = 20_000  # which take about 4 GB on a long line
 DESCRIBING = ("crs", "title", "bed_picks", "width_units", "synthetic")  # a table's attributes that reach its result
 LONGEST_LEAD = 30  # years; later withheld ones are not forecast

@@ -34,6 +34,7 @@ MOST_MELT = 200.0  # m/yr, about the most seen under Pine Island; a tongue of a 
 SWEEPS = 7
 MOMENTUM = 0.4  # of each sweep's step that is carried into the next, which halves the sweeps needed
 DRAG_REACH = 5.0  # nodes over which a misfit moves the drag; any closer fit narrows the intervals on unseen simulations
+SPEED_ERROR = 0.05  # relative; the speeds of the network's world err by 2 % in the median, and by 7 % RMS
 SHELF_REACH = 6.0  # the same afloat, where stresses carry farther
 LOG_DRAG_LIMITS = (-2.0, 1.0)  # of the drag's logarithm; a misfit that needs more is not the drag's fault
 LEAST_BUTTRESSING = 0.02
@@ -276,10 +277,11 @@ def buttressed(glacier: Glacier, last: int, speed: np.ndarray) -> Glacier:
 
 
 def at_speed(glacier: Glacier, last: int, speed: np.ndarray, sweeps: int = SWEEPS) -> tuple[Glacier, np.ndarray]:
-    """Move each member's drag until the solver gives `speed` where it is known; also return which members failed.
+    """Move each member's drag until the solver gives `speed`, within its error; also return which members failed.
 
     Speed goes as the cube of stress over friction, so the network's small errors in their correlation would show
     threefold. Each sweep multiplies the drag by the cube root of the ratio of the speeds, near where it is off.
+    A closer fit would give every draw the error of the observed speed, and so narrow the friction's intervals.
     """
     seen = Interpolator(np.isfinite(speed)[None])
     afloat = np.arange(len(speed)) > last
@@ -291,7 +293,9 @@ def at_speed(glacier: Glacier, last: int, speed: np.ndarray, sweeps: int = SWEEP
         if remaining:
             misfit = np.log((np.maximum(glacier.velocity, 0) + NOISY_SPEED) / (speed + NOISY_SPEED)).astype(np.float32)
             misfit = misfit[:, seen.left[0]] * (1 - seen.share) + misfit[:, seen.right[0]] * seen.share
-            step = MOMENTUM * step + gaussian_filter1d(misfit.clip(-1.5, 1.5), DRAG_REACH, output=np.float32) / 3
+            misfit = gaussian_filter1d(misfit.clip(-1.5, 1.5), DRAG_REACH, output=np.float32)
+            excess = misfit - misfit.clip(-SPEED_ERROR, SPEED_ERROR)
+            step = MOMENTUM * step + excess / 3
             moved = (moved + step).clip(*LOG_DRAG_LIMITS)
             glacier = glacier.replace(friction=friction * np.exp(np.where(afloat, moved[:, [last]], moved)))
             if afloat.any():
