@@ -152,6 +152,13 @@ def test_a_gap_to_kriging_within_its_scatter_cannot_be_judged(mapped, ours, said
     assert icelib.course.checks(other).Passed["Does it beat kriging?"] == said
 
 
+@pytest.mark.parametrize(("untested", "said"), [(0.3, ["Yes", "No"]), (0.7, ["Cannot tell", "Cannot tell"])])
+def test_a_test_that_misses_most_of_the_map_favours_neither_side(mapped, untested, said):
+    mapped = mapped.assign_attrs(kriging_rmse=100, test_scatter=10, untested_share=untested)
+    checks = [icelib.course.checks(mapped.assign_attrs(test_rmse=ours)) for ours in (50, 200)]
+    assert [each.Passed["Does it beat kriging?"] for each in checks] == said
+
+
 @pytest.mark.parametrize(("errors", "is_steady"), [([20, 21, 19, 20, 22, 20], True), ([9, 9, 9, 9, 9, 60], False)])
 def test_a_gap_that_one_fold_makes_is_within_the_scatter(errors, is_steady):
     tested = pd.DataFrame({"map": np.square(errors), "by_bed": 100.0, "distance": 1.0, "fold": range(6)})

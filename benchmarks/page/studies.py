@@ -60,7 +60,7 @@ def bed_maps(runs: Sequence[Run]) -> Parts:
             "*Coverage* the share of the withheld radar that it holds. *Coverage far out* is the same beyond eight ice "
             "thicknesses from the given radar. The rest is [the map's test of itself](bed-map.md#its-test-of-itself), "
             "which sees only the given radar: its own error, kriging's, the scatter of the gap between them, and its "
-            "answer to whether the map beats kriging. The rule for that scatter was chosen with these cases in view."
+            "answer to whether the map beats kriging. The rules for that answer were chosen with these cases in view."
         )
         yield markdown([{"Case": case} | _map_honesty(row) for case, row in cases.items()])
 

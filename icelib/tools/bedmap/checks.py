@@ -34,6 +34,7 @@ LARGE_MAP = 50_000  # cells
 LARGE_FOLDS_AT_ONCE = 2  # on a larger map; at 250,000 cells two fill 4 GB
 
 LEAST_COVERAGE = 0.8  # of the radar that is left out
+MOST_UNTESTED = 0.5  # share of the map; a test that reaches less than half of it does not speak for the whole
 MOST_ICE_LEFT_OUT = 0.03  # share of the cells, which the volume then lacks
 MOST_PICKS_ABOVE = 0.05  # share of the cells with radar; some at a steep margin are usual
 MOST_AT_FLOTATION = 0.05  # share of the cells
@@ -218,6 +219,13 @@ def _against_kriging(facts: dict[str, float]) -> Check:
     question = "Does it beat kriging?"
     ours = facts["test_rmse"]
     kriging = facts["kriging_rmse"]
+    if facts["untested_share"] > MOST_UNTESTED:
+        finding = (
+            f"At radar that is left out, it misses by {ours:.0f} m and kriging by {kriging:.0f} m. "
+            "But most of the map lies beyond the reach of that test, so it cannot tell which makes the better map."
+        )
+        return unjudged("test_rmse", question, finding, ours)
+
     finding = (
         "At radar that is left out, as far from the rest as the map's cells are, "
         f"it misses by {ours:.0f} m and kriging by {kriging:.0f} m."
