@@ -22,8 +22,7 @@ from icelib.support.storage import write_text
 INTRODUCTION = """# Results
 
 Each section asks one question, and answers it with measured scores. `make results` repeats the runs, keeps their full
-scores in `data/results`, and writes this page from them. The limit of what the data can tell, and the stages of
-`calibrate`, were scored with release 0.5.0.
+scores in `data/results`, and writes this page from them.
 
 Unless a table says otherwise, a cell such as `14 ± 0.8 (0.95)` has three parts. The first is the root mean square error
 (RMSE) on grounded ice. The second is its standard error over the cases. In brackets is the *coverage*: the share of the
